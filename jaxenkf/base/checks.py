@@ -1,0 +1,90 @@
+"""Checks of arguments, each naming the argument and a remedy."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .parts import is_traced
+
+
+def as_floats(value: Any) -> Float[Array, "..."]:
+    """An array in JAX's current precision."""
+    return jnp.asarray(value, dtype=float)
+
+
+def host_floats(name: str, value: Any) -> Float[np.ndarray, "..."]:
+    """A float64 NumPy array, with NaN for what is masked."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be real numbers in a regular array, but {error}. "
+            "Convert it first, with NaN for a missing value."
+        ) from None
+
+
+def finite_shape(name: str, value: Any) -> tuple[int, ...]:
+    """The shape of an array, whose values are checked if they are known."""
+    if is_traced(value):
+        return jnp.shape(as_floats(value))
+    array = host_floats(name, value)
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds NaN or infinity. Give finite numbers.")
+    return array.shape
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+
+
+def check_scalar(
+    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+) -> None:
+    """Require one number between `low` and `high`; the ends count only if `closed`."""
+    number = value if is_traced(value) else host_floats(name, value)
+    if np.ndim(number) != 0:
+        raise ValueError(f"`{name}` must be one number, but has shape {np.shape(number)}.")
+    if is_traced(value):
+        return
+    if not (low <= number <= high if closed else low < number < high):
+        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+        raise ValueError(f"`{name}` must lie in {interval}, not at {float(number):g}.")
+
+
+def check_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"`{name}` must be like {example}, not {found}.")
+
+
+def check_callable(name: str, value: Any, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"`{name}` must be a function of {signature}, not {type(value).__name__}. "
+            "For a matrix, write Linear(matrix)."
+        )
+
+
+def call(name: str, function: Any, *arguments: Any) -> Float[Array, "..."]:
+    """Call a user's function while tracing, and name it if it cannot be traced."""
+    try:
+        result = function(*arguments)
+        if jnp.iscomplexobj(jnp.asarray(result)):
+            raise TypeError("it returned complex numbers")
+        return as_floats(result)
+    except (TypeError, ValueError, IndexError, jax.errors.JAXTypeError) as error:
+        shapes = ", ".join(str(jnp.shape(argument)) for argument in arguments)
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(
+            f"`{name}` failed on arguments of shapes {shapes}: {reason.rstrip('.')}. It takes "
+            "the time and one state of the prior's dimension, and must be written with jax.numpy."
+        ) from error

@@ -1,0 +1,72 @@
+"""What every result offers: a table for terminals and notebooks, and a figure."""
+
+import abc
+import dataclasses
+import functools
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .parts import Part, is_traced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class StudyWarning(UserWarning):
+    """A result that should not be taken at face value. The result's `warnings` repeats it."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        lines = [self.header, ["-" * width for width in widths], *self.rows]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        body = "".join(row(cells, "td") for cells in self.rows)
+        return f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+Report = Sequence[str | Table]
+
+
+def as_text(report: Report) -> str:
+    blocks = (b.text() if isinstance(b, Table) else textwrap.fill(b, 100) for b in report)
+    return "\n\n".join(blocks)
+
+
+@functools.singledispatch
+def draw(result: object, ax: "Axes | None", **options: Any) -> "Axes":
+    """Figures register here from the floor above, so that results need not import them."""
+    raise TypeError(f"There is no figure for {type(result).__name__}.")
+
+
+class Result(Part):
+    """A pytree that prints as a table."""
+
+    @abc.abstractmethod
+    def report(self) -> Report:
+        """The paragraphs and tables that `print` and Jupyter show."""
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else as_text(self.report())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        blocks = self.report()
+        return "".join(b.html() if isinstance(b, Table) else f"<p>{html.escape(b)}</p>" for b in blocks)
+
+
+def plus_minus(mean: float, stderr: float) -> str:
+    return f"{mean:.4g} ± {stderr:.2g}"

@@ -1,0 +1,84 @@
+"""Versioned files of arrays: a NumPy `.npz` with a JSON header, and never a pickle."""
+
+import contextlib
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+TEMPORARY_SUFFIX = ".partial"
+
+Arrays = dict[str, np.ndarray]
+PathLike = str | os.PathLike[str]
+
+
+class DamagedFileError(ValueError):
+    """A file that is cut short, altered, or not one of ours."""
+
+
+def to_bytes(kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    entries: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "header": json.dumps({"kind": kind, **header}),
+        **arrays,
+    }
+    np.savez(buffer, **entries)
+    return buffer.getvalue()
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    """Leave either the whole new file or the old one, whenever the process dies."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror or error}. Files already saved are intact. "
+            "Free some space or choose a writable folder, and run again.",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def read(
+    source: PathLike | bytes, *kinds: str, header_only: bool = False
+) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays of a file of one of these kinds. Checksums are verified."""
+    name = "the message" if isinstance(source, bytes) else str(source)
+    with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file:
+        header, arrays = _parse(name, file, header_only)
+    if header.get("kind") not in kinds:
+        raise ValueError(f"{name} holds a {header.get('kind')}, not a {' or '.join(kinds)}.")
+    return header, arrays
+
+
+def _parse(name: str, file: IO[bytes], header_only: bool) -> tuple[dict[str, Any], Arrays]:
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            version = int(archive["format_version"])
+            if version <= FORMAT_VERSION:
+                names = [] if header_only else set(archive.files) - {"format_version", "header"}
+                return json.loads(str(archive["header"])), {n: archive[n] for n in names}
+    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
+        raise DamagedFileError(
+            f"{name} is damaged or was not written by jaxenkf ({error}). Make it again."
+        ) from error
+    raise ValueError(
+        f"{name} has format version {version}, and this jaxenkf reads up to {FORMAT_VERSION}. "
+        "Upgrade jaxenkf to open it."
+    )

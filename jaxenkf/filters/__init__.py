@@ -1,0 +1,1 @@
+"""Analyses, model noise, inflation, localization, and the scan that drives them."""

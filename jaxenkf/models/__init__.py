@@ -1,0 +1,1 @@
+"""Dynamics, observations, priors, records, simulation and ready-made systems."""

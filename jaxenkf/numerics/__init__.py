@@ -1,0 +1,1 @@
+"""Covariances, small solves, matrix roots, random draws and array layouts."""

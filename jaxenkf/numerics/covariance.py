@@ -1,0 +1,115 @@
+"""A covariance given as a scalar, a vector of variances or a matrix, and its square roots."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..base.checks import as_floats, finite_shape, host_floats
+from ..base.parts import is_traced
+from .roots import safe_sqrt, semidefinite_root, standardize
+from .solves import cholesky, diagonal, invert, invert_lower
+
+
+def check_cov(name: str, cov: Any, *, definite: bool) -> None:
+    """Refuse what is no covariance. Tolerances are relative, so units do not matter."""
+    shape = finite_shape(name, cov)
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]) or 0 in shape:
+        raise ValueError(
+            f"`{name}` has shape {shape}. Give a scalar, a vector of variances, a square matrix, "
+            "or a function of `t` that returns one."
+        )
+    if is_traced(cov):
+        return
+    values = host_floats(name, cov)
+    variances = np.diag(values) if values.ndim == 2 else values
+    if (variances < 0).any() or (definite and (variances == 0).any()):
+        raise ValueError(
+            f"`{name}` has a variance of {variances.min():g}. Variances must be "
+            + ("positive here, since this covariance is inverted." if definite else "0 or more.")
+        )
+    if values.ndim == 2:
+        _check_correlations(name, values, definite)
+
+
+def _check_correlations(name: str, matrix: Float[np.ndarray, "n n"], definite: bool) -> None:
+    scale = np.sqrt(np.where(np.diag(matrix) == 0, 1, np.diag(matrix)))
+    correlation = matrix / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-5:
+        raise ValueError(
+            f"`{name}` is not symmetric, so it is no covariance. If it is a factor L, give L @ L.T."
+        )
+    values = np.linalg.eigvalsh(correlation)
+    rounding = 2 * len(matrix) * np.finfo(jnp.result_type(float)).eps * values[-1]
+    if values[0] < -rounding or (definite and values[0] <= rounding / len(matrix)):
+        kind = "definite, and it is inverted" if definite else "semidefinite"
+        raise ValueError(
+            f"`{name}` is not positive {kind}: its correlation matrix has the eigenvalue "
+            f"{values[0]:.3g}. Check the off-diagonal entries, or raise the diagonal."
+        )
+
+
+def sized(name: str, cov: Any, size: int) -> Float[Array, "..."]:
+    """The covariance as a vector of variances or a symmetric matrix, of this size."""
+    cov = as_floats(cov)
+    if cov.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"`{name}` has shape {cov.shape}, but describes {size} components. Give a scalar, "
+            f"a vector of shape ({size},) or a matrix of shape ({size}, {size})."
+        )
+    return (cov + cov.T) / 2 if cov.ndim == 2 else jnp.broadcast_to(cov, (size,))
+
+
+def variances(cov: Float[Array, "..."]) -> Float[Array, " n"]:
+    return diagonal(cov) if cov.ndim == 2 else cov
+
+
+def as_matrix(cov: Float[Array, "..."]) -> Float[Array, "n n"]:
+    return cov if cov.ndim == 2 else jnp.diag(cov)
+
+
+def apply(operator: Float[Array, "..."], rows: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """Multiply each row by a matrix, or by a diagonal matrix given as a vector."""
+    return rows @ operator.T if operator.ndim == 2 else rows * operator[None]
+
+
+def square_root(cov: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A root `R` with `R Rᵀ = cov`, which may be singular."""
+    if cov.ndim == 1:
+        return safe_sqrt(cov)
+    scale, correlation = standardize(cov)
+    return scale[:, None] * semidefinite_root(correlation)
+
+
+class Whitening(eqx.Module):
+    """The map that turns observation noise into independent standard normal numbers."""
+
+    cov: Float[Array, "..."]
+    root: Float[Array, "..."]
+    inverse: Float[Array, "..."]
+    log_determinant: Float[Array, ""]
+
+
+def whitening(
+    cov: Float[Array, "..."], observed: Bool[Array, " n"] | None = None, *, symmetric: bool = False
+) -> Whitening:
+    """Whiten the observed components by their own marginal covariance.
+
+    The others pass unchanged. With `symmetric`, each whitened component stays as close as can be
+    to its original, in any order and any units: localization needs that, to give it a position.
+    """
+    if cov.ndim == 1:
+        kept = cov if observed is None else jnp.where(observed, cov, 1)
+        return Whitening(cov, jnp.sqrt(kept), 1 / jnp.sqrt(kept), jnp.sum(jnp.log(kept)))
+    kept = cov
+    if observed is not None:
+        kept = jnp.where(observed[:, None] & observed[None], cov, jnp.eye(len(cov)))
+    factor = cholesky(kept)
+    log_determinant = 2 * jnp.sum(jnp.log(diagonal(factor)))
+    if not symmetric:
+        return Whitening(cov, factor, invert_lower(factor), log_determinant)
+    scale, correlation = standardize(kept)
+    root = semidefinite_root(correlation)
+    return Whitening(cov, scale[:, None] * root, invert(root)[0] / scale[None], log_determinant)

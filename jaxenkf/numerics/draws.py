@@ -1,0 +1,137 @@
+"""Random numbers addressed by replicate, purpose and row, so that no key is carried or split.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al., 2011). It is written out
+here because JAX runs it as a loop on a CPU, which XLA neither fuses nor vectorizes well.
+"""
+
+import math
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+Word = UInt32[Array, "..."]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+# Giles (2011), "Approximating the erfinv function": the single-precision polynomials.
+_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+           -0.00125372503, -0.00417768164, 0.246640727, 1.50140941)  # fmt: skip
+_TAIL = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
+         -0.0076224613, 0.00943887047, 1.00167406, 2.83297682)  # fmt: skip
+
+
+class FullPrecision(eqx.Module):
+    """Wrap a key in this to draw normal numbers in JAX's full precision.
+
+    By default they are drawn in float32 and widened, which is several times faster and cuts the
+    tails near 5.3 standard deviations. Every function that takes `key` takes this.
+    """
+
+    key: PRNGKeyArray
+
+
+Key = PRNGKeyArray | FullPrecision
+
+
+def threefry(key: tuple[Word, Word], counter: tuple[Word, Word]) -> tuple[Word, Word]:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            left = left + right
+            right = left ^ ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits)))
+        left = left + schedule[(block + 1) % 3]
+        right = right + schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return left, right
+
+
+def _symmetric_uniform(bits: Word) -> Float[Array, "..."]:
+    """The midpoints of 2²³ equal cells of (−1, 1)."""
+    cell = lax.bitcast_convert_type(bits, jnp.int32) >> np.int32(8) | np.int32(1)
+    return cell.astype(jnp.float32) * np.float32(2**-23)
+
+
+def normal_from_bits(bits: Word) -> Float[Array, "..."]:
+    """`√2 erfinv`, spelled out since `lax.erf_inv` calls a `log1p` that is twice as slow."""
+    uniform = _symmetric_uniform(bits)
+    depth = -jnp.log((1 - uniform) * (1 + uniform))
+    central = depth < 5
+    argument = jnp.where(central, depth - 2.5, jnp.sqrt(depth) - 3)
+    centre = tail = jnp.zeros_like(uniform)
+    for a, b in zip(_CENTRE, _TAIL, strict=True):
+        centre, tail = centre * argument + a, tail * argument + b
+    return math.sqrt(2) * uniform * jnp.where(central, centre, tail)
+
+
+class Draws(eqx.Module):
+    """One stream of random numbers, at one row. Distinct keys or rows are independent."""
+
+    words: tuple[Word, Word]
+    row: Word
+    full_precision: bool = eqx.field(static=True)
+
+    def replicate(self, index: Any) -> "Draws":
+        words = threefry(self.words, (self.row, jnp.asarray(index).astype(jnp.uint32)))
+        return Draws(lax.optimization_barrier(words), self.row, self.full_precision)
+
+    def stream(self, purpose: str, number: Any = 0) -> "Draws":
+        """The stream for one purpose; `number` tells apart, say, the substeps of a row."""
+        label = np.uint32(zlib.crc32(purpose.encode()))
+        words = (
+            self.words[0] * np.uint32(5) + label,
+            self.words[1] + jnp.asarray(number).astype(jnp.uint32),
+        )
+        return Draws(words, self.row, self.full_precision)
+
+    def at(self, row: Any) -> "Draws":
+        return Draws(self.words, jnp.asarray(row).astype(jnp.uint32), self.full_precision)
+
+    def _bits(self, count: int) -> tuple[Word, Word]:
+        return threefry(self.words, (self.row, lax.iota(jnp.uint32, count)))
+
+    def normal(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        count = math.prod(shape)
+        if count == 0:
+            return jnp.zeros(shape)
+        if self.full_precision:
+            return jax.random.normal(self.keys(1)[0], shape)
+        # Both words of a block are used. Held as one complex number, they take one pass.
+        pairs = lax.complex(*map(normal_from_bits, self._bits((count + 1) // 2)))
+        pairs = lax.optimization_barrier(pairs)[None]
+        both = jnp.where(jnp.arange(2)[:, None] == 0, pairs.real, pairs.imag)
+        return lax.optimization_barrier(both.reshape(-1)[:count].reshape(shape).astype(float))
+
+    def uniform(self, count: int) -> Float[Array, " count"]:
+        return (1 + _symmetric_uniform(self._bits(count)[0]).astype(float)) / 2
+
+    def keys(self, count: int) -> PRNGKeyArray:
+        """Ordinary JAX keys, for a user's simulator."""
+        return jax.random.wrap_key_data(jnp.stack(self._bits(count), -1), impl="threefry2x32")
+
+
+def check_key(key: Any) -> None:
+    key = key.key if isinstance(key, FullPrecision) else key
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not ((is_typed and shape == ()) or (dtype == np.uint32 and shape == (2,))):
+        raise TypeError(
+            f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r:.60}."
+        )
+
+
+def key_words(key: Key) -> UInt32[Array, " words"]:
+    return jax.random.key_data(key.key if isinstance(key, FullPrecision) else key)
+
+
+def draws_from(key: Key) -> Draws:
+    data = key_words(key)
+    words = (data[0], data[1])
+    for start in range(2, len(data), 2):  # other generators have longer keys
+        words = threefry(words, (data[start], data[start + 1]))
+    return Draws(words, jnp.zeros((), jnp.uint32), isinstance(key, FullPrecision))

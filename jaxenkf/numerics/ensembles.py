@@ -1,0 +1,28 @@
+"""Statistics of an ensemble, one member to a row."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Members = Float[Array, "members d"]
+
+
+def center(ensemble: Members) -> tuple[Float[Array, " d"], Members]:
+    """The mean and the anomalies. Equal members have anomalies of exactly zero."""
+    offsets = ensemble - ensemble[:1]
+    shift = jnp.mean(offsets, axis=0)
+    return ensemble[0] + shift, offsets - shift[None]
+
+
+def variance(anomalies: Members) -> Float[Array, " d"]:
+    return jnp.sum(anomalies**2, axis=0) / (len(anomalies) - 1)
+
+
+def covariance(
+    left: Float[Array, "members a"], right: Float[Array, "members b"]
+) -> Float[Array, "a b"]:
+    return left.T @ right / (len(left) - 1)
+
+
+def moments(ensemble: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    mean, anomalies = center(ensemble)
+    return mean, variance(anomalies)

@@ -1,0 +1,71 @@
+"""Cholesky factors and triangular solves. Tiny ones are written out: LAPACK's call costs more."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+UNROLLED_SIZE = 8
+
+Square = Float[Array, "n n"]
+
+
+def cholesky(matrix: Square) -> Square:
+    """The lower factor, with NaN on its diagonal if the matrix is not positive definite."""
+    size = len(matrix)
+    if size > UNROLLED_SIZE:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    index = jnp.arange(size)
+    factor = jnp.zeros_like(matrix)
+    for k in range(size):
+        column = jnp.where(index >= k, matrix[k] / jnp.sqrt(matrix[k, k]), 0)
+        factor = jnp.where(index[None] == k, column[:, None], factor)
+        matrix = matrix - column[:, None] * column[None]
+    return factor
+
+
+def solve_lower(factor: Square, rows: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """Apply `factor⁻¹` to each row."""
+    size = len(factor)
+    if size > UNROLLED_SIZE:
+        return solve_triangular(factor, rows.T, lower=True).T
+    return rows @ invert_lower(factor).T
+
+
+def invert_lower(factor: Square) -> Square:
+    size = len(factor)
+    inverse = jnp.eye(size)
+    if size > UNROLLED_SIZE:
+        return solve_triangular(factor, inverse, lower=True)
+    index = jnp.arange(size)[:, None]
+    for k in range(size):
+        row = (inverse[k] / factor[k, k])[None]
+        inverse = jnp.where(index == k, row, inverse - factor[:, k : k + 1] * row)
+    return inverse
+
+
+def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
+    """The inverse of a positive definite matrix, and the pivots: their product is its determinant.
+
+    A pivot that is not positive shows that the matrix is not definite.
+    """
+    size = len(matrix)
+    if size > UNROLLED_SIZE:
+        factor = cholesky(matrix)
+        half = invert_lower(factor)
+        return half.T @ half, diagonal(factor) ** 2
+    index = jnp.arange(size)
+    pivots = jnp.zeros(size)
+    for k in range(size):  # Gauss–Jordan in place, which keeps the matrix symmetric
+        pivot, here = matrix[k, k], index == k
+        row = jnp.where(here, -1, matrix[k])
+        rest = jnp.where(here[:, None] | here[None], 0, matrix)
+        matrix = lax.optimization_barrier(rest - row[:, None] * (row / pivot)[None])
+        pivots = jnp.where(here, pivot, pivots)
+    return -matrix, pivots
+
+
+def diagonal(matrix: Square) -> Float[Array, " n"]:
+    """`jnp.diagonal` without its gather."""
+    size = len(matrix)
+    return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))

@@ -1,0 +1,1 @@
+"""One function run for many replicates: chunks, cores, devices, processes, checkpoints."""

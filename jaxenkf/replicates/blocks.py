@@ -1,0 +1,117 @@
+"""The compiled program that runs one block of replicates on every local device."""
+
+import dataclasses
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..base import traces
+from ..numerics.lanes import replay
+from .compilation import (
+    Call,
+    Traced,
+    calls_batched_lapack,
+    compile_for_device,
+    default_device,
+    remembered,
+)
+from .footprint import Footprint, check_memory, device_memory
+from .outcome import Outcome, Tally, sum_in_groups
+
+_LANES = 32  # enough to fill SIMD registers, few enough to stay in cache
+_WORK_PER_CALL = 2**25  # array elements; some milliseconds, against which a dispatch is free
+_MOST_IN_SEQUENCE = 32
+_MOST_ON_ACCELERATOR = 2**16
+_SHARE_OF_MEMORY = 1 / 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How one device runs a block: `"lanes"`, in `"sequence"`, or by plain `"vmap"`."""
+
+    kind: str
+    size: int
+
+
+def choose_layout(footprint: Footprint, platform: str, memory: float, most: int) -> Layout:
+    """On a CPU the layout depends on the problem alone, never on `most`.
+
+    Every chunk size then runs the same machine code, so even chaotic runs agree.
+    """
+    fitting = min(_MOST_ON_ACCELERATOR, max(1, memory * _SHARE_OF_MEMORY / footprint.working_bytes))
+    if platform != "cpu":
+        return Layout("vmap", min(int(fitting), most))
+    if footprint.tiny and fitting >= _LANES:
+        return Layout("lanes", _LANES)
+    cheap = max(1, _WORK_PER_CALL // footprint.work)
+    return Layout("sequence", int(min(fitting, cheap, _MOST_IN_SEQUENCE)))
+
+
+def run_block(traced: Traced, layout: Layout, arrays: list[Any], indices: Any, stop: Any) -> Outcome:
+    def one(index: Any) -> list[Any]:
+        return traces.as_function(traced.jaxpr)(*arrays, index)
+
+    if layout.kind == "lanes":
+        lanes = replay(traced.jaxpr, [*arrays, indices], layout.size)
+        leaves = [jnp.moveaxis(leaf, -1, 0) for leaf in lanes]
+    else:
+        leaves = jax.lax.map(one, indices) if layout.kind == "sequence" else jax.vmap(one)(indices)
+    return sum_in_groups(traced.unflatten(leaves), indices < stop)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Blocks:
+    """Runs ranges of replicates, from up to `callers` threads at once."""
+
+    def __init__(self, call: Call, traced: Traced, key: Hashable, most: int) -> None:
+        device, footprint = default_device(), traced.footprint
+        devices = jax.local_devices(backend=device.platform)
+        check_memory(footprint.working_bytes, "One replicate", device)
+        memory = device_memory(device)
+        self.layout = choose_layout(footprint, device.platform, memory, -(-most // len(devices)))
+        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._compiled, self._mesh, alone = remembered(
+            (key, self.layout), lambda: self._compile(call, traced, devices)
+        )
+        self._arrays = jax.device_put(call.arrays, NamedSharding(self._mesh, PartitionSpec()))
+        self.size = self.layout.size * self._mesh.size
+        fitting = memory / 2 / (footprint.working_bytes * self.size)
+        self.callers = 1 if alone else max(1, int(min(_cores() // self._mesh.size, fitting)))
+        if device.platform != "cpu":
+            self.callers = 2  # one block runs while the last is copied back
+
+    def _compile(self, call: Call, traced: Traced, devices: list[Any]) -> tuple[Any, Mesh, bool]:
+        mesh = Mesh(np.array(devices), ("replicates",))
+        whole, split = PartitionSpec(), PartitionSpec("replicates")
+
+        def block(arrays: list[Any], indices: Any, stop: Any) -> Outcome:
+            return run_block(traced, self.layout, arrays, indices, stop)
+
+        sharded = block if mesh.size == 1 else jax.shard_map(
+            block, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        )
+        shardings = [NamedSharding(mesh, spec) for spec in (whole, split, whole)]
+        arrays = jax.device_put(call.arrays, shardings[0])
+        indices = np.zeros(self.layout.size * mesh.size, np.uint32)
+        lowered = jax.jit(sharded, in_shardings=shardings).lower(arrays, indices, np.uint32(0))
+        alone = calls_batched_lapack(lowered)
+        if alone and mesh.size > 1:  # each CPU device is a caller too
+            return self._compile(call, traced, devices[:1])
+        return compile_for_device(lowered, traced.footprint), mesh, alone
+
+    def add_to(self, tally: Tally, start: int, stop: int) -> None:
+        """Run at most one block. Its spare places run later replicates, which are left out."""
+        indices = np.arange(start, start + self.size, dtype=np.uint32)
+        with jax.enable_x64(self._x64):  # the setting may be local to the caller's thread
+            outcome = jax.tree.map(np.asarray, self._compiled(self._arrays, indices, np.uint32(stop)))
+        for device, first in enumerate(range(start, stop, self.layout.size)):
+            part = jax.tree.map(lambda x, n=device: np.split(x, self._mesh.size)[n], outcome)
+            tally.add(part, first, min(stop, first + self.layout.size))

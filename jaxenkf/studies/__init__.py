@@ -1,0 +1,1 @@
+"""Coupled rate studies, twin experiments and scores."""
