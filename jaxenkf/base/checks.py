@@ -85,6 +85,6 @@ def call(name: str, function: Any, *arguments: Any) -> Float[Array, "..."]:
         shapes = ", ".join(str(jnp.shape(argument)) for argument in arguments)
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise (ValueError if isinstance(error, ValueError) else TypeError)(
-            f"`{name}` failed on arguments of shapes {shapes}: {reason.rstrip('.')}. It takes "
-            "the time and one state of the prior's dimension, and must be written with jax.numpy."
+            f"`{name}` failed on arguments of shapes {shapes}: {reason.rstrip('.')}. Write it "
+            "with jax.numpy, for one time and one state of the prior's dimension."
         ) from error

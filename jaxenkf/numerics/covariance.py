@@ -89,27 +89,26 @@ class Whitening(eqx.Module):
     cov: Float[Array, "..."]
     root: Float[Array, "..."]
     inverse: Float[Array, "..."]
-    log_determinant: Float[Array, ""]
+    log_pivots: Float[Array, " n"]  # their sum is the log-determinant
 
 
 def whitening(
     cov: Float[Array, "..."], observed: Bool[Array, " n"] | None = None, *, symmetric: bool = False
 ) -> Whitening:
-    """Whiten the observed components by their own marginal covariance.
+    """Whiten the observed components by their own marginal covariance, apart from the others.
 
-    The others pass unchanged. With `symmetric`, each whitened component stays as close as can be
+    With `symmetric`, each whitened component stays as close as can be
     to its original, in any order and any units: localization needs that, to give it a position.
     """
     if cov.ndim == 1:
-        kept = cov if observed is None else jnp.where(observed, cov, 1)
-        return Whitening(cov, jnp.sqrt(kept), 1 / jnp.sqrt(kept), jnp.sum(jnp.log(kept)))
+        return Whitening(cov, jnp.sqrt(cov), 1 / jnp.sqrt(cov), jnp.log(cov))
     kept = cov
     if observed is not None:
         kept = jnp.where(observed[:, None] & observed[None], cov, jnp.eye(len(cov)))
     factor = cholesky(kept)
-    log_determinant = 2 * jnp.sum(jnp.log(diagonal(factor)))
+    log_pivots = 2 * jnp.log(diagonal(factor))
     if not symmetric:
-        return Whitening(cov, factor, invert_lower(factor), log_determinant)
+        return Whitening(cov, factor, invert_lower(factor), log_pivots)
     scale, correlation = standardize(kept)
     root = semidefinite_root(correlation)
-    return Whitening(cov, scale[:, None] * root, invert(root)[0] / scale[None], log_determinant)
+    return Whitening(cov, scale[:, None] * root, invert(root)[0] / scale[None], log_pivots)

@@ -135,3 +135,16 @@ def draws_from(key: Key) -> Draws:
     for start in range(2, len(data), 2):  # other generators have longer keys
         words = threefry(words, (data[start], data[start + 1]))
     return Draws(words, jnp.zeros((), jnp.uint32), isinstance(key, FullPrecision))
+
+
+class Noise(eqx.Module):
+    """The random numbers of one step. Those in `given` are shared with another run."""
+
+    draws: Draws
+    given: dict[str, Float[Array, "..."]] = eqx.field(default_factory=dict)
+
+    def normal(self, purpose: str, shape: tuple[int, ...], number: Any = 0) -> Float[Array, "..."]:
+        """Standard normal numbers. The same `purpose` and `number` give the same ones."""
+        if purpose in self.given:
+            return self.given[purpose]
+        return self.draws.stream(purpose, number).normal(shape)

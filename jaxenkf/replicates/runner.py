@@ -61,6 +61,25 @@ def _single(function: Callable[..., Any], arguments: tuple, key: Key) -> Any:
     return function(*arguments, draws_from(key).replicate(0), None)
 
 
+def run_one_or_many(
+    function: Callable[..., Outcome],
+    arguments: tuple,
+    key: Key,
+    replicates: int | None,
+    chunk_size: int | None,
+    progress: bool | None,
+) -> Any:
+    """What is kept of a single run, or of stacked replicates."""
+    if replicates is not None:
+        batch = Batch(replicates, chunk_size, progress)
+        return run_replicates(function, arguments, key, batch).kept
+    if chunk_size is not None or progress:
+        raise ValueError(
+            "`chunk_size` and `progress` apply to replicates. Pass `replicates`, or leave them out."
+        )
+    return run_single(function, arguments, key).kept
+
+
 def _all_at_once(function: Callable[..., Outcome], arguments: tuple, key: Key, count: int) -> Outcome:
     indices = jnp.arange(count, dtype=jnp.uint32)
     stacked = jax.vmap(lambda index: _replicate(function, arguments, key, index))(indices)

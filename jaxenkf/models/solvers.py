@@ -1,0 +1,38 @@
+"""One step of an ordinary differential equation."""
+
+import abc
+from collections.abc import Callable
+
+from jaxtyping import Array, Float
+
+from ..base.parts import Part
+
+Scalar = Float[Array, ""]
+States = Float[Array, "..."]
+Field = Callable[[Scalar, States], States]
+
+
+class Solver(Part):
+    """How an `SDE` integrates its drift. Noise is added afterwards, as in Euler–Maruyama."""
+
+    @abc.abstractmethod
+    def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
+        """The state at `t + h`."""
+
+
+class Euler(Solver):
+    """The explicit Euler step, as in the paper."""
+
+    def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
+        return x + h * drift(t, x)
+
+
+class RK4(Solver):
+    """The classical Runge–Kutta step of order four."""
+
+    def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
+        k1 = drift(t, x)
+        k2 = drift(t + h / 2, x + h / 2 * k1)
+        k3 = drift(t + h / 2, x + h / 2 * k2)
+        k4 = drift(t + h, x + h * k3)
+        return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)

@@ -1,0 +1,217 @@
+"""Ready-made models. Each has its parameters as leaves, so that `tune` can fit them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..base.checks import check_count, check_scalar
+from ..base.parts import Part
+from .dynamics import SDE, Transition
+from .linear import Linear
+from .model import Model
+from .observations import Increments, Observation, Samples
+from .priors import Gaussian
+from .solvers import RK4, Euler
+
+State = Float[Array, " d"]
+
+_SPIRAL = ((-1.0, 1.0), (-1.0, -0.5))
+
+
+class Identity(Part):
+    """Observe every `stride`-th variable, from the first."""
+
+    stride: int = eqx.field(default=1, static=True)
+
+    def __check_init__(self) -> None:
+        check_count("stride", self.stride)
+
+    def __call__(self, t: Any, x: State) -> Float[Array, " p"]:
+        return x[:: self.stride]
+
+
+class Tanh(Part):
+    """`tanh(matrix @ x)`: bounded and Lipschitz, as the paper assumes."""
+
+    matrix: Any
+
+    def __call__(self, t: Any, x: State) -> Float[Array, " n"]:
+        return jnp.tanh(Linear(self.matrix)(t, x))
+
+
+class Cube(Part):
+    """`x³`: neither bounded nor Lipschitz."""
+
+    def __call__(self, t: Any, x: State) -> State:
+        return x**3
+
+
+class DoubleWell(Part):
+    """The drift `depth · x (1 − x²)`."""
+
+    depth: Any = 1.0
+
+    def __call__(self, t: Any, x: State) -> State:
+        return self.depth * x * (1 - x**2)
+
+
+class Lorenz63(Part):
+    """The drift of Lorenz (1963)."""
+
+    sigma: Any = 10.0
+    rho: Any = 28.0
+    beta: Any = 8 / 3
+
+    def __call__(self, t: Any, x: Float[Array, "3"]) -> Float[Array, "3"]:
+        a, b, c = x
+        return jnp.stack([self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c])
+
+
+class Lorenz96(Part):
+    """The drift of Lorenz (1996), on a ring."""
+
+    forcing: Any = 8.0
+
+    def __call__(self, t: Any, x: State) -> State:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
+
+
+class KuramotoSivashinsky(Part):
+    """A step of `u_t = −u u_x − u_xx − u_xxxx` on a periodic grid.
+
+    It is the spectral ETDRK4 scheme of Cox and Matthews (2002), with the contour integrals of
+    Kassam and Trefethen (2005).
+    """
+
+    length: Any = 32 * np.pi
+    substeps: int = eqx.field(default=2, static=True)
+
+    def __call__(self, t0: Any, t1: Any, x: State, key: Any) -> State:
+        h, size = (t1 - t0) / self.substeps, len(x)
+        waves = 2 * jnp.pi / self.length * jnp.arange(size // 2 + 1, dtype=float)
+        growth = (h * (waves**2 - waves**4)).astype(complex)
+        slope = -0.5j * jnp.where(2 * jnp.arange(len(waves)) == size, 0, waves).astype(complex)
+        z = growth[:, None] + np.exp(1j * np.pi * (np.arange(16) + 0.5) / 16)[None]
+
+        def weight(values: Any) -> Any:
+            return (h * jnp.mean(values, axis=1).real).astype(complex)
+
+        half, whole, q = jnp.exp(growth / 2), jnp.exp(growth), weight(jnp.expm1(z / 2) / z)
+        f1 = weight((-4 - z + jnp.exp(z) * (4 - 3 * z + z**2)) / z**3)
+        f2 = weight((2 + z + jnp.exp(z) * (z - 2)) / z**3)
+        f3 = weight((-4 - 3 * z - z**2 + jnp.exp(z) * (4 - z)) / z**3)
+
+        def advection(modes: Any) -> Any:
+            return slope * jnp.fft.rfft(jnp.fft.irfft(modes, size) ** 2)
+
+        def substep(modes: Any, _: None) -> tuple[Any, None]:
+            n0 = advection(modes)
+            n1 = advection(a := half * modes + q * n0)
+            n2 = advection(half * modes + q * n1)
+            n3 = advection(half * a + q * (2 * n2 - n0))
+            return whole * modes + f1 * n0 + 2 * f2 * (n1 + n2) + f3 * n3, None
+
+        return jnp.fft.irfft(lax.scan(substep, jnp.fft.rfft(x), length=self.substeps)[0], size)
+
+
+def _observation(g: Any, cov: Any, continuous: bool) -> Observation:
+    return Increments(g, cov) if continuous else Samples(g, cov)
+
+
+def bounded(g: Any = None, *, cov: Any = 0.5, observation_cov: Any = 0.25) -> Model:
+    """A spiral in two dimensions with drift `tanh(A x)`, observed continuously through `g`.
+
+    With the default `g(x) = tanh(x)` it meets every assumption that the paper makes of a model.
+    """
+    return Model(
+        SDE(Tanh(np.array(_SPIRAL)), cov),
+        Increments(Tanh(np.eye(2)) if g is None else g, observation_cov),
+        Gaussian(np.zeros(2), 1.0),
+    )
+
+
+def linear(
+    drift: Any = _SPIRAL,
+    observed: Any = None,
+    *,
+    cov: Any = 0.5,
+    observation_cov: Any = 0.25,
+    continuous: bool = True,
+) -> Model:
+    """`dX = drift X dt + noise`, observed through the matrix `observed`, by default in full."""
+    dynamics = SDE(Linear(np.array(drift) if drift is _SPIRAL else drift), cov)
+    g = Linear(np.eye(len(drift)) if observed is None else observed)
+    prior = Gaussian(np.zeros(len(drift)), 1.0)
+    return Model(dynamics, _observation(g, observation_cov, continuous), prior)
+
+
+def ornstein_uhlenbeck(
+    rate: Any = 1.0, *, cov: Any = 0.5, observation_cov: Any = 0.25, continuous: bool = True
+) -> Model:
+    """The scalar `dX = −rate X dt + noise`, observed directly."""
+    return linear([[-rate]], cov=cov, observation_cov=observation_cov, continuous=continuous)
+
+
+def double_well(
+    depth: Any = 1.0, *, cov: Any = 0.5, observation_cov: Any = 0.25, continuous: bool = True
+) -> Model:
+    """A scalar that hops between wells at −1 and 1, observed directly."""
+    observation = _observation(Identity(), observation_cov, continuous)
+    return Model(SDE(DoubleWell(depth), cov), observation, Gaussian(np.zeros(1), 1.0))
+
+
+def lorenz63(
+    *, cov: Any = 0.0, observation_cov: Any = 2.0, substeps: int = 1, continuous: bool = False
+) -> Model:
+    """Lorenz-63, fully observed. It steps by `RK4`, or by `Euler` if `continuous`."""
+    return Model(
+        SDE(Lorenz63(), cov, solver=Euler() if continuous else RK4(), substeps=substeps),
+        _observation(Identity(), observation_cov, continuous),
+        Gaussian(np.array([1.509, -1.531, 25.46]), 2.0),
+    )
+
+
+def lorenz96(
+    dimension: int = 40,
+    *,
+    forcing: Any = 8.0,
+    stride: int = 1,
+    cov: Any = 0.0,
+    observation_cov: Any = 1.0,
+    substeps: int = 1,
+    continuous: bool = False,
+) -> Model:
+    """Lorenz-96, with every `stride`-th variable observed.
+
+    It steps by `RK4`, or by `Euler` if `continuous`, and starts close to `(1, 0, …, 0)`.
+    """
+    check_count("dimension", dimension, 4)
+    return Model(
+        SDE(Lorenz96(forcing), cov, solver=Euler() if continuous else RK4(), substeps=substeps),
+        _observation(Identity(stride), observation_cov, continuous),
+        Gaussian(np.eye(1, dimension)[0], 0.001),
+    )
+
+
+def kuramoto_sivashinsky(
+    dimension: int = 128,
+    *,
+    length: float = 32 * np.pi,
+    stride: int = 1,
+    observation_cov: Any = 1.0,
+    substeps: int = 2,
+) -> Model:
+    """The Kuramoto–Sivashinsky equation on a periodic grid. Keep a substep at or below 0.5."""
+    check_count("dimension", dimension, 4)
+    check_count("substeps", substeps)
+    check_scalar("length", length)
+    angle = 2 * np.pi * np.arange(dimension) / dimension
+    return Model(
+        Transition(KuramotoSivashinsky(length, substeps)),
+        Samples(Identity(stride), observation_cov),
+        Gaussian(np.cos(angle) * (1 + np.sin(angle)), 0.001),
+    )
