@@ -12,3 +12,11 @@ from .models.priors import *
 from .models.solvers import *
 from .models.linear import *
 from .models.simulation import simulate
+from .studies.convergence import convergence_study
+from .studies.paths import coupled_path
+from .studies.bounds import bounds_study
+from .studies.twin import twin_experiment
+from .studies.published import published_setups
+from .studies.ensemble_size import ensemble_size_study
+from .studies.cost import cheapest_setting
+from .studies.measures import *

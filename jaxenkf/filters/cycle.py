@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, check_type
 from ..base.parts import is_literally
-from ..models.dynamics import SDE
+from ..models.dynamics import SDE, advance_unless
 from ..models.faults import Code, Fault, finite, first, unless
 from ..models.model import Model
 from ..models.schedules import schedule
@@ -74,9 +74,13 @@ def setting_of(model: Model, filter: Filter) -> Setting:
 
 
 class Cycle:
-    """Built inside a trace, before the scan, so that constant covariances are factored once."""
+    """Built inside a trace, before the scan, so that constant covariances are factored once.
 
-    def __init__(self, setting: Setting) -> None:
+    With `complete`, as for simulated data, NaN in a row is a breakdown and not a missing value.
+    """
+
+    def __init__(self, setting: Setting, *, complete: bool = False) -> None:
+        self._complete = complete
         self.model, self.filter = model, filter = setting.model, setting.filter
         self.size = size = model.observation.size(model.dimension)
         self.taper = filter.localization and Taper(
@@ -103,13 +107,11 @@ class Cycle:
         self, ensemble: Members, interval: Interval, values: Array, noise: Noise, stay: Any = False
     ) -> Step:
         """Take in one row. With `stay`, the ensemble already holds at the row's time."""
-        forecast, moving = lax.cond(
-            stay, lambda: (ensemble, first()), lambda: self._advance(ensemble, interval, noise)
-        )
-        observed = ~jnp.isnan(values)
+        forecast, moving = advance_unless(stay, self._advance, ensemble, interval, noise)
+        observed = jnp.ones(self.size, bool) if self._complete else ~jnp.isnan(values)
         misaligned = False
         if self.model.is_continuous:
-            misaligned = stay & jnp.any(observed & (values != 0))
+            misaligned = stay & jnp.any(jnp.abs(values) > 0)
             observed &= jnp.logical_not(stay)
         # Euler–Maruyama reads all coefficients at the step's start.
         time, seen = (interval.start, ensemble) if self.is_limit else (interval.end, forecast)
@@ -160,7 +162,7 @@ class Cycle:
 
     def _whitening(self, time: Array, observed: Bool[Array, " p"]) -> tuple[Whitening, Array]:
         whole = self._whitening_at(time)
-        if whole.cov.ndim == 1:
+        if whole.cov.ndim == 1 or self._complete:
             return whole, jnp.sum(jnp.where(observed, whole.log_pivots, 0))
         part = lax.cond(jnp.all(observed), lambda: whole, lambda: self._whiten(whole.cov, observed))
         return part, jnp.sum(part.log_pivots)

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 
 from ..base.checks import check_count, check_scalar, check_type
-from ..base.parts import Part, is_traced, ranged_field
-from .analyses import Analysis, DEnKF, PerturbedObs
+from ..base.parts import Part, is_literally, is_traced, ranged_field
+from .analyses import Analysis, DEnKF, PerturbedObs, UnperturbedObs
 from .inflation import Relaxation
 from .localization import GaspariCohn
 from .model_noise import DeterministicNoise, ModelNoise, SampledNoise
@@ -32,17 +32,26 @@ class Filter(Part):
             check_type("localization", self.localization, GaspariCohn, "GaspariCohn(...) or None")
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it has no inflation and no localization, like the paper's filters."""
+        return self.localization is None and is_literally(self.inflation, 1)
+
+    @property
     def name(self) -> str:
         """The paper's name for this choice of parts, or else the analysis's."""
         parts = type(self.model_noise), type(self.analysis)
+        if self.is_plain and parts in _PAPER_NAMES:
+            return _PAPER_NAMES[parts]
+        prefix = "" if self.localization is None else "local "
         suffix = " with DeterministicNoise" * isinstance(self.model_noise, DeterministicNoise)
-        return _PAPER_NAMES.get(parts, type(self.analysis).__name__ + suffix)
+        return prefix + type(self.analysis).__name__ + suffix
 
 
 _PAPER_NAMES = {
     (SampledNoise, PerturbedObs): "classical",
     (DeterministicNoise, DEnKF): "modified",
     (SampledNoise, DEnKF): "mixed",
+    (SampledNoise, UnperturbedObs): "unperturbed",
 }
 
 
@@ -93,3 +102,8 @@ def modified(members: int) -> EnKF:
 def mixed(members: int) -> EnKF:
     """The filter of the paper's outlook: sampled model noise and a deterministic analysis."""
     return EnKF(members, DEnKF(), SampledNoise())
+
+
+def unperturbed(members: int) -> EnKF:
+    """The filter of the paper's Remark 4.3: `classical` without perturbed observations."""
+    return EnKF(members, UnperturbedObs(), SampledNoise())

@@ -54,6 +54,15 @@ def add_samples(
     return moved + forcing.sample(normal, len(moved)), first()
 
 
+def advance_unless(
+    stay: Any, advance: Advance, ensemble: Members, interval: Interval, noise: Noise
+) -> tuple[Members, Code]:
+    """The prior holds at the first time, so the dynamics never see that row's empty interval."""
+    if stay is False:
+        return advance(ensemble, interval, noise)
+    return lax.cond(stay, lambda: (ensemble, first()), lambda: advance(ensemble, interval, noise))
+
+
 class Dynamics(Part):
     cov: eqx.AbstractVar[Any]
 

@@ -14,7 +14,7 @@ from ..numerics.draws import Draws, Key, Noise
 from ..replicates.outcome import Outcome
 from ..replicates.runner import run_one_or_many
 from .dates import TimeUnit
-from .dynamics import add_samples
+from .dynamics import add_samples, advance_unless
 from .faults import Code, Fault, Status, finite, first, raise_on_fault, unless
 from .model import Model, check_model
 from .records import to_dataset
@@ -46,12 +46,8 @@ class Signal:
     ) -> tuple[State, Float[Array, " p"], Code]:
         """The next state and its row of observations. Row 0 of increments is NaN."""
         noise, observation = Noise(self._draws.at(row)), self.model.observation
-
-        def advance() -> Any:
-            return self._advance(state[None], interval, noise)
-
         stay = may_be_first and row == 0
-        moved, fault = lax.cond(stay, lambda: (state[None], first()), advance)
+        moved, fault = advance_unless(stay, self._advance, state[None], interval, noise)
         # An increment is an Itô integral, so it reads the state at its start.
         seen = (interval.start, state[None]) if self.model.is_continuous else (interval.end, moved)
         predicted, root = observation.predict(*seen), self._root_at(interval.end)

@@ -52,8 +52,6 @@ def describe_function(function: Callable[..., Any], probes: list[tuple[Any, ...]
     The digest sees every change, but holds for one version of JAX. The values hold for any.
     """
     values = [_values(function(*probe)).ravel()[:64].tolist() for probe in probes]
-    if isinstance(function, Part):  # its fields describe it, and its code is ours to improve
-        return {"values": values}
     jaxpr = jax.make_jaxpr(lambda *arguments: function(*arguments))(*probes[0])
     nested = [p for equation, _ in traces.equations(jaxpr) for p in equation.params.values()]
     consts = [const for item in (jaxpr, *nested) for const in getattr(item, "consts", ())]

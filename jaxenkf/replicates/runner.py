@@ -27,6 +27,7 @@ from .progress import progress_bar
 Range = tuple[int, int]
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder
+_SUMS_ON_DISK = 2**27  # bytes; each chunk has its own sums, so large ones call for fewer chunks
 _MOST_WORK_PER_CHUNK = 2**37  # array elements: some tens of seconds on one core
 
 
@@ -128,12 +129,17 @@ def _run_from_host(call: Call, batch: Batch) -> Outcome:
 
 def _check_results_fit(shapes: Outcome, replicates: int) -> None:
     kept = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes.kept))
-    sums = sum(x.size * 8 for x in jax.tree.leaves((shapes.summed, shapes.log_summed)))
-    check_memory(replicates * kept + 4 * min(replicates, GROUPS) * sums, "The results")
+    check_memory(replicates * kept + 4 * _bytes_of_sums(shapes, replicates), "The results")
+
+
+def _bytes_of_sums(shapes: Outcome, replicates: int) -> int:
+    sums = jax.tree.leaves((shapes.summed, shapes.log_summed))
+    return min(replicates, GROUPS) * sum(8 * x.size for x in sums)
 
 
 def _chunk_size(traced: Traced, blocks: Blocks, replicates: int) -> int:
-    share = replicates // (_CHUNKS * jax.process_count())
+    chunks = np.clip(_SUMS_ON_DISK // (1 + _bytes_of_sums(traced.shapes, replicates)), 8, _CHUNKS)
+    share = replicates // (max(int(chunks), 2 * blocks.callers) * jax.process_count())
     affordable = _MOST_WORK_PER_CHUNK // traced.footprint.work
     return blocks.size * max(1, min(share, affordable) // blocks.size)
 

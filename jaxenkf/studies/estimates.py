@@ -1,0 +1,203 @@
+"""Errors and rates with their uncertainty, by resampling groups of replicates.
+
+All levels of a study share their noise, so a regression's residuals say nothing of a slope's error.
+"""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..base.results import Report, Result, Table, draw, plus_minus
+from ..replicates.outcome import GROUPS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESAMPLES = 1000
+_CANDIDATES = 512  # times; no other has a real chance of being a resample's worst
+
+
+class Error(Result):
+    """A Monte Carlo mean for each step or ensemble size, over the replicates that did not diverge.
+
+    Attributes:
+        at: The steps or ensemble sizes, in the order given.
+        mean: The estimates. NaN where every replicate diverged.
+        stderr: Their standard errors.
+        log_mean: The natural logarithm of `mean`, exact even where that underflows.
+        diverged: How many replicates diverged.
+    """
+
+    at: Any
+    mean: Any
+    stderr: Any
+    log_mean: Any
+    diverged: Any
+
+    def cell(self, level: int) -> str:
+        if self.mean[level] == 0 and np.isfinite(self.log_mean[level]):
+            return f"exp({self.log_mean[level]:.5g})"
+        return "none" if np.isnan(self.mean[level]) else plus_minus(self.mean[level], self.stderr[level])
+
+    def report(self) -> Report:
+        rows = [[f"{x:g}", self.cell(i), str(self.diverged[i])] for i, x in enumerate(self.at)]
+        return [Table(["at", "mean ± standard error", "diverged"], rows)]
+
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the means on log–log axes, with 95% bars."""
+        return draw(self, ax, label=label)
+
+
+class Rate(Result):
+    """The least-squares line of log error on log step, or on log members.
+
+    Attributes:
+        slope: Its slope. For a mean-square error, twice the strong order.
+        low: The lower end of a 95% interval for the slope over these steps.
+        high: The upper end.
+        stderr: The slope's standard error.
+        intercept: The error is about `exp(intercept) * step ** slope`.
+        local_slopes: The slopes between neighbours, from the largest error's end to the smallest's.
+        bent: Whether local slopes differ by more than 0.3, and by more than noise can explain.
+    """
+
+    slope: float
+    low: float
+    high: float
+    stderr: float
+    intercept: float
+    local_slopes: Any
+    bent: bool
+
+    def cell(self) -> str:
+        return f"{self.slope:.2f} [{self.low:.2f}, {self.high:.2f}]"
+
+    def local_cell(self) -> str:
+        return " ".join(f"{slope:.2f}" for slope in self.local_slopes)
+
+    def report(self) -> Report:
+        return [Table(["slope [95% interval]", "local slopes"], [[self.cell(), self.local_cell()]])]
+
+
+class Resampled(NamedTuple):
+    """An error, and the logarithms that it would have had with other replicates."""
+
+    error: Error
+    logs: Float[np.ndarray, "resamples levels"]
+    groups: int
+
+
+def group_sums(values: np.ndarray) -> np.ndarray:
+    groups = min(GROUPS, len(values))
+    return np.stack([values[group::groups].sum(axis=0, dtype=float) for group in range(groups)])
+
+
+@functools.cache
+def _multiplicities(groups: int) -> Float[np.ndarray, "resamples groups"]:
+    """Fixed, so that an interval is a function of the results. Drawing one group fewer than there
+    are makes the variance unbiased. NumPy keeps `RandomState`'s stream unchanged."""
+    return np.random.RandomState(0).multinomial(groups - 1, [1 / groups] * groups, _RESAMPLES) * 1.0
+
+
+def _scaled(values: np.ndarray, in_logarithms: bool) -> tuple[np.ndarray, float]:
+    """Values of at most 1, and the logarithm of their scale, so that nothing overflows."""
+    top = float(values.max())
+    if in_logarithms:
+        return (np.exp(values - top), top) if top > -np.inf else (np.zeros_like(values), 0.0)
+    return (values / top, np.log(top)) if top > 0 else (values, 0.0)
+
+
+def _worst_time(sums: Float[np.ndarray, "groups times"], counts: np.ndarray) -> tuple[Any, Any]:
+    """The largest mean over time, and the same in each resample."""
+    if sums.shape[1] > _CANDIDATES:
+        reach = sums.mean(axis=0) + 2 * sums.std(axis=0) / np.sqrt(len(sums))
+        reach[sums.sum(axis=0).argmax()] = np.inf
+        sums = sums[:, np.argpartition(reach, -_CANDIDATES)[-_CANDIDATES:]]
+    weights = _multiplicities(len(sums))
+    return sums.sum(axis=0).max() / counts.sum(), (weights @ sums).max(axis=1) / (weights @ counts)
+
+
+def _assemble(at: Any, ok: np.ndarray, levels: list[tuple[Any, ...]]) -> Resampled:
+    mean, stderr, resampled, scale = map(np.array, zip(*levels, strict=True))
+    log_mean = np.log(mean) + scale
+    stderr = np.where(np.isfinite(mean) & (ok.sum(axis=0) < 2), np.inf, stderr * np.exp(scale))
+    error = Error(np.asarray(at), np.exp(log_mean), stderr, log_mean, (~ok).sum(axis=0))
+    return Resampled(error, np.log(resampled.T) + scale, min(GROUPS, len(ok)))
+
+
+@np.errstate(all="ignore")
+def sup_of_mean(
+    at: Any, sums: list[np.ndarray], ok: Bool[np.ndarray, "replicates levels"], in_logarithms: bool
+) -> Resampled:
+    """From each level's `(groups, times)` sums over the replicates that are `ok`."""
+    levels = []
+    for curve, counts in zip(sums, group_sums(ok).T, strict=True):
+        scaled, scale = _scaled(np.asarray(curve, float), in_logarithms)
+        mean, resampled = _worst_time(scaled, counts)
+        levels.append((mean, _spread(resampled), resampled, scale))
+    return _assemble(at, ok, levels)
+
+
+@np.errstate(all="ignore")
+def mean_of(
+    at: Any,
+    values: Float[np.ndarray, "replicates levels"],
+    ok: Bool[np.ndarray, "replicates levels"],
+    in_logarithms: bool = False,
+) -> Resampled:
+    levels, nothing = [], -np.inf if in_logarithms else 0
+    for column, fine in zip(np.asarray(values, float).T, ok.T, strict=True):
+        scaled, scale = _scaled(np.where(fine, column, nothing), in_logarithms)
+        mean, resampled = _worst_time(group_sums(scaled)[:, None], group_sums(fine))
+        count = np.float64(fine.sum())
+        stderr = np.sqrt(np.sum((scaled[fine] - mean) ** 2) / (count * (count - 1)))
+        levels.append((mean, stderr, resampled, scale))
+    return _assemble(at, ok, levels)
+
+
+def _spread(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(values.std()) if values.size else np.nan
+
+
+def why_no_rate(error: Error) -> str | None:
+    if len(error.at) < 2:
+        return "a slope needs at least two levels"
+    if (bad := np.flatnonzero(~np.isfinite(error.log_mean))).size:
+        cause = "every replicate diverged" if np.isnan(error.log_mean[bad[0]]) else "the error is 0"
+        return f"{cause} at {error.at[bad[0]]:g}, so leave that level out"
+    return None
+
+
+def fit_rate(resampled: Resampled, *, falling: bool) -> Rate:
+    """`falling` orders the local slopes from the largest level to the smallest."""
+    from scipy.special import stdtrit
+
+    error, logs, groups = resampled
+    if reason := why_no_rate(error):
+        raise ValueError(f"There is no rate: {reason}.")
+    order = np.argsort(error.at)[:: -1 if falling else 1]
+    x, y = np.log(error.at[order].astype(float)), error.log_mean[order]
+    logs = logs[np.isfinite(logs).all(axis=1)][:, order]
+    contrast = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
+    slope, slopes = float(y @ contrast), logs @ contrast
+    stderr = _spread(slopes) if np.isfinite(error.stderr).all() else np.inf
+    # A maximum over time reads high, by an amount that varies with the level. Allow for that.
+    margin, bias = float(stdtrit(groups - 1, 0.975)) * stderr, float(slopes.mean()) - slope
+    local, resampled_local = np.diff(y) / np.diff(x), np.diff(logs) / np.diff(x)
+    noise = _spread(resampled_local[:, local.argmax()] - resampled_local[:, local.argmin()])
+    return Rate(
+        slope,
+        slope - margin - max(bias, 0),
+        slope + margin - min(bias, 0),
+        stderr,
+        float(y.mean() - slope * x.mean()),
+        local,
+        bool(np.ptp(local) > max(0.3, float(stdtrit(groups - 1, 0.9998)) * noise)),
+    )
+
+
+def rate_if_any(resampled: Resampled, *, falling: bool) -> Rate | None:
+    return None if why_no_rate(resampled.error) else fit_rate(resampled, falling=falling)

@@ -1,0 +1,97 @@
+"""Reasons not to take a study at face value."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..base.parts import is_traced
+from ..base.results import StudyWarning
+from ..filters.enkf import Filter
+from ..filters.model_noise import DeterministicNoise
+from ..models.model import Model
+from ..models.priors import Gaussian
+from .estimates import Rate
+
+Study = TypeVar("Study", bound=Any)
+
+_LEAST_REFINEMENT = 8
+_FLOOR_MARGIN = 100
+
+
+def announced(study: Study) -> Study:
+    """Raise each of a study's warnings as a `StudyWarning`, at its caller's line."""
+    for message in () if is_traced(study) else study.warnings:
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    return study
+
+
+def few_members(model: Model, filter: Filter) -> Iterator[str]:
+    """An inverse Wishart matrix has a mean from `d + 3` members, and a variance from `d + 5`."""
+    inverts = isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy
+    if inverts and isinstance(model.prior, Gaussian) and filter.members < model.dimension + 5:
+        moment = "mean" if filter.members < model.dimension + 3 else "variance"
+        yield (
+            f"With a Gaussian prior and {filter.members} members, the inverse covariance has heavy "
+            f"tails: the error has no finite {moment}, and no error bar holds. A finite variance "
+            f"needs at least {model.dimension + 5} members."
+        )
+
+
+def coarse_reference(refinement: int) -> Iterator[str]:
+    if refinement < _LEAST_REFINEMENT:
+        yield (
+            f"The reference is too coarse: only {refinement} times finer than the finest step, "
+            f"whose error may be off by {1 / refinement:.0%} or more. Make `reference_step` 16 "
+            "times finer than that step."
+        )
+
+
+def small_reference(factor: float) -> Iterator[str]:
+    if factor < _LEAST_REFINEMENT:
+        yield (
+            f"The reference is only {factor:.2g} times the largest ensemble, whose error reads "
+            f"about {1 / factor:.0%} high. Raise `reference_members`."
+        )
+
+
+def near_rounding(at: Any, errors: np.ndarray, floor: float) -> Iterator[str]:
+    if (close := errors <= _FLOOR_MARGIN * floor).any():
+        yield (
+            f"The error at step {_listed(at[close])} is near the rounding floor of about "
+            f"{floor:.1g}. Use float64, coarser steps, or a state of smaller magnitude."
+        )
+
+
+def diverged(what: str, at: Any, ok: np.ndarray) -> Iterator[str]:
+    if (counts := (~ok).sum(axis=0)).any():
+        lost = ", ".join(f"{n} at {what} {x:g}" for x, n in zip(at, counts, strict=True) if n)
+        yield (
+            f"Of {len(ok)} replicates, some diverged: {lost}. Errors are means over the others, "
+            "so they read low. Use smaller steps or more members."
+        )
+
+
+@np.errstate(all="ignore")
+def dominated(what: str, at: Any, values: np.ndarray, ok: np.ndarray) -> Iterator[str]:
+    values = np.where(ok, values, 0).astype(float)
+    heavy = (values.max(axis=0) > values.sum(axis=0) / 2) & (ok.sum(axis=0) >= 32)
+    if heavy.any():
+        yield (
+            f"At {what} {_listed(at[heavy])}, one replicate makes up most of the error: its tails "
+            "are heavy, and the error bars too narrow. Use smaller steps or more members."
+        )
+
+
+def bent(rates: Mapping[str, Rate | None]) -> Iterator[str]:
+    lines = [f"{name}: {rate.local_cell()}" for name, rate in rates.items() if rate and rate.bent]
+    if lines:
+        yield (
+            f"The line is bent, so no one slope describes it. The local slopes are, for "
+            f"{'; '.join(lines)}. Trust those of the smallest errors, or extend the range."
+        )
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(f"{value:g}" for value in values)
