@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..numerics.fusion import once
+
 from ..numerics.ensembles import Members
 from ..numerics.lanes import vmap_small
 from ..numerics.roots import safe_sqrt
@@ -35,7 +37,7 @@ def per_variable(
     def block(parts: tuple) -> Float[Array, "members block"]:
         own, indices, weights = parts
         near = columns[:, :, None] if indices is None else _take_columns(columns, indices)
-        return mapped(own, lax.optimization_barrier(near * safe_sqrt(weights)[None]))
+        return mapped(own, once(near * safe_sqrt(weights)[None]))
 
     on_cpu = jax.default_backend() == "cpu"
     most = _BLOCK if on_cpu else max(1, _ELEMENTS_ON_ACCELERATOR // (members * (members + width)))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jaxtyping import Array, Float
 
 from ..base.parts import Part
+from ..numerics.fusion import once
 
 Scalar = Float[Array, ""]
 States = Float[Array, "..."]
@@ -31,8 +32,11 @@ class RK4(Solver):
     """The classical Runge–Kutta step of order four."""
 
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
-        k1 = drift(t, x)
-        k2 = drift(t + h / 2, x + h / 2 * k1)
-        k3 = drift(t + h / 2, x + h / 2 * k2)
-        k4 = drift(t + h, x + h * k3)
+        def stage(time: Scalar, state: States) -> States:
+            return once(drift(time, once(state)))
+
+        k1 = stage(t, x)
+        k2 = stage(t + h / 2, x + h / 2 * k1)
+        k3 = stage(t + h / 2, x + h / 2 * k2)
+        k4 = stage(t + h, x + h * k3)
         return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)

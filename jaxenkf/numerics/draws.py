@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .fusion import once
+
 Word = UInt32[Array, "..."]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -78,7 +80,7 @@ class Draws(eqx.Module):
 
     def replicate(self, index: Any) -> "Draws":
         words = threefry(self.words, (self.row, jnp.asarray(index).astype(jnp.uint32)))
-        return Draws(lax.optimization_barrier(words), self.row, self.full_precision)
+        return Draws(once(words), self.row, self.full_precision)
 
     def stream(self, purpose: str, number: Any = 0) -> "Draws":
         """The stream for one purpose; `number` tells apart, say, the substeps of a row."""
@@ -103,9 +105,9 @@ class Draws(eqx.Module):
             return jax.random.normal(self.keys(1)[0], shape)
         # Both words of a block are used. Held as one complex number, they take one pass.
         pairs = lax.complex(*map(normal_from_bits, self._bits((count + 1) // 2)))
-        pairs = lax.optimization_barrier(pairs)[None]
+        pairs = once(pairs)[None]
         both = jnp.where(jnp.arange(2)[:, None] == 0, pairs.real, pairs.imag)
-        return lax.optimization_barrier(both.reshape(-1)[:count].reshape(shape).astype(float))
+        return once(both.reshape(-1)[:count].reshape(shape).astype(float))
 
     def uniform(self, count: int) -> Float[Array, " count"]:
         return (1 + _symmetric_uniform(self._bits(count)[0]).astype(float)) / 2

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..base import traces
+from .fusion import once
 
 Results = list[Any] | None
 Rule = Callable[[Any, list[Any], list[bool], int], Results]
@@ -136,7 +137,7 @@ def _dot(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Re
     dtype = equation.outvars[0].aval.dtype
     if not jnp.issubdtype(dtype, jnp.inexact):
         return None
-    operands = _all_mapped(inputs, mapped, lanes)
+    operands = _all_mapped([once(x) for x in inputs], mapped, lanes)
     shape = (*(operands[0].shape[axis] for axis in summed[0]), *_shape(equation, lanes))
     factors, common = [], len(summed[0]) + len(shared[0])
     start = common

@@ -5,6 +5,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .fusion import once
+
 UNROLLED_SIZE = 8
 
 Square = Float[Array, "n n"]
@@ -60,7 +62,7 @@ def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
         pivot, here = matrix[k, k], index == k
         row = jnp.where(here, -1, matrix[k])
         rest = jnp.where(here[:, None] | here[None], 0, matrix)
-        matrix = lax.optimization_barrier(rest - row[:, None] * (row / pivot)[None])
+        matrix = once(rest - row[:, None] * (row / pivot)[None])
         pivots = jnp.where(here, pivot, pivots)
     return -matrix, pivots
 

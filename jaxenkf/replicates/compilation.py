@@ -13,6 +13,7 @@ import jax
 
 from ..base import traces
 from ..base.parts import numbers_as_arrays
+from .blas import single_threaded_blas
 from .footprint import Footprint, check_memory, measure
 
 Value = TypeVar("Value")
@@ -135,4 +136,7 @@ def run_once(function: Callable[..., Value], *arguments: Any) -> Value:
 
     arrays = jax.device_put(call.arrays, default_device())
     traced, compiled = remembered(("once", call.signature()), build)
-    return traced.unflatten(compiled(*arrays))
+    if traced.footprint.widest >= _WORTH_SPLITTING or not traced.footprint.factors:
+        return traced.unflatten(compiled(*arrays))
+    with single_threaded_blas():
+        return traced.unflatten(jax.block_until_ready(compiled(*arrays)))

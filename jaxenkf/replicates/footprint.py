@@ -16,12 +16,16 @@ _TINY_ARRAY = 1024  # elements
 
 @dataclasses.dataclass(frozen=True)
 class Footprint:
-    """Rough figures for one run. `tiny` means that a step alone cannot fill SIMD lanes."""
+    """Rough figures for one run. `tiny` means that a step alone cannot fill SIMD lanes.
+
+    `factors` means that a step factors a matrix, or calls a like routine.
+    """
 
     working_bytes: int
     work: int
     widest: int
     tiny: bool
+    factors: bool
 
 
 def _multiply_adds(equation: Any) -> int:
@@ -34,7 +38,7 @@ def _multiply_adds(equation: Any) -> int:
 
 def measure(jaxpr: Any) -> Footprint:
     largest = work = widest = 0
-    tiny = True
+    tiny, factors = True, False
     for equation, repeats in traces.equations(jaxpr):
         elements = max(map(traces.size, equation.outvars), default=0)
         products = _multiply_adds(equation)
@@ -42,10 +46,11 @@ def measure(jaxpr: Any) -> Footprint:
         work += repeats * (elements + products // 4)
         if repeats > 1:
             widest = max(widest, elements)
-            tiny &= products <= _TINY_PRODUCT and equation.primitive.name not in _FACTORIZATIONS
+            tiny &= products <= _TINY_PRODUCT
+            factors |= equation.primitive.name in _FACTORIZATIONS
     outputs = sum(map(traces.nbytes, traces.open_jaxpr(jaxpr)[0].outvars))
-    tiny &= 0 < widest <= _TINY_ARRAY
-    return Footprint(max(_LIVE_COPIES * largest, outputs + largest, 1), work + 1, widest, tiny)
+    tiny &= 0 < widest <= _TINY_ARRAY and not factors
+    return Footprint(max(_LIVE_COPIES * largest, outputs + largest, 1), work + 1, widest, tiny, factors)
 
 
 def host_memory() -> float:

@@ -16,6 +16,7 @@ import numpy as np
 from ..base import traces
 from ..base.checks import check_count
 from ..numerics.draws import Key, check_key, draws_from
+from .blas import single_threaded_blas
 from .blocks import Blocks
 from .checkpoint import Checkpoint
 from .compilation import Call, Traced, remembered, run_once, trace
@@ -124,7 +125,9 @@ def _run_from_host(call: Call, batch: Batch) -> Outcome:
     size = batch.chunk_size or _chunk_size(traced, blocks, batch.replicates)
     # Processes may have different devices, so the first one's plan holds for all.
     plans = on_every_process(lambda: {"chunks": _plan(saved[0]["ranges"], batch.replicates, size)})
-    return _gather(traced.shapes, blocks, [(int(a), int(b)) for a, b in plans[0]["chunks"]], batch)
+    chunks = [(int(start), int(stop)) for start, stop in plans[0]["chunks"]]
+    with single_threaded_blas() if traced.footprint.factors else contextlib.nullcontext():
+        return _gather(traced.shapes, blocks, chunks, batch)
 
 
 def _check_results_fit(shapes: Outcome, replicates: int) -> None:
