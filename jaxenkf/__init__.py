@@ -1,22 +1,123 @@
-from .filters.analyses import *
+"""Ensemble Kalman filters in JAX. The names below are the public interface."""
+
+from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
+from .base.version import __version__
+from .base.results import StudyWarning
+from .base.storage import DamagedFileError
+from .filters.analyses import EAKF, ETKF, Analysis, DEnKF, GainAnalysis, PerturbedObs, UnperturbedObs
 from .filters.assimilation import assimilate
+from .filters.cycle import Diagnostics
+from .filters.enkf import EnKBF, EnKF, classical, mixed, modified, unperturbed
+from .filters.evidence import Evidence, Update
+from .filters.gain import kalman_update
+from .filters.inflation import RTPP, RTPS
+from .filters.localization import GaspariCohn
+from .filters.model_noise import DeterministicNoise, SampledNoise
+from .filters.results import FilterState, Run, Smoothed
 from .filters.smoothing import smooth
-from .filters.enkf import *
-from .filters.inflation import *
-from .filters.localization import *
+from .filters.taper import Taper
 from .models import systems
-from .models.dynamics import *
-from .models.model import *
-from .models.observations import *
-from .models.priors import *
-from .models.solvers import *
-from .models.linear import *
-from .models.simulation import simulate
-from .studies.convergence import convergence_study
-from .studies.paths import coupled_path
+from .models.dynamics import SDE, Transition
+from .models.faults import BreakdownError
+from .models.linear import Linear
+from .models.model import Model
+from .models.observations import Increments, Samples
+from .models.priors import Ensemble, Gaussian
+from .models.simulation import Simulation, simulate
+from .models.solvers import RK4, Euler
+from .numerics.draws import FullPrecision, Noise
 from .studies.bounds import bounds_study
-from .studies.twin import twin_experiment
-from .studies.published import published_setups
-from .studies.ensemble_size import ensemble_size_study
-from .studies.cost import cheapest_setting
-from .studies.measures import *
+from .studies.bounds_result import BoundsStudy
+from .studies.constants import Constants
+from .studies.convergence import convergence_study
+from .studies.convergence_result import ConvergenceStudy
+from .studies.cost import Plan, cheapest_setting
+from .studies.ensemble_size import EnsembleSizeStudy, ensemble_size_study
+from .studies.estimates import Error, Rate
+from .studies.measures import FractionalError, MeanError, SquaredError, WeightedError
+from .studies.paths import CoupledPath, coupled_path
+from .studies.published import Setup, published_setups
+from .studies.saving import load
+from .studies.twin import TwinExperiment, twin_experiment
+from .tuning.descent import tune
+from .tuning.fit import Fit
+from .tuning.losses import CRPS, RMSE, NegativeLogLikelihood
+from .tuning.objective import Objective
+
+__all__ = [
+    "StudyWarning",
+    "DamagedFileError",
+    "EAKF",
+    "ETKF",
+    "Analysis",
+    "DEnKF",
+    "GainAnalysis",
+    "PerturbedObs",
+    "UnperturbedObs",
+    "assimilate",
+    "Diagnostics",
+    "EnKBF",
+    "EnKF",
+    "classical",
+    "mixed",
+    "modified",
+    "unperturbed",
+    "Evidence",
+    "Update",
+    "kalman_update",
+    "RTPP",
+    "RTPS",
+    "GaspariCohn",
+    "DeterministicNoise",
+    "SampledNoise",
+    "FilterState",
+    "Run",
+    "Smoothed",
+    "smooth",
+    "Taper",
+    "systems",
+    "SDE",
+    "Transition",
+    "BreakdownError",
+    "Linear",
+    "Model",
+    "Increments",
+    "Samples",
+    "Ensemble",
+    "Gaussian",
+    "Simulation",
+    "simulate",
+    "RK4",
+    "Euler",
+    "FullPrecision",
+    "Noise",
+    "bounds_study",
+    "BoundsStudy",
+    "Constants",
+    "convergence_study",
+    "ConvergenceStudy",
+    "Plan",
+    "cheapest_setting",
+    "EnsembleSizeStudy",
+    "ensemble_size_study",
+    "Error",
+    "Rate",
+    "FractionalError",
+    "MeanError",
+    "SquaredError",
+    "WeightedError",
+    "CoupledPath",
+    "coupled_path",
+    "Setup",
+    "published_setups",
+    "load",
+    "TwinExperiment",
+    "twin_experiment",
+    "tune",
+    "Fit",
+    "CRPS",
+    "RMSE",
+    "NegativeLogLikelihood",
+    "Objective",
+    "__version__",
+]

@@ -22,7 +22,7 @@ from ..numerics.solves import invert
 from ..replicates.outcome import Outcome
 from ..replicates.runner import Batch, run_replicates
 from . import trust
-from .bounds_result import IN_THE_MEAN, QUANTITIES, BoundsStudy
+from .bounds_result import IN_THE_MEAN, QUANTITIES, BoundsStudy, direction
 from .constants import Constants, spectra
 from .coupling import Coupling, Snapshot, couple, coupled_scan
 from .grid import on_own_grid, read_grid
@@ -110,7 +110,7 @@ def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: An
     logs = jnp.stack([jnp.broadcast_to(bounds.get(q, 0.0), values.shape[1:]) for q in QUANTITIES])
     later = on_own_grid(grid.ratios, grid.count, grid.block)
     later[0] = False
-    sign = np.array([-1.0 if "eigenvalue" in quantity else 1.0 for quantity in QUANTITIES])
+    sign = np.array([direction(quantity) for quantity in QUANTITIES])
     excess = jnp.where(later[None], sign[:, None, None] * (jnp.log(values) - logs), -jnp.inf)
     printed = jnp.where(later, seen["spread"] / jnp.exp(bounds["printed"]), 0)
     ok = jnp.isfinite(values).all(axis=(0, 1))

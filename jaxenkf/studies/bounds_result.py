@@ -25,6 +25,15 @@ QUANTITIES = {
 }
 
 
+def direction(quantity: str) -> float:
+    """1 for a quantity that is bounded from above, and −1 from below."""
+    return -1.0 if "eigenvalue" in quantity else 1.0
+
+
+def _power(exponent: float) -> str:
+    return f"{10**exponent:.3g}" if exponent < 3 else f"10^{exponent:.1f}"
+
+
 class History(NamedTuple):
     """A quantity at one step's own times.
 
@@ -97,16 +106,19 @@ class BoundsStudy(Stored):
         """The slope of log `mean` on log step."""
         return estimates.fit_rate(self._resampled(quantity), falling=True)
 
-    def slack(self, quantity: str) -> float:
-        """By how many powers of ten the bound exceeds the quantity where they come closest.
+    def slack(self, quantity: str, *, at_horizon: bool = False) -> float:
+        """How many powers of ten lie between the quantity and its bound; negative if that fails.
 
-        It is negative if the bound fails. A bound on a mean is compared with the mean, and a bound
-        along paths with every path.
+        By default it is taken where they come closest after time 0: over all paths, unless the
+        bound is on a mean. `at_horizon` compares the means at the last time, at the finest step.
         """
         index = self._index(quantity)
         if not self.sources[index] or not self.ok.any():
             raise ValueError(f"There is no bound on {quantity!r} to compare with for this filter.")
-        if self.sources[index].endswith(IN_THE_MEAN):
+        if at_horizon:
+            last = self.history(quantity, int(np.argmin(self.steps)))
+            closest = direction(quantity) * (np.log(last.mean[-1]) - last.log_bound[-1])
+        elif self.sources[index].endswith(IN_THE_MEAN):
             histories = (self.history(quantity, i) for i in np.flatnonzero(self.ok.any(axis=0)))
             closest = max(np.max(np.log(h.mean[1:]) - h.log_bound[1:]) for h in histories)
         else:
@@ -121,13 +133,15 @@ class BoundsStudy(Stored):
     def report(self) -> Report:
         finest, rows = int(np.argmin(self.steps)), []
         for (quantity, symbol), source in zip(QUANTITIES.items(), self.sources, strict=True):
-            slack = f"10^{self.slack(quantity):.3g}" if source and self.ok.any() else ""
-            rows.append([quantity, symbol, self.mean(quantity).cell(finest), source or "none", slack])
+            slacks = ["", ""]
+            if source and self.ok.any():
+                slacks = [_power(self.slack(quantity, at_horizon=last)) for last in (False, True)]
+            rows.append([quantity, symbol, self.mean(quantity).cell(finest), source or "none", *slacks])
         return [
             f"The {self.filter_name} filter and its limit, from {len(self.ok):,} replicates. Means "
-            f"are over time, at step {self.steps[finest]:.4g}. Slack is the factor between a bound "
-            "and its quantity where they come closest, after time 0.",
-            Table(["quantity", "symbol", "mean", "explicit bound", "slack"], rows),
+            f"are over time, at step {self.steps[finest]:.4g}. The last columns give the factor "
+            "between a bound and its quantity, where they come closest and at the horizon.",
+            Table(["quantity", "symbol", "mean", "explicit bound", "closest", "horizon"], rows),
             *(f"Warning: {message}" for message in self.warnings),
         ]
 

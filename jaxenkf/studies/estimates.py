@@ -80,6 +80,10 @@ class Rate(Result):
     def report(self) -> Report:
         return [Table(["slope [95% interval]", "local slopes"], [[self.cell(), self.local_cell()]])]
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the local slopes against the interval of the fitted one."""
+        return draw(self, ax)
+
 
 class Resampled(NamedTuple):
     """An error, and the logarithms that it would have had with other replicates."""

@@ -1,0 +1,148 @@
+"""The loss of a model and a filter, as a pure function of the leaves to fit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..base.checks import check_count
+from ..base.parts import is_traced
+from ..filters.cycle import Cycle, Setting
+from ..filters.driver import begin, from_prior, read_problem, rows_of
+from ..filters.enkf import Filter
+from ..filters.results import FilterState, Run
+from ..models.dates import TimeUnit
+from ..models.faults import Status
+from ..models.model import Model
+from ..models.times import Interval, Moment
+from ..numerics.draws import Key, check_key, draws_from
+from ..replicates.compilation import run_once
+from . import selection
+from .losses import Loss, NegativeLogLikelihood, as_loss
+from .segments import drive_in_segments
+from .selection import Leaf, Where
+
+Offsets = dict[str, Float[Array, "..."]]
+
+_WINDOW = 40  # rows
+_WINDOWS_OF_INCREMENTS = 20  # their rows are short steps, so a window needs many
+
+
+class Objective(eqx.Module):
+    """What `tune` minimizes, for a training loop of your own. Its arguments are `tune`'s.
+
+    It is a function of offsets: one array for each leaf, which is zero at the starting value, and
+    for which any value gives a valid model and filter. It passes through `jit` and `grad`.
+    """
+
+    setting: Setting
+    intervals: Interval
+    last: Moment
+    record: Any
+    loss: Loss
+    key: Key
+    leaves: tuple[Leaf, ...] = eqx.field(static=True)
+    window: int = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        filter: Filter,
+        times: Any,
+        observations: Any,
+        *,
+        where: Where,
+        key: Key,
+        loss: Any = NegativeLogLikelihood(),
+        window: int | None = None,
+        draws: int = 1,
+        time_unit: TimeUnit | None = None,
+    ) -> None:
+        problem = read_problem(model, filter, times, observations, time_unit)
+        check_key(key)
+        check_count("draws", draws)
+        self.intervals, self.last = problem.timeline.intervals, problem.timeline.last
+        if window is None:
+            window = max(_WINDOW, model.is_continuous * len(self.intervals.end) // _WINDOWS_OF_INCREMENTS)
+        check_count("window", window, 2)
+        if not is_traced(problem.record) and np.isnan(problem.record).all():
+            raise ValueError("`observations` are all NaN, so there is nothing to fit to.")
+        self.leaves, self.setting = selection.select(where, model, filter), problem.setting
+        for leaf in self.leaves:
+            if leaf.domain == "width" and leaf.limit is None:  # it may outgrow any neighbour list
+                self.setting = Setting(model, filter, None)
+        self.record, self.loss, self.key = problem.record, as_loss(loss), key
+        self.window, self.draws = int(window), int(draws)
+
+    @property
+    def starts(self) -> dict[str, Any]:
+        """The leaves as they were given, by name."""
+        return selection.values_of(self.leaves, self.setting.model, self.setting.filter)
+
+    @property
+    def initial(self) -> Offsets:
+        """The offsets of the starting values."""
+        return {name: jnp.zeros(np.shape(start)) for name, start in self.starts.items()}
+
+    def values(self, offsets: Offsets) -> dict[str, Any]:
+        """The leaves at these offsets, by name."""
+        return selection.moved(self.leaves, self.starts, offsets)
+
+    def build(self, offsets: Offsets) -> tuple[Model, Filter]:
+        """The model and the filter at these offsets."""
+        setting = self.setting
+        return selection.replaced(self.leaves, setting.model, setting.filter, self.values(offsets))
+
+    def __call__(self, offsets: Offsets) -> Float[Array, ""]:
+        """The loss, averaged over records and draws; infinite if a run breaks down."""
+        return run_once(_evaluate, self, offsets, False)[0]
+
+    def value_and_grad(self, offsets: Offsets) -> tuple[Float[Array, ""], Offsets]:
+        """The loss and its gradient, which does not cross from one window into the next."""
+        return self.evaluate(offsets)[:2]
+
+    def evaluate(self, offsets: Offsets) -> tuple[Float[Array, ""], Offsets, Status]:
+        return run_once(_evaluate, self, offsets, True)
+
+
+def _one_run(objective: Objective, offsets: Offsets, index: Array) -> tuple[Array, Status]:
+    model, filter = objective.build(offsets)
+    cycle, intervals = Cycle(Setting(model, filter, objective.setting.reach)), objective.intervals
+    draws, which = draws_from(objective.key).replicate(index), index // objective.draws
+    rows = rows_of(cycle, intervals, objective.record, which)
+    count = len(rows.number)
+    targets = objective.loss.targets(count, model.dimension, _records(objective))
+    targets = jax.tree.map(lambda stacked: stacked[which], targets)
+    carry = begin(cycle, from_prior(cycle, draws, intervals))
+    last, (mean, variance, diagnostics, saved) = drive_in_segments(
+        cycle, draws, carry, rows, targets, objective.loss, objective.window
+    )
+    run = Run(
+        mean, variance, last.status.fault == 0, intervals.end, None,
+        jnp.sum(diagnostics.log_likelihood), diagnostics,
+        FilterState(last.ensemble, count, objective.last), saved, None,
+    )  # fmt: skip
+    return objective.loss.total(run, model, filter), last.status
+
+
+def _records(objective: Objective) -> int | None:
+    return len(objective.record) if objective.record.ndim == 3 else None
+
+
+def _evaluate(objective: Objective, offsets: Offsets, with_gradient: bool) -> Any:
+    def one(index: Array) -> Any:
+        if not with_gradient:
+            return _one_run(objective, offsets, index), None
+        return jax.value_and_grad(lambda at: _one_run(objective, at, index), has_aux=True)(offsets)
+
+    indices = jnp.arange((_records(objective) or 1) * objective.draws)
+    on_cpu = jax.default_backend() == "cpu"
+    (losses, status), gradients = lax.map(one, indices) if on_cpu else jax.vmap(one)(indices)
+    status = jax.tree.map(lambda x: x[jnp.argmax(status.fault != 0)], status)
+    loss = jnp.where(status.fault == 0, jnp.mean(losses), jnp.inf)
+    return loss, jax.tree.map(lambda x: jnp.mean(x, axis=0), gradients), status
