@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 Tree = TypeVar("Tree")
@@ -55,7 +56,7 @@ def _hide_function(value: Any) -> Any:
     return Static(value) if is_plain_function else value
 
 
-def _hide_array(value: Any) -> Any:
+def hide_array(value: Any) -> Any:
     return value if value is None or is_traced(value) else Static(value)
 
 
@@ -66,7 +67,7 @@ def function_field(default: Any = dataclasses.MISSING, *, kw_only: bool = False)
 
 def fixed_field(default: Any = dataclasses.MISSING) -> Any:
     """A field for an array that stays known at compile time."""
-    return eqx.field(default=default, converter=_hide_array)
+    return eqx.field(default=default, converter=hide_array)
 
 
 def ranged_field(domain: str, default: Any = dataclasses.MISSING) -> Any:

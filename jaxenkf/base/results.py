@@ -65,7 +65,9 @@ class Result(Part):
 
     def _repr_html_(self) -> str:
         blocks = self.report()
-        return "".join(b.html() if isinstance(b, Table) else f"<p>{html.escape(b)}</p>" for b in blocks)
+        return "".join(
+            b.html() if isinstance(b, Table) else f"<p>{html.escape(b)}</p>" for b in blocks
+        )
 
 
 def plus_minus(mean: float, stderr: float) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
+import jax.core
 from jax.extend import core
 
 with jax.core.eval_context():

@@ -135,7 +135,9 @@ class ETKF(SquareRoot):
             return transform_increment(Evidence(own, near[1:], near[0]))
 
         columns = jnp.vstack([innovation, predicted])
-        increment = per_variable(solve, anomalies, columns, taper.neighbours("state", "observation"))
+        increment = per_variable(
+            solve, anomalies, columns, taper.neighbours("state", "observation")
+        )
         totals = 1 + variance(predicted)
         return Update(increment, jnp.sum(innovation**2 / totals + jnp.log(totals)))
 

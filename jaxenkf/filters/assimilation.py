@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import as_floats, check_type
+from ..base.checks import check_type
 from ..models.dates import TimeUnit
 from ..models.faults import raise_on_fault
 from ..models.model import Model
@@ -39,7 +39,9 @@ def _assimilate(
         saved = None if save is None else save(row.interval.end, step.ensemble)
         return step.mean, step.variance, step.diagnostics, saved
 
-    last, (mean, variance, diagnostics, saved) = drive(cycle, draws, begin(cycle, ensemble), rows, keep)
+    last, (mean, variance, diagnostics, saved) = drive(
+        cycle, draws, begin(cycle, ensemble), rows, keep
+    )
     return Outcome((mean, variance, diagnostics, jnp.sum(diagnostics.log_likelihood), saved, last))
 
 

@@ -121,7 +121,9 @@ class Cycle:
         analysed = forecast + increment
         inflated = analysed
         if not is_literally(self.filter.inflation, 1):
-            inflated = jnp.where(has_data, inflate(self.filter.inflation, forecast, analysed), forecast)
+            inflated = jnp.where(
+                has_data, inflate(self.filter.inflation, forecast, analysed), forecast
+            )
         result = self.mix(inflated, noise, has_data)
         mean, spread = moments(result)
         fault = first(
@@ -135,7 +137,16 @@ class Cycle:
         likelihood = jnp.where(has_data, diagnostics.log_likelihood - misfit / 2, 0)
         diagnostics = diagnostics._replace(log_likelihood=likelihood)
         return Step(
-            forecast, evidence, analysed, inflated, result, mean, spread, has_data, diagnostics, fault
+            forecast,
+            evidence,
+            analysed,
+            inflated,
+            result,
+            mean,
+            spread,
+            has_data,
+            diagnostics,
+            fault,
         )
 
     def weigh(
@@ -178,4 +189,6 @@ class Cycle:
         if matrix is None:
             return ensemble
         mean, anomalies = center(ensemble)
-        return jnp.where(has_data, mean[None] + (matrix.T if undo else matrix) @ anomalies, ensemble)
+        return jnp.where(
+            has_data, mean[None] + (matrix.T if undo else matrix) @ anomalies, ensemble
+        )

@@ -20,7 +20,9 @@ def _in_observation_space(evidence: Evidence) -> bool:
     return size < members
 
 
-def _tapered(evidence: Evidence, right: Members, weights: Float[Array, "p n"]) -> Float[Array, "p n"]:
+def _tapered(
+    evidence: Evidence, right: Members, weights: Float[Array, "p n"]
+) -> Float[Array, "p n"]:
     """`Yᵀ right / n`, tapered between the observations as they were given, before whitening."""
     whitening = evidence.whitening
     if whitening is None:
@@ -44,7 +46,9 @@ def innovation_covariance(evidence: Evidence, taper: Taper | None = None) -> Squ
     weights = taper.between("observation", "observation")
     if whitening is None:
         return identity + _tapered(evidence, predicted, weights)
-    return identity + _tapered(evidence, predicted @ whitening.root.T, weights) @ whitening.inverse.T
+    return (
+        identity + _tapered(evidence, predicted @ whitening.root.T, weights) @ whitening.inverse.T
+    )
 
 
 def _gram(predicted: Predicted) -> tuple[Square, Float[Array, ""]]:

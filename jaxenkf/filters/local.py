@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics.fusion import once
-
 from ..numerics.ensembles import Members
+from ..numerics.fusion import once
 from ..numerics.lanes import vmap_small
 from ..numerics.roots import safe_sqrt
 from .taper import Neighbours
@@ -20,7 +19,9 @@ _MOST_ROWS_IN_LANES = 17
 
 
 def per_variable(
-    solve: Callable[[Float[Array, "members 1"], Float[Array, "rows width"]], Float[Array, "members 1"]],
+    solve: Callable[
+        [Float[Array, "members 1"], Float[Array, "rows width"]], Float[Array, "members 1"]
+    ],
     anomalies: Members,
     columns: Float[Array, "rows targets"],
     neighbours: Neighbours,
@@ -28,7 +29,9 @@ def per_variable(
     """`solve(a variable's anomalies, its neighbours' columns times the roots of their weights)`."""
     (members, size), width = anomalies.shape, neighbours.weights.shape[1]
 
-    def one(own: Float[Array, " members"], near: Float[Array, "rows width"]) -> Float[Array, " members"]:
+    def one(
+        own: Float[Array, " members"], near: Float[Array, "rows width"]
+    ) -> Float[Array, " members"]:
         return solve(own[:, None], near)[:, 0]
 
     in_lanes = len(columns) <= _MOST_ROWS_IN_LANES
@@ -55,5 +58,7 @@ def per_variable(
     return blocks.swapaxes(0, 1).reshape(members, -1)[:, :size]
 
 
-def _take_columns(columns: Float[Array, "rows n"], indices: Array) -> Float[Array, "rows width block"]:
+def _take_columns(
+    columns: Float[Array, "rows n"], indices: Array
+) -> Float[Array, "rows width block"]:
     return columns.at[:, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,17 +1,12 @@
 """Gaspari–Cohn localization, as the user states it."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from ..base.checks import as_floats, check_scalar, finite_shape, host_floats
-from ..base.parts import Part, Static, fixed_field, is_traced, ranged_field
-from ..models.faults import Code, Fault, unless
-from ..numerics.roots import safe_sqrt
+from ..base.checks import check_scalar, finite_shape, host_floats
+from ..base.parts import Part, fixed_field, is_traced, ranged_field
 
 _POSITIONS = ("state_positions", "observation_positions")
 ROUNDING = 1 + 1e-6  # a half-width at its maximum may have been through float32

@@ -52,8 +52,13 @@ class DeterministicNoise(ModelNoise):
         if forcing.duration is None:
             factor = cholesky(spread)
             pivots = diagonal(factor) ** 2
-            growth = jnp.eye(size) + solve_lower(factor, solve_lower(factor, as_matrix(forcing.cov)).T)
-            push = solve_lower(factor, anomalies) @ (growth @ inverse_root(growth) @ factor.T) - anomalies
+            growth = jnp.eye(size) + solve_lower(
+                factor, solve_lower(factor, as_matrix(forcing.cov)).T
+            )
+            push = (
+                solve_lower(factor, anomalies) @ (growth @ inverse_root(growth) @ factor.T)
+                - anomalies
+            )
         else:
             inverse, pivots = invert(spread)
             push = anomalies @ apply(forcing.duration / 2 * forcing.cov, inverse)

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 
-from ..base.parts import Part, fixed_field
+from ..base.parts import Part, fixed_field, hide_array
 from ..base.results import Report, draw, plus_minus
 from ..models.records import to_dataset
 from ..models.series import Series
@@ -40,7 +41,7 @@ class Estimate(Series):
     variance: Any
     ok: Any
     times: Any
-    dates: Any = fixed_field()
+    dates: Any = eqx.field(converter=hide_array)
 
     def _report(self, title: str) -> list[Any]:
         *many, rows, size = np.shape(self.mean)
@@ -72,7 +73,12 @@ class Estimate(Series):
             replicate: Which replicate, if there are several.
         """
         return draw(
-            self, ax, component=component, truth=truth, observations=observations, replicate=replicate
+            self,
+            ax,
+            component=component,
+            truth=truth,
+            observations=observations,
+            replicate=replicate,
         )
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:

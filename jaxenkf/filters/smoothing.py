@@ -15,21 +15,33 @@ from ..models.times import Interval
 from ..numerics.draws import Draws, Key, Noise
 from ..numerics.ensembles import Members, center, covariance, moments, variance
 from ..numerics.roots import nonzero, safe_sqrt
+from ..numerics.solves import Square
 from ..replicates.outcome import Outcome
 from ..replicates.runner import run_one_or_many
 from .cycle import Cycle, Setting, Step
-from .driver import Carry, Row, begin, check_stacked, drive, from_prior, read_problem, rows_of, take_row
+from .driver import (
+    Carry,
+    Row,
+    begin,
+    check_stacked,
+    drive,
+    from_prior,
+    read_problem,
+    rows_of,
+    take_row,
+)
 from .enkf import Filter
 from .inflation import spread_ratio
-from .taper import Taper
-from ..numerics.solves import Square
 from .model_noise import DeterministicNoise
 from .results import Smoothed
+from .taper import Taper
 
 Moments = tuple[Float[Array, "times d"], Float[Array, "times d"]]
 
 
-def _regress(earlier: Members, forecast: Members, change: Members, weights: Square | None) -> Members:
+def _regress(
+    earlier: Members, forecast: Members, change: Members, weights: Square | None
+) -> Members:
     """The change of an earlier ensemble that goes with a change of its forecast."""
     mean, anomalies = center(forecast)
     spread = safe_sqrt(variance(anomalies))
@@ -74,7 +86,9 @@ def _backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> tuple[Stat
     return last.status, jax.tree.map(lambda a, b: jnp.vstack([a, b]), past, moments(last.ensemble))
 
 
-def _lagged(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int) -> tuple[Status, Moments]:
+def _lagged(
+    cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int
+) -> tuple[Status, Moments]:
     """Carry the last `lag` ensembles, oldest first, and give each the present's analysis."""
 
     def body(state: tuple[Carry, Array], row: Row) -> Any:
@@ -122,7 +136,7 @@ def smooth(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Smoothed:
-    """Estimate the state at each time from later observations too. It is localized if the filter is.
+    """Estimate the state at each time from later observations too, localized if the filter is.
 
     Args:
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all

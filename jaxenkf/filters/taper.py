@@ -3,13 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..base.checks import as_floats, check_scalar, finite_shape, host_floats
-from ..base.parts import Part, Static, fixed_field, is_traced, ranged_field
+from ..base.checks import as_floats, host_floats
+from ..base.parts import Static, is_traced
 from ..models.faults import Code, Fault, unless
 from ..numerics.roots import safe_sqrt
 from .localization import ROUNDING, GaspariCohn, open_ends
@@ -85,7 +84,8 @@ def _nearest(sources: Static, targets: Static, period: Static, reach: float) -> 
                    for x in (sources, targets))  # fmt: skip
     tree = KDTree(there, boxsize=np.where(np.isfinite(box), box, 0))
     width = max(1, np.max(tree.query_ball_point(here, reach, return_length=True)))
-    distances, indices = tree.query(here, np.arange(1, width + 1), distance_upper_bound=reach)
+    ranks: Any = np.arange(1, width + 1)
+    distances, indices = tree.query(here, ranks, distance_upper_bound=reach)
     order = np.argsort(indices, axis=1)[:, : max(1, np.isfinite(distances).sum(1).max())]
     distances, indices = (np.take_along_axis(x, order, 1) for x in (distances, indices))
     return (indices % len(there)).astype(np.int32), np.minimum(distances, reach)

@@ -37,9 +37,9 @@ class Forcing(NamedTuple):
 
     def sample(self, normal: "Normal", members: int) -> Members:
         normals = normal((members, self.root.shape[-1]))
-        if self.root.ndim == 3:
-            return jnp.sqrt(self.duration) * jnp.einsum("mdk,mk->md", self.root, normals)
         scale = 1 if self.duration is None else jnp.sqrt(self.duration)
+        if self.root.ndim == 3:
+            return scale * jnp.einsum("mdk,mk->md", self.root, normals)
         return apply(scale * self.root, normals)
 
 
@@ -84,7 +84,7 @@ class SDE(Dynamics):
 
     Attributes:
         drift: A function of `(t, x)` for one state.
-        cov: The noise covariance per unit time. A function of `t` is called at each substep's start.
+        cov: The noise covariance per unit time. A function of `t` is called at a substep's start.
         diffusion: A function of `(t, x)` that gives a `(d, noise dimension)` matrix, in place of
             `cov^(1/2)`.
         solver: `Euler()` or `RK4()`, for the drift.

@@ -72,7 +72,9 @@ def _(study: ConvergenceStudy, ax: Any, *, kind: Any, on: Any, label: str | None
 @draw.register
 def _(study: EnsembleSizeStudy, ax: Any, *, label: str | None) -> Any:
     ax, error = axes(ax), study.error()
-    _series(ax, error, None if why_no_rate(error) else study.rate(), label or study.filter_name, [-1])
+    _series(
+        ax, error, None if why_no_rate(error) else study.rate(), label or study.filter_name, [-1]
+    )
     return finish(ax, "members", "mean-square error of the mean")
 
 

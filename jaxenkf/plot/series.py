@@ -33,8 +33,12 @@ def _times(series: Series) -> np.ndarray:
 def _picture(ax: "Axes", times: Any, values: np.ndarray, name: str, *, signed: bool) -> "Axes":
     finite = np.abs(values[np.isfinite(values)])
     reach = np.quantile(finite, 0.995) if finite.size else 1
-    scale: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
-    mesh = ax.pcolormesh(times, np.arange(values.shape[1]), values.T, shading="nearest", rasterized=True, **scale)
+    scale: Any = (
+        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
+    )
+    mesh = ax.pcolormesh(
+        times, np.arange(values.shape[1]), values.T, shading="nearest", rasterized=True, **scale
+    )
     ax.figure.colorbar(mesh, ax=ax, label=name)
     return finish(ax, "time", "component")
 
@@ -51,7 +55,9 @@ def _column(name: str, given: Any, shape: tuple[int, int], component: int, repli
 
 
 @draw.register
-def _(estimate: Estimate, ax: Any, *, component: Any, truth: Any, observations: Any, replicate: int) -> Any:
+def _(
+    estimate: Estimate, ax: Any, *, component: Any, truth: Any, observations: Any, replicate: int
+) -> Any:
     mean, times = _one(estimate.mean, replicate), _times(estimate)
     shape = mean.shape[0], mean.shape[1]
     if component is None and shape[1] > _MOST_LINES:

@@ -19,7 +19,9 @@ def _(path: CoupledPath, ax: Any, *, member: int, component: int) -> Any:
     check_index("member", member, path.limit.shape[1])
     check_index("component", component, path.limit.shape[2])
     ax, order = axes(ax), np.argsort(path.steps)[::-1]
-    ax.plot(path.times, path.limit[:, member, component], color="black", linewidth=0.6, label="limit")
+    ax.plot(
+        path.times, path.limit[:, member, component], color="black", linewidth=0.6, label="limit"
+    )
     for index, level in enumerate(order):
         values, label = path.ensembles[level, :, member, component], step_label(path.steps[level])
         ax.step(path.times, values, where="post", color=colour(index), linewidth=1.3, label=label)
@@ -31,13 +33,17 @@ def _(study: BoundsStudy, ax: Any, *, quantity: str, level: int) -> Any:
     times, mean, mean_square, log_bound, paths = study.history(quantity, level)
     ax = axes(ax)
     for index, path in enumerate(paths):
-        ax.plot(times, path, color=GREY, alpha=0.35, linewidth=0.6, label=None if index else "paths")
+        ax.plot(
+            times, path, color=GREY, alpha=0.35, linewidth=0.6, label=None if index else "paths"
+        )
     ax.plot(times, mean, color=colour(0), label="mean")
     ax.plot(times, np.sqrt(mean_square), ":", color=colour(2), label="root mean square")
     if source := study.sources[list(QUANTITIES).index(quantity)]:
         near = np.abs(log_bound - np.log(mean)) < _DECADES * np.log(10)
         label = source + ("" if near.all() else " (off the figure)")
-        ax.plot(times, np.exp(np.where(near, log_bound, np.nan)), "--", color=colour(1), label=label)
+        ax.plot(
+            times, np.exp(np.where(near, log_bound, np.nan)), "--", color=colour(1), label=label
+        )
     ax.set_yscale("log")
     return finish(ax, "time", f"{quantity.replace('_', ' ')}, {step_label(study.steps[level])}")
 

@@ -28,7 +28,9 @@ def shades(count: int) -> list[Any]:
     """For ordered levels: from light to dark."""
     import matplotlib
 
-    return [matplotlib.colormaps["viridis"](0.85 * (1 - i / max(count - 1, 1))) for i in range(count)]
+    return [
+        matplotlib.colormaps["viridis"](0.85 * (1 - i / max(count - 1, 1))) for i in range(count)
+    ]
 
 
 def finish(ax: "Axes", x: str, y: str) -> "Axes":
@@ -40,7 +42,9 @@ def finish(ax: "Axes", x: str, y: str) -> "Axes":
 
 def step_label(step: float) -> str:
     count = 1 / step
-    return f"h = 1/{count:.0f}" if step < 1 and abs(count - round(count)) < 1e-6 else f"h = {step:g}"
+    return (
+        f"h = 1/{count:.0f}" if step < 1 and abs(count - round(count)) < 1e-6 else f"h = {step:g}"
+    )
 
 
 def check_index(name: str, index: int, count: int) -> None:

@@ -52,7 +52,9 @@ def choose_layout(footprint: Footprint, platform: str, memory: float, most: int)
     return Layout("sequence", int(min(fitting, cheap, _MOST_IN_SEQUENCE)))
 
 
-def run_block(traced: Traced, layout: Layout, arrays: list[Any], indices: Any, stop: Any) -> Outcome:
+def run_block(
+    traced: Traced, layout: Layout, arrays: list[Any], indices: Any, stop: Any
+) -> Outcome:
     def one(index: Any) -> list[Any]:
         return traces.as_function(traced.jaxpr)(*arrays, index)
 
@@ -95,8 +97,12 @@ class Blocks:
         def block(arrays: list[Any], indices: Any, stop: Any) -> Outcome:
             return run_block(traced, self.layout, arrays, indices, stop)
 
-        sharded = block if mesh.size == 1 else jax.shard_map(
-            block, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        sharded = (
+            block
+            if mesh.size == 1
+            else jax.shard_map(
+                block, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+            )
         )
         shardings = [NamedSharding(mesh, spec) for spec in (whole, split, whole)]
         arrays = jax.device_put(call.arrays, shardings[0])
@@ -111,7 +117,9 @@ class Blocks:
         """Run at most one block. Its spare places run later replicates, which are left out."""
         indices = np.arange(start, start + self.size, dtype=np.uint32)
         with jax.enable_x64(self._x64):  # the setting may be local to the caller's thread
-            outcome = jax.tree.map(np.asarray, self._compiled(self._arrays, indices, np.uint32(stop)))
+            outcome = jax.tree.map(
+                np.asarray, self._compiled(self._arrays, indices, np.uint32(stop))
+            )
         for device, first in enumerate(range(start, stop, self.layout.size)):
             part = jax.tree.map(lambda x, n=device: np.split(x, self._mesh.size)[n], outcome)
             tally.add(part, first, min(stop, first + self.layout.size))

@@ -104,7 +104,9 @@ def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
         # The library's products are fast, but its reductions are slower than fused loops.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
-    return lowered.compile({name: value for name, value in options.items() if _accepts(name, value)})
+    return lowered.compile(
+        {name: value for name, value in options.items() if _accepts(name, value)}
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -50,7 +50,9 @@ def measure(jaxpr: Any) -> Footprint:
             factors |= equation.primitive.name in _FACTORIZATIONS
     outputs = sum(map(traces.nbytes, traces.open_jaxpr(jaxpr)[0].outvars))
     tiny &= 0 < widest <= _TINY_ARRAY and not factors
-    return Footprint(max(_LIVE_COPIES * largest, outputs + largest, 1), work + 1, widest, tiny, factors)
+    return Footprint(
+        max(_LIVE_COPIES * largest, outputs + largest, 1), work + 1, widest, tiny, factors
+    )
 
 
 def host_memory() -> float:

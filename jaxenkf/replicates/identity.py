@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base import traces
@@ -23,7 +24,7 @@ def _digest(*chunks: bytes) -> str:
 
 
 def _values(array: Any) -> np.ndarray:
-    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     values = np.asarray(jax.random.key_data(array) if is_key else array)
     return values if np.iscomplexobj(values) else values.astype(np.float64)
 
@@ -39,10 +40,17 @@ def describe(name: str, value: Any) -> Identity:
             if field.default is dataclasses.MISSING or entry != describe(path, field.default):
                 entries |= entry
         return entries
-    if eqx.is_array(value) or is_number(value) or is_number_list(value) or hasattr(value, "__array__"):
+    if (
+        eqx.is_array(value)
+        or is_number(value)
+        or is_number_list(value)
+        or hasattr(value, "__array__")
+    ):
         array = _values(value)
         is_short = array.size <= _SHOWN_VALUES
-        return {name: str(array.tolist()) if is_short else f"{array.shape} {_digest(array.tobytes())}"}
+        return {
+            name: str(array.tolist()) if is_short else f"{array.shape} {_digest(array.tobytes())}"
+        }
     return {name: "a function" if callable(value) else repr(value)}
 
 

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -82,7 +82,9 @@ def run_one_or_many(
     return run_single(function, arguments, key).kept
 
 
-def _all_at_once(function: Callable[..., Outcome], arguments: tuple, key: Key, count: int) -> Outcome:
+def _all_at_once(
+    function: Callable[..., Outcome], arguments: tuple, key: Key, count: int
+) -> Outcome:
     indices = jnp.arange(count, dtype=jnp.uint32)
     stacked = jax.vmap(lambda index: _replicate(function, arguments, key, index))(indices)
     return sum_in_groups(stacked, indices < count)
@@ -110,7 +112,7 @@ def run_replicates(
             f"Stopped. Finished chunks are in {batch.checkpoint.folder}: repeat the same call "
             "or command to resume."
             if batch.checkpoint
-            else "Stopped. With `checkpoint=` or `--checkpoint`, a study can resume where it stopped."
+            else "Stopped. With `checkpoint=` or `--checkpoint`, a study can resume from there."
         ) from None
 
 
@@ -119,7 +121,9 @@ def _run_from_host(call: Call, batch: Batch) -> Outcome:
     signature = call.signature(), batch.checkpoint and json.dumps(batch.checkpoint.identity)
     traced = remembered(("trace", signature), lambda: trace(call, np.uint32(0)))
     _check_results_fit(traced.shapes, batch.replicates)
-    saved = on_every_process(lambda: {"ranges": batch.checkpoint.open() if batch.checkpoint else []})
+    saved = on_every_process(
+        lambda: {"ranges": batch.checkpoint.open() if batch.checkpoint else []}
+    )
     most = min(batch.chunk_size or batch.replicates, batch.replicates)
     blocks = Blocks(call, traced, signature, most)
     size = batch.chunk_size or _chunk_size(traced, blocks, batch.replicates)
@@ -180,7 +184,7 @@ def _gather(shapes: Outcome, blocks: Blocks, chunks: list[Range], batch: Batch) 
 
 def _run_chunks(
     shapes: Outcome, blocks: Blocks, chunks: list[Range], batch: Batch
-) -> Iterator[Outcome]:
+) -> Generator[Outcome]:
     """Yield outcomes in order, so that sums do not depend on which thread finishes first."""
     checkpoint, stopped, lock = batch.checkpoint, threading.Event(), threading.Lock()
     shown = batch.progress if jax.process_index() == 0 else False

@@ -33,10 +33,12 @@ from .saving import open_checkpoint
 Curves = dict[str, Float[Array, "times levels"]]
 
 _PATHS = 8
-_GAINS = dict.fromkeys(("gain_gap", "gain", "limit_gain"), "Lemma 5.1")
+_GAINS: dict[str, str] = dict.fromkeys(("gain_gap", "gain", "limit_gain"), "Lemma 5.1")
 _SOURCES = {
-    "classical": _GAINS | {"spread": "Lemma B.1" + IN_THE_MEAN, "limit_spread": "Lemma A.1" + IN_THE_MEAN},
-    "modified": _GAINS | {
+    "classical": _GAINS
+    | {"spread": "Lemma B.1" + IN_THE_MEAN, "limit_spread": "Lemma A.1" + IN_THE_MEAN},
+    "modified": _GAINS
+    | {
         "spread": "Lemma B.2, with the initial spread",
         "limit_spread": "Lemma A.3",
         "limit_eigenvalue": "Lemma A.4",
@@ -87,7 +89,9 @@ def _observe(cycle: Cycle, steps: Array, now: Snapshot) -> dict[str, Array]:
 def _log_bounds(lemmas: Lemmas, name: str, seen: Curves, times: Array, steps: Array) -> Curves:
     start, least = seen["limit_spread"][0, 0], jnp.min(seen["eigenvalue"], axis=0)[None]
     bounds = {
-        "gain_gap": lemmas.gain_gap(steps, seen["forecast_spread"], seen["limit_spread"], seen["distance"]),
+        "gain_gap": lemmas.gain_gap(
+            steps, seen["forecast_spread"], seen["limit_spread"], seen["distance"]
+        ),
         "gain": lemmas.gain(seen["forecast_spread"]),
         "limit_gain": lemmas.gain(seen["limit_spread"]),
         "limit_spread": lemmas.limit_spread(start, times),
@@ -102,7 +106,9 @@ def _log_bounds(lemmas: Lemmas, name: str, seen: Curves, times: Array, steps: Ar
 def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: Any) -> Outcome:
     grid, filter = coupling.grid, coupling.discrete.filter
     cycle, steps = Cycle(coupling.discrete, complete=True), as_floats(grid.steps)
-    seen, _ = coupled_scan(coupling, draws, lambda now: _observe(cycle, steps, now), every_step=False)
+    seen, _ = coupled_scan(
+        coupling, draws, lambda now: _observe(cycle, steps, now), every_step=False
+    )
     times = grid.reference_step * jnp.arange(0, grid.count + 1, grid.block, dtype=float)
     lemmas = Lemmas(constants, spectra(coupling.model), filter.members)
     bounds = _log_bounds(lemmas, filter.name, seen, times[:, None], steps[None])
@@ -116,9 +122,12 @@ def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: An
     ok = jnp.isfinite(values).all(axis=(0, 1))
     kept = {
         "ok": ok,
-        "time_means": jnp.sum(jnp.where(later[None], values, 0), axis=1) / (1.0 * later.sum(0))[None],
+        "time_means": jnp.sum(jnp.where(later[None], values, 0), axis=1)
+        / (1.0 * later.sum(0))[None],
         "log_closest": jnp.max(excess, axis=1),
-        "printed_excess": jnp.max(printed, axis=0) if filter.name == "modified" else jnp.nan * steps,
+        "printed_excess": jnp.max(printed, axis=0)
+        if filter.name == "modified"
+        else jnp.nan * steps,
     }
     values = jnp.where(ok[None, None], values, 0)
     # The first replicates lie in different groups, so their sums are their paths.
@@ -150,13 +159,17 @@ def bounds_study(
     check_type("constants", constants, Constants, "Constants(1.5, 1.0, 1.4)")
     check_count("replicates", replicates, 2)
     if not filter.is_plain:
-        raise ValueError("The paper's bounds know no `inflation` or `localization`. Leave them out.")
+        raise ValueError(
+            "The paper's bounds know no `inflation` or `localization`. Leave them out."
+        )
     folder = open_checkpoint(
         checkpoint, BoundsStudy.kind, key, (0, horizon), model=model, filter=filter,
         constants=constants, horizon=horizon, steps=grid.steps, reference_step=grid.reference_step,
     )  # fmt: skip
     batch = Batch(replicates, chunk_size, progress, folder)
-    kept, (sums, squares, paths), logs = run_replicates(_replicate, (coupling, constants), key, batch)
+    kept, (sums, squares, paths), logs = run_replicates(
+        _replicate, (coupling, constants), key, batch
+    )
     sources = tuple(_SOURCES.get(filter.name, _GAINS).get(quantity, "") for quantity in QUANTITIES)
     counts = np.where(kept["ok"].any(axis=0), kept["ok"].sum(axis=0), np.nan)
     log_bounds = np.logaddexp.reduce(logs, axis=0) - np.log(counts)

@@ -84,7 +84,9 @@ class BoundsStudy(Stored):
 
     def _index(self, quantity: str) -> int:
         if quantity not in QUANTITIES:
-            raise ValueError(f"`quantity` must be one of {', '.join(QUANTITIES)}, not {quantity!r}.")
+            raise ValueError(
+                f"`quantity` must be one of {', '.join(QUANTITIES)}, not {quantity!r}."
+            )
         return list(QUANTITIES).index(quantity)
 
     def history(self, quantity: str, level: int = -1) -> History:
@@ -93,7 +95,7 @@ class BoundsStudy(Stored):
         own[0] &= "gain" not in quantity  # no gain has been applied yet
         curves = (x[index, own, level] for x in (self.means, self.mean_squares, self.log_bounds))
         paths = self.paths[self.ok[: len(self.paths), level], index][:, own, level]
-        return History(self.times[own], *curves, paths)
+        return History._make([self.times[own], *curves, paths])
 
     def _resampled(self, quantity: str) -> estimates.Resampled:
         return estimates.mean_of(self.steps, self.time_means[:, self._index(quantity)], self.ok)
@@ -119,7 +121,9 @@ class BoundsStudy(Stored):
             last = self.history(quantity, int(np.argmin(self.steps)))
             closest = direction(quantity) * (np.log(last.mean[-1]) - last.log_bound[-1])
         elif self.sources[index].endswith(IN_THE_MEAN):
-            histories = (self.history(quantity, i) for i in np.flatnonzero(self.ok.any(axis=0)))
+            histories = (
+                self.history(quantity, int(i)) for i in np.flatnonzero(self.ok.any(axis=0))
+            )
             closest = max(np.max(np.log(h.mean[1:]) - h.log_bound[1:]) for h in histories)
         else:
             closest = self.log_closest[:, index][self.ok].max()
@@ -136,7 +140,9 @@ class BoundsStudy(Stored):
             slacks = ["", ""]
             if source and self.ok.any():
                 slacks = [_power(self.slack(quantity, at_horizon=last)) for last in (False, True)]
-            rows.append([quantity, symbol, self.mean(quantity).cell(finest), source or "none", *slacks])
+            rows.append(
+                [quantity, symbol, self.mean(quantity).cell(finest), source or "none", *slacks]
+            )
         return [
             f"The {self.filter_name} filter and its limit, from {len(self.ok):,} replicates. Means "
             f"are over time, at step {self.steps[finest]:.4g}. The last columns give the factor "
@@ -145,6 +151,8 @@ class BoundsStudy(Stored):
             *(f"Warning: {message}" for message in self.warnings),
         ]
 
-    def plot(self, ax: "Axes | None" = None, *, quantity: str = "gain_gap", level: int = -1) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, quantity: str = "gain_gap", level: int = -1
+    ) -> "Axes":
         """Draw a quantity's first paths and its moments, beside the paper's bound."""
         return draw(self, ax, quantity=quantity, level=level)

@@ -101,7 +101,9 @@ class ConvergenceStudy(Stored):
         check_scalar("until", until, 0, self.horizon, closed=True)
         return int(until / self.reference_step + 1e-6) + 1
 
-    def error(self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None) -> Error:
+    def error(
+        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+    ) -> Error:
         """The error at each step, with its standard error.
 
         Args:
@@ -112,7 +114,9 @@ class ConvergenceStudy(Stored):
         """
         return self._resampled(kind, on, until).error
 
-    def rate(self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None) -> Rate:
+    def rate(
+        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+    ) -> Rate:
         """The slope of log `error` on log step, with a 95% interval."""
         return estimates.fit_rate(self._resampled(kind, on, until), falling=True)
 
@@ -128,8 +132,12 @@ class ConvergenceStudy(Stored):
         found = [*self.cautions, *trust.coarse_reference(self._ratios.min())]
         found += trust.diverged("step", steps, ok)
         if ok.all(axis=1).any():
-            distance, floor = (np.asarray(x)[ok.all(axis=1)] for x in (self.distance, self.rounding))
-            found += trust.near_rounding(steps, np.median(distance, axis=0), float(np.median(floor)))
+            distance, floor = (
+                np.asarray(x)[ok.all(axis=1)] for x in (self.distance, self.rounding)
+            )
+            found += trust.near_rounding(
+                steps, np.median(distance, axis=0), float(np.median(floor))
+            )
         if not self.in_logarithms:  # a weight that underflows makes most of the lines meaningless
             found += trust.dominated("step", steps, self.sup_all, ok)
             found += trust.bent(self.rates())
@@ -142,7 +150,11 @@ class ConvergenceStudy(Stored):
             for level, step in enumerate(self.steps)
         ]
         slopes = [
-            [name, *((rate.cell(), rate.local_cell()) if rate else ("none", "")), self.claims[KINDS.index(kind)]]
+            [
+                name,
+                *((rate.cell(), rate.local_cell()) if rate else ("none", "")),
+                self.claims[KINDS.index(kind)],
+            ]
             for (name, rate), (kind, _) in zip(rates.items(), VIEWS, strict=True)
         ]
         return [

@@ -18,7 +18,7 @@ from ..models.dynamics import SDE
 from ..models.model import Model, check_model
 from ..models.simulation import Signal
 from ..models.times import Interval, read_times
-from ..numerics.draws import Draws, Noise
+from ..numerics.draws import Draws, Noise, draws_from
 from ..numerics.ensembles import Members
 from .grid import Grid
 
@@ -80,7 +80,9 @@ class _Runs:
         ensemble = begin(cycle, ensemble).ensemble
         levels = jnp.broadcast_to(ensemble, (len(steps), *ensemble.shape))
         if gap is not None:
-            levels += (steps**gap)[:, None, None] * self.draws.stream("gap").normal(ensemble.shape)[None]
+            levels += (steps**gap)[:, None, None] * self.draws.stream("gap").normal(ensemble.shape)[
+                None
+            ]
         return Snapshot(time, self.signal.start(time), ensemble, levels, levels)
 
     def no_sums(self, *leading: int) -> tuple[Array, dict[str, Array]]:
@@ -111,7 +113,9 @@ class _Runs:
                 step = self.discrete.step(analysis, self._interval(number, ratio), values, noise)
                 return step.ensemble, step.forecast, self.no_sums()
 
-            return lax.cond(number % ratio == 0, advance, lambda: (analysis, forecast, arguments[3]))
+            return lax.cond(
+                number % ratio == 0, advance, lambda: (analysis, forecast, arguments[3])
+            )
 
         ratios = np.array(self.grid.ratios, number.dtype)
         analyses, forecasts, sums = lax.map(level, (ratios, now.analyses, now.forecasts, sums))
@@ -132,7 +136,7 @@ def coupled_scan(
         before, sums = carry
 
         def step(carry: Any, offset: Array) -> Any:
-            now = Snapshot(*carry[0], before.analyses, before.forecasts)
+            now = Snapshot._make([*carry[0], before.analyses, before.forecasts])
             later, increments = runs.fine_step(now, done + offset + 1)
             carry = later[:3], jax.tree.map(jnp.add, carry[1], increments)
             return carry, watch(now) if every_step else None
@@ -150,3 +154,9 @@ def coupled_scan(
         return jnp.concatenate([earlier.reshape(-1, *final.shape), final[None]])
 
     return jax.tree.map(join, seen, watch(last)), last
+
+
+def check_traces(coupling: Coupling) -> None:
+    """Raise now what would be raised when the coupled runs are traced."""
+    draws = draws_from(jax.random.key(0))
+    jax.eval_shape(lambda: coupled_scan(coupling, draws, lambda now: now.time))

@@ -112,7 +112,12 @@ def _replicate(
         return (state, belief, [carry for carry, _ in after], total), None
 
     carries = [begin(cycle, from_prior(cycle, own, intervals)) for cycle, own in runs]
-    first = signal.start(time), kalman and kalman.start(time), carries, jnp.zeros(len(runs) - 1 + exact)
+    first = (
+        signal.start(time),
+        kalman and kalman.start(time),
+        carries,
+        jnp.zeros(len(runs) - 1 + exact),
+    )
     count = len(intervals.end)
     errors = lax.scan(body, first, (intervals, jnp.arange(count)))[0][3] / count
     return Outcome({"errors": errors, "ok": jnp.isfinite(errors)})
@@ -172,7 +177,9 @@ def ensemble_size_study(
         filter=filters[0], times=intervals.end, members=sizes, reference_members=largest or None,
     )  # fmt: skip
     arguments = ([setting_of(model, each) for each in filters], exact, intervals)
-    outcome = run_replicates(_replicate, arguments, key, Batch(replicates, chunk_size, progress, folder))
+    outcome = run_replicates(
+        _replicate, arguments, key, Batch(replicates, chunk_size, progress, folder)
+    )
     cautions = [*trust.few_members(model, filters[int(np.argmin(sizes))])]
     cautions += () if exact else trust.small_reference(largest[0] / max(sizes))
     study = EnsembleSizeStudy(

@@ -39,7 +39,11 @@ class Error(Result):
     def cell(self, level: int) -> str:
         if self.mean[level] == 0 and np.isfinite(self.log_mean[level]):
             return f"exp({self.log_mean[level]:.5g})"
-        return "none" if np.isnan(self.mean[level]) else plus_minus(self.mean[level], self.stderr[level])
+        return (
+            "none"
+            if np.isnan(self.mean[level])
+            else plus_minus(self.mean[level], self.stderr[level])
+        )
 
     def report(self) -> Report:
         rows = [[f"{x:g}", self.cell(i), str(self.diverged[i])] for i, x in enumerate(self.at)]

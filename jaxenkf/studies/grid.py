@@ -44,11 +44,10 @@ def _nearby(length: float, step: float) -> str:
     return " or ".join(f"{length / n:.12g} ({length:g}/{n})" for n in sorted(counts))
 
 
-def read_grid(horizon: float, steps: Any, reference_step: float) -> Grid:
+def _counts(horizon: float, steps: Any) -> list[int]:
+    """How many of each step reach the horizon."""
     check_scalar("horizon", horizon)
-    check_scalar("reference_step", reference_step)
-    horizon, reference_step = float(horizon), float(reference_step)
-    values = host_floats("steps", steps)
+    horizon, values = float(horizon), host_floats("steps", steps)
     if values.ndim != 1 or not values.size or not np.all(np.isfinite(values) & (values > 0)):
         raise ValueError(f"`steps` must be a list of positive numbers, not {steps!r}.")
     counts = []
@@ -61,13 +60,27 @@ def read_grid(horizon: float, steps: Any, reference_step: float) -> Grid:
         counts.append(count)
     if len(set(counts)) < len(counts):
         raise ValueError(f"`steps` holds a step twice: {values.tolist()}. Give each once.")
-    total, common = _whole(horizon / reference_step), math.lcm(*counts)
-    if total is None or total % common or total == max(counts):
-        fitting = common * math.ceil(16 * max(counts) / common)
+    return counts
+
+
+def fitting_reference(horizon: float, steps: Any) -> float:
+    """The longest reference step that divides all steps and is 16 times finer than the finest."""
+    counts = _counts(horizon, steps)
+    common = math.lcm(*counts)
+    return horizon / (common * math.ceil(16 * max(counts) / common))
+
+
+def read_grid(horizon: float, steps: Any, reference_step: float) -> Grid:
+    counts = _counts(horizon, steps)
+    check_scalar("reference_step", reference_step)
+    horizon, reference_step = float(horizon), float(reference_step)
+    total = _whole(horizon / reference_step)
+    if total is None or total % math.lcm(*counts) or total == max(counts):
+        fitting = fitting_reference(horizon, steps)
         raise ValueError(
             f"`reference_step` is {reference_step:g}, but each of `steps` must be two or more "
-            f"whole reference steps. One that fits is {horizon / fitting:.12g} "
-            f"({horizon:g}/{fitting})."
+            f"whole reference steps. One that fits is {fitting:.12g} "
+            f"({horizon:g}/{horizon / fitting:.0f})."
         )
     if total >= 2**31:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The explicit bounds of the paper's Lemma 5.1 and appendices, as logarithms, since some overflow."""
+"""The bounds of the paper's Lemma 5.1 and appendices, as logarithms, since some overflow."""
 
 from typing import Any
 
@@ -32,14 +32,16 @@ class Lemmas:
         """Lemma 5.1 on `‖K‖²`, of the filter or its limit."""
         return jnp.log(self.predicted * spread / self.c[0] ** 2)
 
-    def gain_gap(self, step: Array, forecast_spread: Array, spread: Array, distance: Array) -> Array:
+    def gain_gap(
+        self, step: Array, forecast_spread: Array, spread: Array, distance: Array
+    ) -> Array:
         """Lemma 5.1 on `‖Kₖ − Kₜ‖²`. `distance` is `Σ ‖Xᶠ − Xₜ‖² / (M − 1)`."""
         from_step = (step * self.predicted * self.g * forecast_spread / self.c[0]) ** 2 / 2
         from_paths = (self.predicted + self.g**2 * spread) * distance
         return jnp.log(16 * (from_step + from_paths) / self.c[0] ** 2)
 
     def limit_spread(self, start: Array, time: Any) -> Array:
-        """Appendix A on `𝒱ₜ`: along paths for the modified filter, in the mean for the classical."""
+        """Appendix A on `𝒱ₜ`: along paths if modified, in the mean if classical."""
         return _log_gronwall(start, jnp.sum(self.q), 2 * self.one_sided, time)
 
     def limit_eigenvalue(self, start: Array, start_spread: Array, time: Array) -> Array:

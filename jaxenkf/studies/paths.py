@@ -44,7 +44,10 @@ class CoupledPath(Result):
             [f"{step:.4g}", f"{error.max():.4g}", f"{error[-1]:.4g}", "no" if ok else "yes"]
             for step, error, ok in zip(self.steps, errors, self.ok, strict=True)
         ]
-        return ["One coupled path.", Table(["step", "largest error", "final error", "diverged"], rows)]
+        return [
+            "One coupled path.",
+            Table(["step", "largest error", "final error", "diverged"], rows),
+        ]
 
     def plot(self, ax: "Axes | None" = None, *, member: int = 0, component: int = 0) -> "Axes":
         """Draw one member of the limit, and the same member at each step size."""

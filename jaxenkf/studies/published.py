@@ -45,7 +45,9 @@ def published_setups() -> dict[str, Setup]:
         return Setup(systems.lorenz96(), filter, 0.05 * np.arange(_CYCLES + 1), 20.0, rmse)
 
     def sakov2012(rmse: float, filter: EnKF) -> Setup:
-        return Setup(systems.lorenz63(substeps=25), filter, 0.25 * np.arange(_CYCLES + 1), 16.0, rmse)
+        return Setup(
+            systems.lorenz63(substeps=25), filter, 0.25 * np.arange(_CYCLES + 1), 16.0, rmse
+        )
 
     def ring(half_width: float) -> GaspariCohn:
         return GaspariCohn(half_width, np.arange(40), np.arange(40), period=40)

@@ -33,7 +33,9 @@ class Stored(Result):
         """Write a NumPy `.npz` file at `path`, whole or not at all."""
         header, arrays = {}, {}
         for field in dataclasses.fields(self):
-            (header if field.metadata.get("static") else arrays)[field.name] = getattr(self, field.name)
+            (header if field.metadata.get("static") else arrays)[field.name] = getattr(
+                self, field.name
+            )
         storage.write_atomically(path, storage.to_bytes(self.kind, header, arrays))
 
     @classmethod
@@ -56,9 +58,14 @@ def load(path: storage.PathLike) -> Any:
 
 def _describe_functions(name: str, model: Model, span: tuple[float, float]) -> Identity:
     times = [as_floats(t) for t in np.linspace(*span, 3)]
-    states = [scale * (1.2 + jnp.sin(jnp.arange(model.dimension, dtype=float))) for scale in (1, -2, 0.3)]
+    states = [
+        scale * (1.2 + jnp.sin(jnp.arange(model.dimension, dtype=float))) for scale in (1, -2, 0.3)
+    ]
     pairs = list(zip(times, states, strict=True))
-    probes = {"cov": [(t,) for t in times], "step": [(t, t + 0.1, x, jax.random.key(0)) for t, x in pairs]}
+    probes = {
+        "cov": [(t,) for t in times],
+        "step": [(t, t + 0.1, x, jax.random.key(0)) for t, x in pairs],
+    }
     identity: Identity = {}
     for place in ("dynamics", "observation", "prior"):
         part = getattr(model, place)
@@ -67,7 +74,9 @@ def _describe_functions(name: str, model: Model, span: tuple[float, float]) -> I
                 arguments = probes.get(field.name, pairs)
                 call(field.name, function, *arguments[0])  # for its clear error
                 if not isinstance(function, Part):  # a part's fields describe it
-                    identity[f"{name}.{place}.{field.name}"] = describe_function(function, arguments)
+                    identity[f"{name}.{place}.{field.name}"] = describe_function(
+                        function, arguments
+                    )
     return identity
 
 

@@ -112,7 +112,9 @@ def _replicate(
         dict.fromkeys(SCORES, jnp.zeros(())),
         jnp.zeros(setting.filter.members + 1, jnp.int32),
     )
-    _, last, totals, ranks = lax.scan(body, first, (intervals, jnp.arange(len(weights)), weights))[0]
+    _, last, totals, ranks = lax.scan(body, first, (intervals, jnp.arange(len(weights)), weights))[
+        0
+    ]
     ok = (last.status.fault == 0) & jnp.isfinite(totals["rmse"])
     kept = {name: jnp.where(ok, total, jnp.nan) for name, total in totals.items()}
     return Outcome(kept | {"ok": ok}, jnp.where(ok, ranks, 0))
@@ -165,11 +167,18 @@ def twin_experiment(
     check_model("model", model, intervals)
     if truth is not None:
         check_model("truth", truth, intervals)
-    arguments = (setting_of(model, filter), truth or model, intervals, _weights(intervals.end, burn_in))
+    arguments = (
+        setting_of(model, filter),
+        truth or model,
+        intervals,
+        _weights(intervals.end, burn_in),
+    )
     folder = open_checkpoint(
         checkpoint, TwinExperiment.kind, key, (intervals.end[0], intervals.end[-1]),
         model=model, filter=filter, times=intervals.end, burn_in=burn_in, truth=truth,
     )  # fmt: skip
-    outcome = run_replicates(_replicate, arguments, key, Batch(replicates, chunk_size, progress, folder))
+    outcome = run_replicates(
+        _replicate, arguments, key, Batch(replicates, chunk_size, progress, folder)
+    )
     histogram = outcome.summed.sum(axis=0).astype(int)
     return TwinExperiment(**outcome.kept, rank_histogram=histogram, filter_name=filter.name)

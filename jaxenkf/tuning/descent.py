@@ -79,7 +79,9 @@ def _descend(objective: Objective, optimizer: Any) -> Iterator[tuple[Point, bool
         offsets = jax.tree.map(lambda x, dx, size=stride: x + size * dx, point.offsets, step)
         loss, gradient = objective.value_and_grad(offsets)
         trial = Point(offsets, float(loss), gradient)
-        rejected = not _is_finite(trial) or objective.loss.is_setback(trial.loss, point.loss, observed)
+        rejected = not _is_finite(trial) or objective.loss.is_setback(
+            trial.loss, point.loss, observed
+        )
         point, stride = (point, stride / 2) if rejected else (trial, min(1.0, stride * _RECOVERY))
         yield point, rejected
 
@@ -138,7 +140,9 @@ def tune(
     )  # fmt: skip
     rows, best, least = [], {}, np.inf
     with progress_bar(steps + 1, "steps", progress) as bar:
-        for _, (point, rejected) in zip(range(steps + 1), _descend(objective, optimizer), strict=False):
+        for _, (point, rejected) in zip(
+            range(steps + 1), _descend(objective, optimizer), strict=False
+        ):
             values = run_once(Objective.values, objective, point.offsets)
             best, least = (values, point.loss) if point.loss < least else (best, least)
             small = {name: np.asarray(x) for name, x in values.items() if x.size <= HISTORY_SIZE}
@@ -148,4 +152,5 @@ def tune(
     starts = objective.starts
     best = {name: float(x) if is_number(starts[name]) else x for name, x in best.items()}
     fitted = selection.replaced(objective.leaves, model, filter, best)
-    return Fit(*fitted, *jax.tree.map(lambda *column: np.array(column), *rows), objective.loss.name)
+    losses, rejections, history = jax.tree.map(lambda *column: np.array(column), *rows)
+    return Fit(*fitted, losses, rejections, history, objective.loss.name)

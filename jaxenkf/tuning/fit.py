@@ -40,12 +40,15 @@ class Fit(Result):
 
     def report(self) -> Report:
         def cell(value: Any) -> str:
-            return np.array2string(np.ravel(value), threshold=6, formatter={"all": "{:.4g}".format})[1:-1]
+            return np.array2string(
+                np.ravel(value), threshold=6, formatter={"all": "{:.4g}".format}
+            )[1:-1]
 
         rows = [[name, cell(path[0]), cell(path[self.best])] for name, path in self.history.items()]
         return [
             f"The {self.loss_name} went from {self.losses[0]:.6g} to {self.losses[self.best]:.6g}, "
-            f"at step {self.best} of {len(self.losses) - 1}. Steps taken back: {np.sum(self.rejected)}.",
+            f"at step {self.best} of {len(self.losses) - 1}. "
+            f"Steps taken back: {np.sum(self.rejected)}.",
             *([Table(["leaf", "start", "fit"], rows)] if rows else []),
         ]
 

@@ -12,8 +12,8 @@ from ..base.parts import Part, function_field
 from ..filters.cycle import Step
 from ..filters.enkf import Filter
 from ..filters.results import Run
-from ..models.records import read_record, shaped
 from ..models.model import Model
+from ..models.records import read_record, shaped
 from ..studies import scores
 
 Scalar = Float[Array, ""]

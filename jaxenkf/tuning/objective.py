@@ -68,7 +68,9 @@ class Objective(eqx.Module):
         check_count("draws", draws)
         self.intervals, self.last = problem.timeline.intervals, problem.timeline.last
         if window is None:
-            window = max(_WINDOW, model.is_continuous * len(self.intervals.end) // _WINDOWS_OF_INCREMENTS)
+            window = max(
+                _WINDOW, model.is_continuous * len(self.intervals.end) // _WINDOWS_OF_INCREMENTS
+            )
         check_count("window", window, 2)
         if not is_traced(problem.record) and np.isnan(problem.record).all():
             raise ValueError("`observations` are all NaN, so there is nothing to fit to.")

@@ -87,7 +87,9 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
         value = pairs[leaf.position][1]
         is_real = eqx.is_inexact_array_like(value) or _is_list(value)
         # A whole number inside a module is a size or an index, unless it is asked for by name.
-        is_whole = is_number(value) or (eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.integer))
+        is_whole = is_number(value) or (
+            eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.integer)
+        )
         if is_real or (is_whole and (leaf in by_name or leaf in ranged)):
             leaves.append(leaf := ranged.get(leaf, leaf))
             if not is_traced(value):
@@ -104,9 +106,13 @@ def values_of(leaves: tuple[Leaf, ...], model: Model, filter: Filter) -> dict[st
     return {leaf.name: pairs[leaf.position][1] for leaf in leaves}
 
 
-def moved(leaves: tuple[Leaf, ...], starts: dict[str, Any], offsets: dict[str, Any]) -> dict[str, Any]:
+def moved(
+    leaves: tuple[Leaf, ...], starts: dict[str, Any], offsets: dict[str, Any]
+) -> dict[str, Any]:
     return {
-        leaf.name: domains.move(leaf.domain, leaf.limit, as_floats(starts[leaf.name]), offsets[leaf.name])
+        leaf.name: domains.move(
+            leaf.domain, leaf.limit, as_floats(starts[leaf.name]), offsets[leaf.name]
+        )
         for leaf in leaves
     }
 

@@ -1,0 +1,72 @@
+"""The files that the commands write."""
+
+import io
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import storage
+from ..base.version import __version__
+from ..studies.convergence_result import VIEWS, ConvergenceStudy, view_name
+
+
+def writable_folder(folder: Path) -> Path:
+    """Checked before the work starts, so that no result is lost."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to the `--out` folder {folder}: {error.strerror}. Choose another."
+        ) from error
+    return folder
+
+
+def panels(count: int) -> list[Any]:
+    """Axes side by side, on a figure that needs no screen."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.8 * count, 3.8), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    storage.write_atomically(path, buffer.getvalue())
+
+
+def _numbers(values: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
+
+
+def _summary(study: ConvergenceStudy) -> dict[str, Any]:
+    errors, rates = {}, study.rates()
+    for view in VIEWS:
+        error, rate = study.error(*view), rates[view_name(*view)]
+        names = ("slope", "low", "high", "local_slopes")
+        errors[view_name(*view)] = {
+            "mean": _numbers(error.mean),
+            "stderr": _numbers(error.stderr),
+            **{name: rate and _numbers(getattr(rate, name)) for name in names},
+        }
+    return {
+        "filter": study.filter_name,
+        "members": study.members,
+        "replicates": study.replicates,
+        "horizon": study.horizon,
+        "reference_step": study.reference_step,
+        "steps": _numbers(study.steps),
+        "diverged": study.diverged.tolist(),
+        "errors": errors,
+        "warnings": list(study.warnings),
+    }
+
+
+def as_json(studies: list[ConvergenceStudy], **settings: Any) -> str:
+    head = {"format_version": storage.FORMAT_VERSION, "jaxenkf": __version__, **settings}
+    return json.dumps(head | {"studies": [_summary(study) for study in studies]}, indent=1)

@@ -1,0 +1,1 @@
+"""The experiments that set the paper's claims beside measurements."""

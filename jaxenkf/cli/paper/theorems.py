@@ -1,0 +1,126 @@
+"""The paper's own results."""
+
+import numpy as np
+
+from ...base.results import Table, plus_minus
+from ...filters.enkf import classical, mixed, modified, unperturbed
+from ...studies.bounds import bounds_study
+from ...studies.convergence_result import VIEWS, view_name
+from ...studies.measures import FractionalError, WeightedError
+from ..output import panels
+from .bench import BOUNDED, MEMBERS, STEPS, Bench, Finding, bounded_constants, grid, listed, slope
+
+
+def rates(bench: Bench) -> Finding:
+    """Theorems 4.1 and 4.4: the rates of the three filters."""
+    rows, (left, right, scaled) = [], panels(3)
+    for filter in (classical(MEMBERS), modified(MEMBERS), mixed(MEMBERS)):
+        study = bench.rates(filter.name, filter)
+        study.plot(left)
+        study.plot(right, kind="mean_of_sup")
+        over_step = study.error("mean_of_sup").mean / study.steps
+        colour = right.containers[-1].lines[0].get_color()
+        scaled.plot(-np.log2(study.steps), over_step, "o-", color=colour, label=filter.name)
+        rows.append([filter.name, *(slope(study, *v) for v in VIEWS[:4]), listed(over_step, ".0f")])
+    scaled.set(xlabel="$\\log_2(1/h)$", ylabel="(mean_of_sup, all) / $h$", ylim=0)
+    scaled.legend(fontsize="small")
+    header = ["filter", *(view_name(*view) for view in VIEWS[:4]), "(mean_of_sup, all) / h"]
+    return Finding([Table(header, rows)], left.figure)
+
+
+def weighted(bench: Bench) -> Finding:
+    """Theorem 4.1: the error weighted by exp(−2∫L)."""
+    measure = WeightedError(bounded_constants())
+    study = bench.rates("weighted", classical(MEMBERS), measure=measure)
+    left, right = panels(2)
+    study.plot(left)
+    final = study.error("final").log_mean
+    right.semilogx(study.steps, final / np.log(10), "o-", base=2)
+    right.set(xlabel="step $h$", ylabel="$\\log_{10}$ of the weighted error at the horizon")
+    rows = [
+        ["slope of sup_of_mean", slope(study)],
+        ["sup_of_mean", listed(study.error().mean)],
+        ["natural logarithm at the horizon", listed(final, ".0f")],
+    ]
+    return Finding([Table(["weighted error", "from the coarsest step"], rows)], left.figure)
+
+
+def fractional(bench: Bench) -> Finding:
+    """Corollary 4.2: fractional moments, whose slope should be nearly their power."""
+    rows, (ax,) = [], panels(1)
+    for power in (0.25, 0.5):
+        measure = FractionalError(power)
+        study = bench.rates(f"fractional-{power}", classical(MEMBERS), measure=measure)
+        study.plot(ax, label=f"power {power}")
+        rows.append([f"{power}", slope(study)])
+    return Finding([Table(["power", "slope of sup_of_mean"], rows)], ax.figure)
+
+
+def without_perturbations(bench: Bench) -> Finding:
+    """Remark 4.3: the classical filter without perturbed observations."""
+    rows, (left, right) = [], panels(2)
+    spreads = {}
+    for filter in (classical(MEMBERS), unperturbed(MEMBERS)):
+        study = bench.rates(filter.name, filter)
+        study.plot(left)
+        spreads[filter.name] = values = np.asarray(study.spread)
+        mean = plus_minus(values.mean(), values.std(ddof=1) / len(values) ** 0.5)
+        rows.append([filter.name, slope(study), mean])
+    colours = [series.lines[0].get_color() for series in left.containers]
+    right.hist(list(spreads.values()), 24, label=list(spreads), color=colours)
+    right.set(xlabel="trace of the limit's covariance at the horizon", ylabel="replicates")
+    right.legend(fontsize="small")
+    return Finding([Table(["filter", "slope of sup_of_mean", "final spread"], rows)], left.figure)
+
+
+def initial_gap(bench: Bench) -> Finding:
+    """Ensembles that start h^γ apart, for which the slope should be the lesser of 2γ and 1."""
+    rows, (ax,) = [], panels(1)
+    for exponent in (0.125, 0.25, 0.75):
+        study = bench.rates(f"gap-{exponent}", classical(MEMBERS), initial_gap=exponent)
+        study.plot(ax, label=f"γ = {exponent}")
+        rows.append([f"{exponent}", f"{min(1, 2 * exponent):g}", slope(study)])
+    return Finding([Table(["γ", "expected", "slope of sup_of_mean"], rows)], ax.figure)
+
+
+def lemmas(bench: Bench) -> Finding:
+    """Lemma 5.1 and the appendices: gains, spreads and smallest eigenvalues beside their bounds."""
+    report, axes = [], panels(3)
+    for filter in (classical(MEMBERS), modified(MEMBERS)):
+        arguments = BOUNDED, filter, bounded_constants()
+        study = bench.run(f"lemmas-{filter.name}", bounds_study, *arguments, **grid(STEPS[:4]))
+        report += [*study.report()[:2], f"The slope of gain_gap is {study.rate().cell()}."]
+        if filter.name == "modified":
+            report.append(
+                "The spread exceeds the bound of Lemma B.2 as printed on "
+                f"{np.mean(study.printed_excess[:, -1] > 1):.0%} of the paths, by a factor of up "
+                f"to {np.max(study.printed_excess):.0f}."
+            )
+            for ax, name in zip(
+                axes, ("gain_gap", "limit_spread", "limit_eigenvalue"), strict=True
+            ):
+                study.plot(ax, quantity=name)
+    return Finding(report, axes[0].figure)
+
+
+def pitfalls(bench: Bench) -> Finding:
+    """What misleads a study: too few members for the modified filter, and a coarse reference."""
+    rows, (left, right) = [], panels(2)
+    for members in (3, 4, 5, 8):
+        study = bench.rates(f"members-{members}", modified(members), steps=STEPS[:3])
+        errors = np.sort(study.sup_grid[study.ok[:, 0], 0])[::-1]
+        left.loglog(errors, np.arange(1, len(errors) + 1) / len(errors), label=f"{members} members")
+        count = max(8, len(errors) // 32)  # Hill's estimate, from the largest errors
+        index = 1 / np.mean(np.log(errors[:count] / errors[count]))
+        rows.append([f"{members}", f"{(members - 2) / 2:g}", plus_minus(index, index / count**0.5)])
+    left.set(xlabel="largest error on the grid, h = 1/16", ylabel="share of replicates above")
+    left.legend(fontsize="small")
+    biases = []
+    for factor in (4, 16, 64):
+        options = {"steps": STEPS[:3], "reference_step": STEPS[2] / factor}
+        study = bench.rates(f"reference-{factor}", classical(MEMBERS), **options)
+        study.plot(right, label=f"{factor} times finer")
+        biases.append([f"{factor}", study.error().cell(-1)])
+    tails = Table(["members", "tail index, (members − d) / 2", "measured"], rows)
+    bias = Table(["reference, times finer", "sup_of_mean at h = 1/64"], biases)
+    return Finding([tails, bias], left.figure)
