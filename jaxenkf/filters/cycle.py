@@ -22,7 +22,7 @@ from ..numerics.ensembles import Members, center, moments, variance
 from .enkf import EnKBF, Filter
 from .evidence import Evidence, Update, whitened
 from .inflation import Relaxation, inflate
-from .taper import Taper
+from .taper import taper_of
 
 
 class Diagnostics(NamedTuple):
@@ -83,9 +83,7 @@ class Cycle:
         self._complete = complete
         self.model, self.filter = model, filter = setting.model, setting.filter
         self.size = size = model.observation.size(model.dimension)
-        self.taper = filter.localization and Taper(
-            filter.localization, setting.reach, model.dimension, size
-        )
+        self.taper = taper_of(filter.localization, setting.reach, model.dimension, size)
         self.is_limit = isinstance(filter, EnKBF)
         self._advance = model.dynamics.prepare(model.dimension, filter.model_noise.add)
         symmetric = self.taper is not None and filter.analysis.whitens_locally

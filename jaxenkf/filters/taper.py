@@ -64,12 +64,18 @@ class Taper:
 
     def neighbours(self, source: str, target: str) -> Neighbours:
         """The weights that may be nonzero, whose number grows only linearly."""
-        if self._reach is None or self._reach == np.inf:
+        if self._reach is None:
             return Neighbours(None, self.between(source, target))
         places = (self._places[source], self._places[target], self._period)
         indices, distances = _nearest(*map(Static, places), self._reach)
         weights = gaspari_cohn(as_floats(distances) / self._width)
         return Neighbours(jnp.asarray(indices), jnp.where(distances < self._reach, weights, 0))
+
+
+def taper_of(localization: GaspariCohn | None, reach: float | None, d: int, p: int) -> Taper | None:
+    """An infinite half-width gives the plain filter, with its joint log-likelihood."""
+    taper = localization and Taper(localization, reach, d, p)  # which checks the positions
+    return None if reach == np.inf else taper
 
 
 @functools.lru_cache(maxsize=8)

@@ -96,6 +96,8 @@ def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
         return lowered.compile()
     # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
     skipped = ["cse_barrier_expander"]
+    if jax.__version_info__ < (0, 12, 1):  # these fail on a barrier in a loop made into one kernel
+        skipped.append("small-while-loop-hoisting")
     if footprint.widest < _WORTH_SPLITTING:
         skipped.append("cpu-parallel-task-assigner")
     options = {
@@ -104,9 +106,10 @@ def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
         # The library's products are fast, but its reductions are slower than fused loops.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
-    return lowered.compile(
-        {name: value for name, value in options.items() if _accepts(name, value)}
-    )
+    try:
+        return lowered.compile({name: x for name, x in options.items() if _accepts(name, x)})
+    except jax.errors.JaxRuntimeError:  # the options are for speed alone, and XLA may change them
+        return lowered.compile()
 
 
 @dataclasses.dataclass(frozen=True)
