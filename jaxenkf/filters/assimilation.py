@@ -50,7 +50,7 @@ def _starting_point(
 ) -> tuple[Any, Any]:
     """An ensemble and a row count. A first run has a blank one, so that it shares a program."""
     if start is None:
-        return np.zeros(shape), np.int32(0)
+        return np.broadcast_to(0.0, shape), np.int32(0)
     if jnp.shape(start.ensemble)[-2:] != shape:
         raise ValueError(
             f"`start` holds an ensemble of shape {jnp.shape(start.ensemble)}, but this filter and "

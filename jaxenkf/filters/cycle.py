@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, check_type
-from ..base.parts import is_literally
+from ..base.parts import Part, is_literally
 from ..models.dynamics import SDE, advance_unless
 from ..models.faults import Code, Fault, finite, first, unless
 from ..models.model import Model
@@ -54,7 +54,7 @@ class Step(NamedTuple):
     fault: Code
 
 
-class Setting(eqx.Module):
+class Setting(Part):
     """A model and a filter that fit together, with what must be read before they are traced."""
 
     model: Model

@@ -15,7 +15,7 @@ from ..models.times import Interval
 from ..numerics.draws import Draws, Key, Noise
 from ..numerics.ensembles import Members, center, covariance, moments, variance
 from ..numerics.roots import nonzero, safe_sqrt
-from ..numerics.solves import Square
+from ..numerics.solves import Square, pseudo_inverse
 from ..replicates.outcome import Outcome
 from ..replicates.runner import run_one_or_many
 from .cycle import Cycle, Setting, Step
@@ -54,9 +54,9 @@ def _regress(
     if weights is not None:
         # With both covariances tapered alike, the recursion cannot amplify a change.
         tapered = weights * covariance(anomalies, anomalies)
-        inverse = jnp.linalg.pinv(tapered, rtol=rounding + cutoff**2, hermitian=True)
+        inverse = pseudo_inverse(tapered, rounding + cutoff**2)
         return change @ inverse @ (weights * covariance(anomalies, own))
-    inverse = jnp.linalg.pinv(anomalies, rtol=cutoff)
+    inverse = pseudo_inverse(anomalies, cutoff)
     return change @ (inverse @ own) if size < members else change @ inverse @ own
 
 

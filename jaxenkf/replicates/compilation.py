@@ -131,16 +131,17 @@ def run_once(function: Callable[..., Value], *arguments: Any) -> Value:
     """Like `equinox.filter_jit`, with a check of memory and, outside any `jit`, tuned options."""
     if traces.under_transformation():
         return eqx.filter_jit(precisely)(function, *arguments)
-    call = Call(function, arguments)
+    call, device = Call(function, arguments), default_device()
 
     def build() -> tuple[Traced, Any]:
         traced = trace(call)
-        check_memory(traced.footprint.working_bytes, "One run", default_device())
-        lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*arrays)
+        check_memory(traced.footprint.working_bytes, "One run", device)
+        program = jax.jit(traces.as_function(traced.jaxpr))
+        lowered = program.lower(*jax.device_put(call.arrays, device))
         return traced, compile_for_device(lowered, traced.footprint)
 
-    arrays = jax.device_put(call.arrays, default_device())
     traced, compiled = remembered(("once", call.signature()), build)
+    arrays = jax.device_put(call.arrays, device)
     if traced.footprint.widest >= _WORTH_SPLITTING or not traced.footprint.factors:
         return traced.unflatten(compiled(*arrays))
     with single_threaded_blas():

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_scalar, check_type
+from ..base.parts import Part
 from ..filters.cycle import Cycle, Setting, setting_of
 from ..filters.driver import begin
 from ..filters.enkf import EnKF
@@ -35,7 +36,7 @@ class Snapshot(NamedTuple):
     forecasts: Levels
 
 
-class Coupling(eqx.Module):
+class Coupling(Part):
     discrete: Setting
     limit: Setting
     grid: Grid = eqx.field(static=True)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import check_count
-from ..base.parts import is_traced
+from ..base.parts import Part, is_traced
 from ..filters.cycle import Cycle, Setting
 from ..filters.driver import begin, from_prior, read_problem, rows_of
 from ..filters.enkf import Filter
@@ -32,7 +32,7 @@ _WINDOW = 40  # rows
 _WINDOWS_OF_INCREMENTS = 20  # their rows are short steps, so a window needs many
 
 
-class Objective(eqx.Module):
+class Objective(Part):
     """What `tune` minimizes, for a training loop of your own. Its arguments are `tune`'s.
 
     It is a function of offsets: one array for each leaf, which is zero at the starting value, and
