@@ -21,6 +21,12 @@ from .support.processes import LIMIT, finish, start
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
 
 SCALAR = jk.systems.ornstein_uhlenbeck()
+# A shell makes its background jobs ignore Ctrl-C, and this suite may be one.
+COMMAND = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("jaxenkf", run_name="__main__")
+"""
 
 
 def _files(folder):
@@ -30,7 +36,7 @@ def _files(folder):
 def _interrupt(command, folder, how):
     """Send a signal as soon as the command has saved a new chunk."""
     before, deadline = len(_files(folder)), time.monotonic() + LIMIT
-    process = start("-m", "jaxenkf", *command, "--checkpoint", folder)
+    process = start("-c", COMMAND, *command, "--checkpoint", folder)
     while len(_files(folder)) == before and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.01)
     process.send_signal(how)

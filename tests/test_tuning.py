@@ -10,7 +10,7 @@ import pytest
 import jaxenkf as jk
 
 from .support import nile
-from .support.common import KEY, SIGMAS, close, identity, ring, still
+from .support.common import KEY, SIGMAS, close, identity, ring, same_trees, still
 
 SCALAR = jk.systems.ornstein_uhlenbeck(continuous=False)
 TIMES = 0.25 * np.arange(80)
@@ -139,6 +139,18 @@ def test_a_window_cuts_the_gradient_and_a_whole_one_is_exact():
     high, low = (whole({name: np.full(1, step)}) for step in (1e-5, -1e-5))
     close(whole.value_and_grad(whole.initial)[1][name], (high - low) / 2e-5, rtol=1e-6, atol=0)
     assert objective(4).value_and_grad(whole.initial)[1][name] == 0
+
+
+@pytest.mark.parametrize("window", [7, 290])
+def test_a_built_in_loss_has_the_gradient_of_the_same_loss_written_out(window):
+    times = 0.25 * np.arange(300)
+    arguments = SCALAR, jk.classical(5), times, _truth(times=times).observations
+    built_in, written = (
+        jk.Objective(*arguments, where=lambda m, f: m, key=KEY, window=window, loss=loss)
+        for loss in (jk.NegativeLogLikelihood(), lambda run, model, filter: -run.log_likelihood)
+    )
+    same_trees(built_in.value_and_grad(written.initial), written.value_and_grad(written.initial))
+    close(built_in(written.initial), -jk.assimilate(*arguments, key=KEY).log_likelihood)
 
 
 def test_the_best_point_is_returned_with_its_history(capsys):

@@ -5,6 +5,7 @@ Here a function is traced once and replayed with that axis last in every array, 
 included. Each primitive without a rule goes through `jax.vmap`, so the results are the same.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -160,9 +161,35 @@ def _custom_jvp(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
 
     @replayed.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(lambda *inputs: _by_vmap(equation, inputs), primals, tangents)
+        def rule(primals: Any, tangents: Any) -> Any:
+            return jax.jvp(lambda *inputs: traces.bind(equation, inputs), primals, tangents)
 
-    return replayed(*inputs)
+        return vmap_small(rule)(primals, tangents)
+
+    return replayed(*_widened(inputs, equation.invars, [True] * len(inputs), lanes))
 
 
-_CONTROL = {"scan": _scan, "cond": _cond, "while": _while, "custom_jvp_call": _custom_jvp}
+def _linear_solve(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
+    jaxprs, counts = equation.params["jaxprs"], equation.params["const_lengths"]
+    ends = list(itertools.accumulate(counts, initial=0))
+    right = slice(ends[-1], None)
+    if jaxprs.transpose_solve is None or len(equation.outvars) != len(inputs[right]):
+        return _by_vmap(equation, inputs)
+
+    def replayed(name: str) -> Callable[..., list[Any]]:
+        place = jaxprs._fields.index(name)
+        consts = inputs[ends[place] : ends[place + 1]]
+        return lambda *arguments: replay(jaxprs[place], [*consts, *arguments[-1]], lanes)
+
+    wide = _widened(inputs[right], equation.invars[right], [True] * len(inputs[right]), lanes)
+    solves = replayed("solve"), replayed("transpose_solve")
+    return lax.custom_linear_solve(replayed("matvec"), wide, *solves)
+
+
+_CONTROL = {
+    "scan": _scan,
+    "cond": _cond,
+    "while": _while,
+    "custom_jvp_call": _custom_jvp,
+    "custom_linear_solve": _linear_solve,
+}

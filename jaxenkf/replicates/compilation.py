@@ -23,6 +23,7 @@ _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _cache_lock = threading.Lock()
 
 _WORTH_SPLITTING = 2**18  # elements; on smaller arrays, waking a thread costs more than it saves
+_ONE_KERNEL = 2**13  # elements
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 
 
@@ -96,7 +97,8 @@ def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
         return lowered.compile()
     # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
     skipped = ["cse_barrier_expander"]
-    if jax.__version_info__ < (0, 12, 1):  # these fail on a barrier in a loop made into one kernel
+    # A loop made into one kernel is faster only on short arrays. Older JAX fails on its barriers.
+    if footprint.widest > _ONE_KERNEL or jax.__version_info__ < (0, 12, 1):
         skipped.append("small-while-loop-hoisting")
     if footprint.widest < _WORTH_SPLITTING:
         skipped.append("cpu-parallel-task-assigner")

@@ -27,12 +27,8 @@ class Loss(Part):
         return None
 
     def score(self, step: Step, target: Any) -> Any:
-        """A row's entry in `run.saved`."""
+        """A row's own loss, if it has one."""
         return None
-
-    @abc.abstractmethod
-    def total(self, run: Run, model: Model, filter: Filter) -> Scalar:
-        """The loss of one run."""
 
     def unit(self, observed: Any) -> Any:
         """The optimizer sees the loss divided by this, so that it is of order 1."""
@@ -43,13 +39,20 @@ class Loss(Part):
         return False
 
 
-class NegativeLogLikelihood(Loss):
+class RowLoss(Loss):
+    """The sum of the rows' scores, over a `divisor`."""
+
+    def divisor(self, targets: Any) -> Scalar:
+        return jnp.ones(())
+
+
+class NegativeLogLikelihood(RowLoss):
     """The default loss, which needs no truth: minus `assimilate`'s `log_likelihood`."""
 
     name: ClassVar[str] = "negative log-likelihood"
 
-    def total(self, run: Run, model: Model, filter: Filter) -> Scalar:
-        return -run.log_likelihood
+    def score(self, step: Step, target: Any) -> Any:
+        return -step.diagnostics.log_likelihood
 
     def unit(self, observed: Any) -> Any:
         return observed
@@ -58,7 +61,7 @@ class NegativeLogLikelihood(Loss):
         return loss - before > observed / 2
 
 
-class AgainstTruth(Loss):
+class AgainstTruth(RowLoss):
     truth: Any
 
     def __init__(self, truth: Any) -> None:
@@ -79,11 +82,10 @@ class AgainstTruth(Loss):
 
     def score(self, step: Step, target: Any) -> Any:
         known = ~jnp.isnan(target)
-        score = self.row_score(step, jnp.where(known, target, 0), known)
-        return score, jnp.any(known).astype(float)
+        return self.row_score(step, jnp.where(known, target, 0), known)
 
-    def total(self, run: Run, model: Model, filter: Filter) -> Scalar:
-        return jnp.sum(run.saved[0]) / jnp.sum(run.saved[1])
+    def divisor(self, targets: Any) -> Scalar:
+        return jnp.sum(~jnp.isnan(targets).all(axis=1), dtype=float)
 
     def is_setback(self, loss: float, before: float, observed: float) -> bool:
         return loss > 2 * before
@@ -125,15 +127,15 @@ class UsersLoss(Loss):
     name: ClassVar[str] = "loss"
     function: Any = function_field()
 
-    def total(self, run: Run, model: Model, filter: Filter) -> Scalar:
+    def __call__(self, run: Run, model: Model, filter: Filter) -> Scalar:
         value = as_floats(self.function(run, model, filter))
         if value.shape != ():
             raise ValueError(f"`loss` must return one number, not shape {value.shape}. Sum it.")
         return value
 
 
-def as_loss(loss: Any) -> Loss:
-    if isinstance(loss, Loss):
+def as_loss(loss: Any) -> RowLoss | UsersLoss:
+    if isinstance(loss, RowLoss):
         return loss
     try:
         if isinstance(loss, type):

@@ -1,5 +1,6 @@
 """The loss of a model and a filter, as a pure function of the leaves to fit."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from ..base.checks import check_count
 from ..base.parts import Part, is_traced
 from ..filters.cycle import Cycle, Setting
-from ..filters.driver import begin, from_prior, read_problem, rows_of
+from ..filters.driver import Carry, begin, read_problem, rows_of
 from ..filters.enkf import Filter
 from ..filters.results import FilterState, Run
 from ..models.dates import TimeUnit
@@ -22,9 +23,9 @@ from ..models.times import Interval, Moment
 from ..numerics.draws import Key, check_key, draws_from
 from ..replicates.compilation import run_once
 from . import selection
-from .losses import Loss, NegativeLogLikelihood, as_loss
-from .segments import drive_in_segments
+from .losses import NegativeLogLikelihood, RowLoss, UsersLoss, as_loss
 from .selection import Leaf, Where
+from .windows import Stretch, run_window, scan_in_pieces
 
 Offsets = dict[str, Float[Array, "..."]]
 
@@ -43,7 +44,7 @@ class Objective(Part):
     intervals: Interval
     last: Moment
     record: Any
-    loss: Loss
+    loss: RowLoss | UsersLoss
     key: Key
     leaves: tuple[Leaf, ...] = eqx.field(static=True)
     window: int = eqx.field(static=True)
@@ -112,24 +113,62 @@ class Objective(Part):
         return run_once(_evaluate, self, offsets, True)
 
 
-def _one_run(objective: Objective, offsets: Offsets, index: Array) -> tuple[Array, Status]:
-    model, filter = objective.build(offsets)
-    cycle, intervals = Cycle(Setting(model, filter, objective.setting.reach)), objective.intervals
-    draws, which = draws_from(objective.key).replicate(index), index // objective.draws
-    rows = rows_of(cycle, intervals, objective.record, which)
-    count = len(rows.number)
-    targets = objective.loss.targets(count, model.dimension, _records(objective))
-    targets = jax.tree.map(lambda stacked: stacked[which], targets)
-    carry = begin(cycle, from_prior(cycle, draws, intervals))
-    last, (mean, variance, diagnostics, saved) = drive_in_segments(
-        cycle, draws, carry, rows, targets, objective.loss, objective.window
-    )
-    run = Run(
-        mean, variance, last.status.fault == 0, intervals.end, None,
-        jnp.sum(diagnostics.log_likelihood), diagnostics,
-        FilterState(last.ensemble, count, objective.last), saved, None,
-    )  # fmt: skip
-    return objective.loss.total(run, model, filter), last.status
+class _Pass:
+    """One run over one record, with one draw of the noise."""
+
+    def __init__(self, objective: Objective, index: Array) -> None:
+        self.objective, self.draws = objective, draws_from(objective.key).replicate(index)
+        cycle, which = Cycle(objective.setting), index // objective.draws
+        rows, size = (
+            rows_of(cycle, objective.intervals, objective.record, which),
+            cycle.model.dimension,
+        )
+        targets = objective.loss.targets(len(rows.number), size, _records(objective))
+        self.record = Stretch(rows, jax.tree.map(lambda stacked: stacked[which], targets))
+        self.blank = begin(cycle, jnp.zeros((cycle.filter.members, size)))
+
+    def _window(self, offsets: Offsets, carry: Carry, window: Stretch) -> tuple[Carry, Any]:
+        objective = self.objective
+        cycle = Cycle(Setting(*objective.build(offsets), objective.setting.reach))
+        return run_window(cycle, self.draws, objective.loss, carry, window)
+
+    def loss(self, offsets: Offsets) -> tuple[Array, Status]:
+        objective, window = self.objective, functools.partial(self._window, offsets)
+        last, (mean, variance, diagnostics, scores) = scan_in_pieces(
+            window, self.blank, self.record, objective.window
+        )
+        if isinstance(objective.loss, RowLoss):
+            return jnp.sum(scores) / objective.loss.divisor(self.record.targets), last.status
+        run = Run(
+            mean, variance, last.status.fault == 0, objective.intervals.end, None,
+            jnp.sum(diagnostics.log_likelihood), diagnostics,
+            FilterState(last.ensemble, len(mean), objective.last), None, None,
+        )  # fmt: skip
+        return objective.loss(run, *objective.build(offsets)), last.status
+
+    def loss_and_gradient(self, offsets: Offsets) -> tuple[tuple[Array, Status], Offsets]:
+        """A sum over rows is differentiated window by window, which saves a forward run."""
+        loss = self.objective.loss
+        if not isinstance(loss, RowLoss):
+            return jax.value_and_grad(self.loss, has_aux=True)(offsets)
+
+        def share(offsets: Offsets, carry: Carry, window: Stretch) -> tuple[Array, Carry]:
+            carry, (*_, scores) = self._window(offsets, carry, window)
+            return jnp.sum(scores) / divisor, carry
+
+        def add(before: tuple[Carry, Any], window: Stretch) -> tuple[Any, None]:
+            (value, carry), slope = jax.value_and_grad(share, has_aux=True)(
+                offsets, before[0], window
+            )
+            return (carry, jax.tree.map(jnp.add, before[1], (value, slope))), None
+
+        divisor, windows = (
+            loss.divisor(self.record.targets),
+            self.record.split(self.objective.window),
+        )
+        nothing = jax.tree.map(jnp.zeros_like, (divisor, offsets))
+        last, (value, gradient) = lax.scan(add, (self.blank, nothing), windows)[0]
+        return (value, last.status), gradient
 
 
 def _records(objective: Objective) -> int | None:
@@ -138,9 +177,8 @@ def _records(objective: Objective) -> int | None:
 
 def _evaluate(objective: Objective, offsets: Offsets, with_gradient: bool) -> Any:
     def one(index: Array) -> Any:
-        if not with_gradient:
-            return _one_run(objective, offsets, index), None
-        return jax.value_and_grad(lambda at: _one_run(objective, at, index), has_aux=True)(offsets)
+        each = _Pass(objective, index)
+        return each.loss_and_gradient(offsets) if with_gradient else (each.loss(offsets), None)
 
     indices = jnp.arange((_records(objective) or 1) * objective.draws)
     on_cpu = jax.default_backend() == "cpu"

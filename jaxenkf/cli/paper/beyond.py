@@ -69,6 +69,6 @@ def ensemble_size(bench: Bench) -> Finding:
     steps = bench.rates(
         "mean-error", classical(32), measure=MeanError(), steps=2.0 ** -np.arange(2, 7)
     )
-    plan = cheapest_setting(steps, sizes["bounded"], target=0.02)
+    plan = cheapest_setting(steps, sizes["bounded"], target=0.08)
     plan.plot(right)
     return Finding([Table(["model", "reference", "slope"], rows), *plan.report()], left.figure)

@@ -106,18 +106,19 @@ def lemmas(bench: Bench) -> Finding:
 def pitfalls(bench: Bench) -> Finding:
     """What misleads a study: too few members for the modified filter, and a coarse reference."""
     rows, (left, right) = [], panels(2)
-    for members in (3, 4, 5, 8):
-        study = bench.rates(f"members-{members}", modified(members), steps=STEPS[:3])
+    many = {"replicates": 8 * bench.replicates}  # these are short, and tails need many
+    for members in (3, 4, 5, 6):
+        study = bench.rates(f"members-{members}", modified(members), steps=STEPS[:2], **many)
         errors = np.sort(study.sup_grid[study.ok[:, 0], 0])[::-1]
         left.loglog(errors, np.arange(1, len(errors) + 1) / len(errors), label=f"{members} members")
-        count = max(8, len(errors) // 32)  # Hill's estimate, from the largest errors
+        count = max(8, len(errors) // 128)  # Hill's estimate, from the largest errors
         index = 1 / np.mean(np.log(errors[:count] / errors[count]))
         rows.append([f"{members}", f"{(members - 2) / 2:g}", plus_minus(index, index / count**0.5)])
     left.set(xlabel="largest error on the grid, h = 1/16", ylabel="share of replicates above")
     left.legend(fontsize="small")
     biases = []
     for factor in (4, 16, 64):
-        options = {"steps": STEPS[:3], "reference_step": STEPS[2] / factor}
+        options = {"steps": STEPS[:3], "reference_step": STEPS[2] / factor} | many
         study = bench.rates(f"reference-{factor}", classical(MEMBERS), **options)
         study.plot(right, label=f"{factor} times finer")
         biases.append([f"{factor}", study.error().cell(-1)])
