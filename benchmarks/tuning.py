@@ -28,28 +28,30 @@ def _rmse(model: jk.Model, filter: jk.EnKF, replicates: int, key: jax.Array) -> 
     return np.where(twin.ok, twin.rmse, np.inf)
 
 
-def _lorenz96(stride: int, start: tuple[float, float]) -> list[list[str]]:
+def _lorenz96(stride: int, start: tuple[float, float], records: int) -> list[list[str]]:
+    """Both searches get the same records, and the grid gets their truths too."""
     model = jk.systems.lorenz96(stride=stride)
-    record = jk.simulate(model, TIMES, key=KEY).observations
+    observations = jk.simulate(model, TIMES, key=KEY, replicates=records).observations
 
     def by_gradient() -> jk.EnKF:
         return jk.tune(
-            model, _filter(stride, *start), TIMES, record, key=KEY,
+            model, _filter(stride, *start), TIMES, observations, key=KEY,
             where=lambda model, filter: (filter.inflation, filter.localization.half_width),
         ).filter  # fmt: skip
 
     def by_grid() -> jk.EnKF:
         filters = [_filter(stride, *point) for point in itertools.product(INFLATIONS, WIDTHS)]
-        return min(filters, key=lambda filter: _rmse(model, filter, 16, KEY).mean())
+        return min(filters, key=lambda filter: _rmse(model, filter, records, KEY).mean())
 
     rows = []
-    for name, search in (("tune", by_gradient), ("8 × 8 grid, 16 truths", by_grid)):
+    for name, search in (("tune", by_gradient), ("8 × 8 grid", by_grid)):
         seconds, filter = clocked(search)
         scores = _rmse(model, filter, 128, FRESH)
         rows.append([
-            f"{40 // stride} of 40", name, f"{filter.inflation:.3f}",
-            f"{filter.localization.half_width:.1f}",
-            plus_minus(scores.mean(), scores.std(ddof=1) / 128**0.5), f"{seconds:.0f}",
+            f"{40 // stride}", f"{records}", name, f"{filter.inflation:.3f}",
+            f"{filter.localization.half_width:.1f}", f"{np.median(scores):.3f}",
+            plus_minus(scores.mean(), scores.std(ddof=1) / 128**0.5),
+            f"{np.sum(scores > 2 * np.median(scores))}", f"{seconds:.0f}",
         ])  # fmt: skip
     return rows
 
@@ -92,5 +94,7 @@ def _drift() -> str:
 
 
 def run(folder: Path) -> Report:
-    header = ["observed", "search", "inflation", "half-width", "RMSE on 128 fresh truths", "s"]
-    return [Table(header, _lorenz96(1, (1.3, 1.5)) + _lorenz96(2, (1.1, 2.5))), _nile(), _drift()]
+    header = ["observed", "records", "search", "inflation", "half-width"]
+    header += ["median RMSE", "mean RMSE", "lost of 128", "s"]
+    cases = (1, (1.3, 1.5), 1), (2, (1.1, 2.5), 1), (2, (1.1, 2.5), 8)
+    return [Table(header, [row for case in cases for row in _lorenz96(*case)]), _nile(), _drift()]

@@ -21,6 +21,15 @@ with install_import_hook([f"jaxenkf.{name}" for name in _KERNELS], "beartype.bea
     import jaxenkf  # noqa: F401
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each case compiles for a second or more, so by default only some variants run."""
+    for item in items:
+        marker = item.get_closest_marker("slow_except")
+        if marker and not any(name in item.name.partition("[")[2] for name in marker.args):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

@@ -38,7 +38,7 @@ def test_lorenz96_is_tuned_as_well_as_by_a_grid_that_sees_the_truth(stride):
         return jk.EnKF(10, jk.DEnKF(), inflation=inflation, localization=localization)
 
     def rmse(filter):
-        options = {"replicates": 8, "key": jax.random.key(2), "burn_in": 10}
+        options = {"replicates": 16, "key": jax.random.key(2), "burn_in": 10}
         return np.nan_to_num(
             np.median(jk.twin_experiment(model, filter, times, **options).rmse), nan=9
         )

@@ -160,7 +160,8 @@ class SDE(Dynamics):
                 moved, fault = substep(carry[0], interval, noise, number)
                 return (moved, first(carry[1], fault)), None
 
-            return lax.scan(body, (ensemble, first()), jnp.arange(self.substeps))[0]
+            recomputed = jax.checkpoint(body, prevent_cse=False)  # so no gradient stores stages
+            return lax.scan(recomputed, (ensemble, first()), jnp.arange(self.substeps))[0]
 
         return advance
 
