@@ -12,6 +12,8 @@ from jaxenkf.replicates.footprint import Footprint
 
 from .support.common import KEY, ring, same_trees
 
+pytestmark = pytest.mark.portable
+
 MODEL, TIMES = jk.systems.lorenz96(12, cov=0.1, observation_cov=np.eye(12)), 0.05 * np.arange(6)
 RECORD = np.zeros((6, 12))
 LETKF = jk.EnKF(5, jk.ETKF(True), inflation=1.02, localization=ring(2.0, 12, max_half_width=3))
@@ -54,6 +56,7 @@ def test_the_scans_lower_without_callbacks_and_in_full_precision(work):
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
+@pytest.mark.slow
 def test_an_accelerators_layouts_give_the_same_numbers(request):
     function = lambda key: _tuner(key)  # noqa: E731
     on_cpu = jax.jit(function)(KEY)

@@ -35,6 +35,7 @@ def test_gains_spreads_and_eigenvalues_along_a_path():
         close(study.history(quantity).paths[0], expected)
 
 
+@pytest.mark.slow
 def test_the_weight_grows_with_the_limits_spread():
     measure = jk.WeightedError(CONSTANTS)
     study = jk.convergence_study(MODEL, FILTER, replicates=2, measure=measure, **GRID)
@@ -46,6 +47,7 @@ def test_the_weight_grows_with_the_limits_spread():
     close(study.final[0], np.log(errors) - 2 * rates.sum() / 32)
 
 
+@pytest.mark.slow
 def test_the_exact_reference_leaves_only_sampling_error():
     """With no data, the mean of `n` members misses by the variance over `n`."""
     model = jk.systems.ornstein_uhlenbeck(0.0, observation_cov=1e12)

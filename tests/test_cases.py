@@ -80,6 +80,7 @@ PAIR = jk.GaspariCohn(1.0, [0, 1], [0, 1])
 
 @each_analysis()
 @pytest.mark.parametrize("localization", [None, PAIR], ids=["global", "local"])
+@pytest.mark.slow_except("global", "local-ETKF")
 def test_one_missing_component_keeps_the_other(analysis, localization):
     for y, mean in (([2, np.nan], [1, 0]), ([np.nan, 2], [0, 1])):
         run = _analyse(analysis, UNIT, CORRELATED, y, localization=localization)
@@ -88,6 +89,7 @@ def test_one_missing_component_keeps_the_other(analysis, localization):
 
 
 @each_analysis()
+@pytest.mark.slow_except("ETKF")
 def test_missing_values_do_not_poison_gradients(analysis):
     def score(scale, y):
         run = _analyse(analysis, UNIT, scale * CORRELATED, y)
@@ -101,6 +103,7 @@ def test_missing_values_do_not_poison_gradients(analysis):
 
 @each_analysis()
 @pytest.mark.parametrize("inflation", [1.1, jk.RTPS(0.5)], ids=["factor", "RTPS"])
+@pytest.mark.slow_except("factor-ETKF", "RTPS-DEnKF")
 def test_inflation_rests_without_data(analysis, inflation):
     filter = jk.EnKF(3, analysis, inflation=inflation)
     run = jk.assimilate(static_model(B), filter, np.arange(100), np.full(100, np.nan), key=KEY)
@@ -109,6 +112,7 @@ def test_inflation_rests_without_data(analysis, inflation):
 
 
 @each_analysis()
+@pytest.mark.slow_except("ETKF")
 def test_neutral_settings_give_the_plain_filter(analysis):
     members, y = np.random.default_rng(0).normal(size=(4, 5)), np.arange(5.0)
     cov = 0.5 ** np.abs(y[:, None] - y)
@@ -140,6 +144,7 @@ def _one_then_ten(t):
     "dynamics", [jk.Transition(stay, _one_then_ten), jk.SDE(still, lambda t: _one_then_ten(t + 1))]
 )
 @each_analysis((jk.PerturbedObs(), *SQUARE_ROOTS))
+@pytest.mark.slow_except("ETKF")
 def test_a_covariance_varies_in_time(dynamics, analysis):
     model = jk.Model(dynamics, jk.Samples(identity, 1.0), jk.Gaussian([0.0], 1.0))
     run = jk.assimilate(model, jk.EnKF(20_000, analysis), [0, 1, 2], np.zeros(3), key=KEY)
@@ -170,6 +175,7 @@ def test_a_step_that_does_not_fit_is_refused():
 
 
 @each_analysis()
+@pytest.mark.slow_except("DEnKF")
 def test_singular_model_noise(analysis):
     model = jk.Model(
         jk.SDE(still, np.ones((2, 2))), jk.Samples(identity, 1.0), jk.Gaussian([0, 0], 0)
@@ -180,6 +186,7 @@ def test_singular_model_noise(analysis):
 
 
 @each_analysis()
+@pytest.mark.slow_except("ETKF")
 def test_a_collapsed_ensemble_stays(analysis):
     assert np.all(_analyse(analysis, 0 * B + 3).state.ensemble == 3)
     assert np.all(_analyse(analysis, 0 * B + 3, inflation=jk.RTPS(0.5)).state.ensemble == 3)
@@ -206,6 +213,7 @@ def test_the_gradient_at_repeated_eigenvalues(analysis, copies):
 
 
 @each_analysis()
+@pytest.mark.slow_except("EAKF")
 def test_equal_sizes_are_not_confused(analysis):
     rng = np.random.default_rng(0)
     model = jk.Model(
@@ -224,6 +232,7 @@ def test_equal_sizes_are_not_confused(analysis):
 
 
 @each_analysis()
+@pytest.mark.slow_except("PerturbedObs")
 def test_one_bad_replicate_spoils_no_other(analysis):
     model = jk.Model(
         jk.SDE(lambda t, x: -(x**3), 0.1), jk.Samples(identity, 0.1), jk.Gaussian([0], 0.1)

@@ -60,6 +60,7 @@ def test_a_killed_and_an_interrupted_command_resume(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("job", [jobs.study, jobs.twin])
+@pytest.mark.slow_except("study")
 def test_more_replicates_extend_a_finished_study(job, tmp_path):
     job(replicates=21, chunk_size=8, checkpoint=tmp_path)
     saved = _files(tmp_path)
@@ -111,6 +112,7 @@ def test_another_precision_is_refused(tmp_path):
         jobs.study(replicates=4, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_changed_drift_is_another_model_and_a_rewritten_one_is_not(tmp_path):
     def run(limit):
         drift = lambda t, x: -jnp.clip(x, -limit, limit)  # noqa: E731

@@ -46,6 +46,7 @@ def test_by_default_it_compares_three_filters_and_writes_its_files(tmp_path, cap
     assert matplotlib.image.imread(folder / "rates.png").std() > 0
 
 
+@pytest.mark.slow
 def test_a_users_model_runs_in_float64_as_the_library_runs_it(tmp_path, capsys):
     options = ["--filter", "etkf", "--members", "5", "--seed", "3", "--json", *SMALL]
     own = finish(start("-m", "jaxenkf", "rates", "--model", "own.py:model", *options, cwd=tmp_path))

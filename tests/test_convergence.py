@@ -85,12 +85,14 @@ def test_a_coarse_reference_is_flagged():
 
 
 @pytest.mark.parametrize(("members", "moment"), [(3, "mean"), (5, "variance")])
+@pytest.mark.slow
 def test_too_few_members_are_flagged(members, moment):
     _warning(f"no finite {moment}", filter=jk.modified(members))
     assert not any("no finite" in message for message in _study(filter=jk.modified(6)).warnings)
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_the_rounding_floor_is_flagged():
     model = jk.Model(jk.SDE(lambda t, x: 0 * x, 0.5), SCALAR.observation, jk.Gaussian([1e5], 1.0))
     _warning("rounding floor", model=model)
@@ -115,6 +117,7 @@ def test_divergence_is_counted_at_each_step():
     assert np.isfinite(study.error().mean).all()
 
 
+@pytest.mark.slow
 def test_there_is_no_rate_where_every_replicate_diverged():
     blind = jk.Increments(lambda t, x: jnp.tanh(x), 100.0)
     model = jk.Model(jk.SDE(lambda t, x: -10 * x**3), blind, jk.Gaussian([2.0], 0.01))
@@ -132,6 +135,7 @@ def test_there_is_no_rate_where_every_replicate_diverged():
     ],
     ids=lambda filter: filter.name,
 )
+@pytest.mark.slow
 def test_relaxation_localization_and_diffusion_converge_to_their_limit(filter):
     def diffusion(t, x):
         return jnp.stack([jnp.cos(x), 0.5 * jnp.ones(4)], axis=1)
@@ -143,6 +147,7 @@ def test_relaxation_localization_and_diffusion_converge_to_their_limit(filter):
     slope_is(_study(model, filter, replicates=128, **options).rate("final"), 1, allowance=0.1)
 
 
+@pytest.mark.slow
 def test_measures_are_functions_of_the_coupled_path():
     path = jk.coupled_path(SCALAR, jk.classical(6), key=KEY, **GRID)
     gaps = np.asarray(path.ensembles - path.limit[None])
@@ -153,6 +158,7 @@ def test_measures_are_functions_of_the_coupled_path():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_the_slope_comes_out_in_float32():
     study = _study(steps=[1 / 16, 1 / 64], reference_step=2**-10, replicates=512)
     assert study.final.dtype == np.float32

@@ -65,6 +65,7 @@ def _check_both_modes(function):
 
 
 @pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.slow_except("LETKF", "classical")
 def test_gradients_through_a_filter(name):
     kind, filter = FILTERS[name]
 
@@ -78,6 +79,7 @@ def test_gradients_through_a_filter(name):
 @pytest.mark.parametrize(
     ("name", "lag"), [("perturbed", None), ("local DEnKF", None), ("small ETKF", 2)]
 )
+@pytest.mark.slow
 def test_gradients_through_the_smoother(name, lag):
     kind, filter = FILTERS[name]
 
@@ -88,6 +90,7 @@ def test_gradients_through_the_smoother(name, lag):
     _check_both_modes(score)
 
 
+@pytest.mark.slow
 def test_models_filters_and_results_pass_through_jit_vmap_and_grad():
     model, filter = _model(POINT, "samples"), jk.EnKF(6, jk.DEnKF(), inflation=1.1)
 
@@ -104,6 +107,7 @@ def test_models_filters_and_results_pass_through_jit_vmap_and_grad():
     close(slopes[1].inflation, (high - low) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_replicates_inside_a_transformation_are_the_same_replicates():
     def rmse(inflation):
         model, filter = jk.systems.linear(), jk.EnKF(4, inflation=inflation)

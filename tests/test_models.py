@@ -19,6 +19,7 @@ def _final_state(dynamics, start, time):
 
 
 @pytest.mark.parametrize(("solver", "order"), [(jk.Euler(), 1), (jk.RK4(), 4)])
+@pytest.mark.slow
 def test_solvers_have_their_order(solver, order):
     dynamics = (jk.SDE(lambda t, x: jnp.cos(t) * x, solver=solver, substeps=n) for n in (64, 128))
     coarse, fine = (_final_state(each, [1.0], 1.0)[0] - np.exp(np.sin(1)) for each in dynamics)
@@ -99,6 +100,7 @@ def test_kuramoto_sivashinsky_agrees_with_a_stiff_solver():
     close(_final_state(model.dynamics, model.prior.mean, 10.0), exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_kuramoto_sivashinsky_is_tracked():
     filter = jk.EnKF(40, jk.ETKF(), inflation=1.05)
     model, times = jk.systems.kuramoto_sivashinsky(), np.arange(400.0)

@@ -17,6 +17,8 @@ from jaxenkf.numerics.rotations import rotation
 
 from .support.common import KEY, SIGMAS, close, mean_is, random_cov, same_trees
 
+pytestmark = pytest.mark.portable
+
 RNG = np.random.default_rng
 
 

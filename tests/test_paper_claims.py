@@ -11,7 +11,7 @@ from jaxenkf.cli.main import main
 
 from .support.common import SIGMAS, close, slope_is
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.slow_except("rates-")
 
 VIEWS = [(kind, on) for on in ("all", "grid") for kind in ("sup_of_mean", "mean_of_sup")]
 TRANSCRIBED = 0.1  # twice the error of the slopes below, from 256 replicates in plain NumPy

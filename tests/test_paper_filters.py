@@ -41,6 +41,7 @@ def _whole(t, ensemble):
 
 
 @each_filter
+@pytest.mark.slow_except("classical", "modified")
 def test_steps_on_uneven_times_equal_the_transcription(name):
     times, filter = np.array([0, 0.1, 0.13, 0.4]), getattr(jk, name)(6)
     record, lengths = np.array([[0, 0], [0.2, -0.1], [0.05, 0.1], [-0.4, 0.3]]), np.diff(times)
@@ -53,6 +54,7 @@ def test_steps_on_uneven_times_equal_the_transcription(name):
 
 @pytest.mark.parametrize("name", ["classical", "modified"])
 @pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
+@pytest.mark.slow_except("classical")
 def test_a_study_drives_every_step_with_sums_of_the_limits_increments(name):
     ratios, fine, filter = (4, 12, 6), 1 / 48, getattr(jk, name)(6)
     grid = {"horizon": 0.5, "steps": [r * fine for r in ratios], "reference_step": fine, "key": KEY}
@@ -81,6 +83,7 @@ def test_a_study_drives_every_step_with_sums_of_the_limits_increments(name):
 
 @pytest.mark.parametrize("name", ["classical", "modified", "mixed"])
 @jax.numpy_rank_promotion("allow")
+@pytest.mark.slow_except("classical", "modified")
 def test_the_limit_agrees_with_diffrax_on_the_same_brownian_path(name):
     times, step = np.linspace(0, 1, 65), 1 / 64
     record = np.asarray(jk.simulate(MODEL, times, key=KEY).observations)
@@ -147,6 +150,7 @@ def test_the_modified_limit_follows_kalman_bucy_and_riccati_at_first_order():
     assert np.abs(2 * fine - coarse).max() < 2e-5  # what is left is of second order
 
 
+@pytest.mark.slow
 def test_the_classical_limit_approaches_kalman_bucy_as_members_grow():
     model, record, logs, variances = (
         _linear(jk.Gaussian(np.zeros(3), 1.0)),

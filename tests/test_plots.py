@@ -47,6 +47,7 @@ def test_studies():
     assert study.plot().get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_small_state_on_dates():
     model, dates = jk.systems.linear(continuous=False), pd.date_range("2024-01-01", periods=9)
     options = {"key": KEY, "time_unit": "week"}

@@ -46,6 +46,7 @@ def _check_kalman_update(analysis, shape, seed, **tolerances):
 @each_analysis((*ANALYSES, jk.ETKF(rotate=True)))
 @each_shape
 @given(seed=seeds)
+@pytest.mark.slow_except("ETKF0", "EAKF")
 def test_an_analysis_is_the_kalman_update_of_the_ensembles_moments(analysis, shape, seed):
     _check_kalman_update(analysis, shape, seed)
 
@@ -53,6 +54,7 @@ def test_an_analysis_is_the_kalman_update_of_the_ensembles_moments(analysis, sha
 @each_analysis(ANALYSES[2:])
 @each_shape
 @given(seed=seeds)
+@pytest.mark.slow
 def test_the_kalman_update_in_float32(analysis, shape, seed):
     with jax.enable_x64(False):
         _check_kalman_update(analysis, shape, seed, rtol=1e-4, atol=1e-4)
@@ -65,6 +67,7 @@ def _taper(local, order=np.arange(11)):
 @each_analysis()
 @each_place
 @given(seed=seeds, decades=st.integers(0, 12))
+@pytest.mark.slow_except("local-ETKF", "global-PerturbedObs")
 def test_a_change_of_units_changes_nothing(analysis, local, seed, decades):
     rng, members, H, R, y = _problem(seed, 4, 6, 11)
     a, b = (10 ** rng.uniform(-decades, decades, size) for size in (6, 11))
@@ -80,6 +83,7 @@ def test_a_change_of_units_changes_nothing(analysis, local, seed, decades):
     [(analysis, False) for analysis in ANALYSES] + [(jk.DEnKF(), True), (jk.ETKF(), True)],
 )
 @given(seed=seeds)
+@pytest.mark.slow_except("analysis5")
 def test_the_order_of_the_observations_changes_nothing(analysis, local, seed):
     """The local EAKF is absent: serial localization depends on the order by its nature."""
     rng, members, H, R, y = _problem(seed, 4, 6, 11)

@@ -38,6 +38,7 @@ def test_published_scores(name):
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", ["sakov2008_perturbed", "sakov2008_letkf", "sakov2012_etkf"])
+@pytest.mark.slow
 def test_published_scores_in_float32(name):
     _score_is_listed(name)
 
@@ -63,6 +64,7 @@ def test_a_deterministic_filter_of_the_nile_is_exact():
 
 @each_analysis((jk.PerturbedObs(), jk.ETKF(), jk.EAKF()))
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.slow_except("float64-ETKF")
 def test_the_nile_is_filtered_and_smoothed(analysis, x64):
     members, exact = 2000, nile.exact(nile.GAPPY)
     arguments = nile.model(), jk.EnKF(members, analysis), nile.YEARS, nile.GAPPY

@@ -33,6 +33,7 @@ def _exact(lag):
 
 @each_analysis((jk.ETKF(rotate=True), jk.EAKF()))
 @pytest.mark.parametrize("lag", [None, 0, 2, 50])
+@pytest.mark.slow_except("None-ETKF", "2-EAKF")
 def test_square_root_smoothers_are_exact(analysis, lag):
     smoothed = jk.smooth(MODEL, jk.EnKF(5, analysis), TIMES, RECORD, key=KEY, lag=lag)
     means, variances = _exact(6 if lag is None else lag)
@@ -42,6 +43,7 @@ def test_square_root_smoothers_are_exact(analysis, lag):
 
 @each_analysis(ANALYSES[:3])
 @pytest.mark.parametrize("lag", [None, 8])
+@pytest.mark.slow
 def test_the_localized_smoother_beats_its_filter_on_lorenz96(analysis, lag):
     model, times = jk.systems.lorenz96(cov=0.01), 0.05 * np.arange(400)
     truth = jk.simulate(model, times, key=KEY, replicates=4)
@@ -55,6 +57,7 @@ def test_the_localized_smoother_beats_its_filter_on_lorenz96(analysis, lag):
 
 
 @pytest.mark.parametrize("lag", [None, 3])
+@pytest.mark.slow
 def test_a_far_observation_does_not_reach_the_past(lag):
     prior = jk.Ensemble(np.random.default_rng(0).normal(size=(4, 2)))
     model = jk.Model(jk.SDE(lambda t, x: -x), jk.Samples(lambda t, x: x[:1], 1.0), prior)

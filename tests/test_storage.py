@@ -17,6 +17,7 @@ VERSION_1 = ROOT / "tests/data/format-1"
 
 
 @pytest.mark.parametrize("name", stored.RESULTS)
+@pytest.mark.slow_except("convergence", "twin")
 def test_a_result_survives_saving_and_a_version_1_file_opens(name, tmp_path):
     result = stored.RESULTS[name]()
     result.save(tmp_path / "result")

@@ -64,11 +64,13 @@ def _local_run(analysis, localization):
 @pytest.mark.parametrize(
     ("analysis", "plain"), [(jk.DEnKF(), _denkf), (jk.ETKF(), _letkf), (jk.EAKF(), _eakf)]
 )
+@pytest.mark.slow_except("cylinder")
 def test_localized_analyses(analysis, plain, period):
     run = _local_run(analysis, jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], period))
     close(run.state.ensemble, plain(MEMBERS, _weights(period)))
 
 
+@pytest.mark.slow
 def test_localized_perturbed_observations_move_the_mean_by_the_tapered_gain():
     run = _local_run(jk.PerturbedObs(center=True), jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], 20))
     close(run.mean[0], _denkf(MEMBERS, _weights(20)).mean(axis=0))
@@ -99,6 +101,7 @@ def test_inflation_and_relaxation():
         close(anomalies(inflation)[1], mean)
 
 
+@pytest.mark.slow
 def test_a_rotation_mixes_the_members_and_keeps_their_moments():
     model = static_model(MEMBERS[:, :3])
     plain, mixed = (
@@ -111,6 +114,7 @@ def test_a_rotation_mixes_the_members_and_keeps_their_moments():
 
 
 @each_analysis()
+@pytest.mark.slow_except("DEnKF")
 def test_an_increment_is_a_sample_with_noise_over_its_step(analysis):
     times, cov = np.array([0, 0.1, 0.35, 0.4]), 0.5 ** np.abs(np.arange(4)[:, None] - np.arange(4))
     record, lengths = RNG.normal(size=(4, 4)), np.r_[1, np.diff(times)]
@@ -138,6 +142,7 @@ def test_an_increment_is_a_sample_with_noise_over_its_step(analysis):
         (jk.classical(5), False, 3),
     ],
 )
+@pytest.mark.slow_except("filter0")
 def test_a_continued_run_equals_the_unbroken_one(filter, continuous, replicates, compilations):
     model, times = jk.systems.linear(continuous=continuous), 0.1 * np.arange(12)
     record = np.asarray(jk.simulate(model, times, key=KEY).observations)
@@ -159,6 +164,7 @@ class Damped(jk.GainAnalysis):
         return evidence.innovation[None] - evidence.predicted / 2
 
 
+@pytest.mark.slow
 def test_an_analysis_from_outside_gets_localization_and_a_limit():
     model, times = jk.systems.linear(), 0.1 * np.arange(5)
     record = jk.simulate(model, times, key=KEY).observations

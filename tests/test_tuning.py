@@ -30,6 +30,7 @@ def _tune(model=SCALAR, filter=jk.EnKF(16, jk.DEnKF()), **options):
 
 
 @pytest.mark.parametrize("stride", [1, 2], ids=["fully observed", "partly observed"])
+@pytest.mark.slow
 def test_lorenz96_is_tuned_as_well_as_by_a_grid_that_sees_the_truth(stride):
     model, times = jk.systems.lorenz96(stride=stride), 0.05 * np.arange(600)
 
@@ -53,6 +54,7 @@ def test_lorenz96_is_tuned_as_well_as_by_a_grid_that_sees_the_truth(stride):
 
 
 @pytest.mark.parametrize("factors", [(10, 0.1), (0.1, 10)])
+@pytest.mark.slow_except("factors0")
 def test_the_niles_variances_from_a_start_ten_times_off(factors):
     start, filter = nile.model(1456.8 * factors[0], 15115 * factors[1]), jk.EnKF(1000, jk.ETKF())
     fit = jk.tune(start, filter, nile.YEARS, nile.FLOW, where=_variances, key=KEY)
@@ -64,6 +66,7 @@ def test_the_niles_variances_from_a_start_ten_times_off(factors):
     assert type(fit.model.dynamics.cov) is float
 
 
+@pytest.mark.slow
 def test_a_drift_is_recovered_through_the_kalman_bucy_filter():
     times, truth = 0.02 * np.arange(2501), jk.systems.double_well(2.0, observation_cov=0.02)
     records = _truth(truth, times, replicates=4).observations
@@ -83,6 +86,7 @@ class Network(eqx.Module):
         return self.mlp(x)
 
 
+@pytest.mark.slow
 def test_a_network_in_the_drift_learns_to_restore():
     truth = jk.systems.ornstein_uhlenbeck(2.0, cov=2.0, observation_cov=0.02, continuous=False)
     network = Network(eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=KEY))
@@ -113,6 +117,7 @@ def test_any_offset_gives_a_valid_model_and_filter():
 
 
 @pytest.mark.parametrize("loss", [jk.NegativeLogLikelihood(), jk.RMSE, jk.CRPS], ids=str)
+@pytest.mark.slow_except("RMSE")
 def test_a_loss_is_the_mean_score_over_records_and_draws(loss):
     truth, filter = _truth(replicates=2), jk.classical(5)
     records, states = (np.repeat(x, 2, axis=0) for x in (truth.observations, truth.states))
@@ -129,6 +134,7 @@ def test_a_loss_is_the_mean_score_over_records_and_draws(loss):
     close(objective(objective.initial), expected)
 
 
+@pytest.mark.slow
 def test_a_window_cuts_the_gradient_and_a_whole_one_is_exact():
     def objective(window):
         arguments = SCALAR, jk.classical(5), TIMES, _truth().observations
@@ -142,6 +148,7 @@ def test_a_window_cuts_the_gradient_and_a_whole_one_is_exact():
 
 
 @pytest.mark.parametrize("window", [7, 290])
+@pytest.mark.slow_except("7")
 def test_a_built_in_loss_has_the_gradient_of_the_same_loss_written_out(window):
     times = 0.25 * np.arange(300)
     arguments = SCALAR, jk.classical(5), times, _truth(times=times).observations
@@ -163,6 +170,7 @@ def test_the_best_point_is_returned_with_its_history(capsys):
     assert "13/13" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_optimizer_with_a_line_search():
     start = jk.systems.ornstein_uhlenbeck(cov=5.0, continuous=False)
     close(

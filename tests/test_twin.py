@@ -14,6 +14,7 @@ MODEL, TIMES = jk.systems.linear(continuous=False), 0.2 * np.arange(20)
 
 
 @pytest.mark.parametrize("members", [5, 130])
+@pytest.mark.slow_except("5")
 def test_scores_equal_those_of_stored_runs(members):
     truth, filter = jk.systems.linear(cov=2.0, continuous=False), jk.classical(members)
     options = {"replicates": 3, "key": KEY}
@@ -33,6 +34,7 @@ def test_scores_equal_those_of_stored_runs(members):
 
 
 @pytest.mark.parametrize("spread", [1.0, 0.0], ids=["calibrated", "tied"])
+@pytest.mark.slow_except("tied")
 def test_ranks_are_flat_and_the_crps_is_fair(spread):
     model = jk.Model(jk.Transition(stay), jk.Samples(identity, 1e20), jk.Gaussian([0.0], spread))
     twin = jk.twin_experiment(model, jk.EnKF(3, jk.DEnKF()), [0], replicates=20_000, key=KEY)
