@@ -30,7 +30,7 @@ def test_scores_equal_those_of_stored_runs(members):
     close(twin.crps, crps.mean(axis=(1, 2)))
     ranks = (errors < 0).sum(axis=2).ravel()
     np.testing.assert_array_equal(twin.rank_histogram, np.bincount(ranks, minlength=members + 1))
-    assert f"{twin.rmse.mean():.4g} ± {twin.rmse.std(ddof=1) / 3**0.5:.2g}" in str(twin)
+    assert f"{twin.rmse.mean():.4g} ± {twin.rmse.std(ddof=1) / 3**0.5:.2g} " in str(twin)
 
 
 @pytest.mark.parametrize("spread", [1.0, 0.0], ids=["calibrated", "tied"])

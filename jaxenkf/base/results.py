@@ -71,4 +71,8 @@ class Result(Part):
 
 
 def plus_minus(mean: float, stderr: float) -> str:
-    return f"{mean:.4g} ± {stderr:.2g}"
+    return f"{mean:.4g} ± {float(f'{stderr:.2g}'):g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..base.parts import Part, fixed_field, hide_array
-from ..base.results import Report, draw, plus_minus
+from ..base.results import Report, counted, draw, plus_minus
 from ..models.records import to_dataset
 from ..models.series import Series
 from ..models.times import Moment
@@ -46,7 +46,8 @@ class Estimate(Series):
     def _report(self, title: str) -> list[Any]:
         *many, rows, size = np.shape(self.mean)
         mean, variance = (np.reshape(x, (-1, rows, size))[0] for x in (self.mean, self.variance))
-        title += f" of {size} variables at {rows} times, as mean ± standard deviation"
+        title += f" of {counted(size, 'variable')} at {counted(rows, 'time')}"
+        title += ", as mean ± standard deviation"
         title += f"; the first of {np.size(self.ok)} replicates." if many else "."
         if failed := np.size(self.ok) - np.count_nonzero(self.ok):
             title += f" {failed} of {np.size(self.ok)} runs broke down: see `ok`."

@@ -10,6 +10,10 @@ from ..base.results import Result, Table
 _SHOWN_ROWS, _SHOWN_COLUMNS = 6, 4
 
 
+def _date(value: Any) -> str:
+    return str(np.datetime_as_string(value, "auto") if isinstance(value, np.datetime64) else value)
+
+
 class Series(Result):
     times: eqx.AbstractVar[Any]
     dates: eqx.AbstractVar[Any]
@@ -26,7 +30,7 @@ class Series(Result):
         labels, half = self.labels.reshape(-1, count)[0], _SHOWN_ROWS // 2
 
         def line(row: int) -> list[str]:
-            time = f"{labels[row]:.12g}" if self.dates is None else str(labels[row])
+            time = f"{labels[row]:.12g}" if self.dates is None else _date(labels[row])
             return [time, *(cell(row, column) for column in columns), *more]
 
         header = ["time", *(f"x[{column}]" for column in columns), *more]

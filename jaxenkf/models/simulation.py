@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.parts import fixed_field
-from ..base.results import Report, draw
+from ..base.results import Report, counted, draw
 from ..numerics.covariance import apply, square_root
 from ..numerics.draws import Draws, Key, Noise
 from ..replicates.outcome import Outcome
@@ -84,7 +84,7 @@ class Simulation(Series):
     def report(self) -> Report:
         *many, rows, size = np.shape(self.states)
         states = np.reshape(self.states, (-1, rows, size))[0]
-        title = f"A simulation of {size} variables at {rows} times"
+        title = f"A simulation of {counted(size, 'variable')} at {counted(rows, 'time')}"
         title += f", the first of {np.prod(many)}." if many else "."
         return [title, self.excerpt(lambda row, column: f"{states[row, column]:.4g}", size)]
 

@@ -29,12 +29,16 @@ def _points(ax: "Axes", error: Error, label: str | None) -> None:
 
 
 def _guide(ax: "Axes", error: Error, slope: float) -> None:
-    """A reference slope, just under the data, unless the axes have one like it."""
+    """A reference slope, just under all the series that asked for it."""
     name = f"slope {slope:g}".replace("-", "−")
-    if any(line.get_label() == name for line in ax.lines) or not (error.mean > 0).all():
+    if not (error.mean > 0).all():
         return
     ends = np.array([error.at.min(), error.at.max()], float)
     height = np.min(error.mean / error.at.astype(float) ** slope) / 1.5
+    for line in [line for line in ax.lines if line.get_label() == name]:
+        x, y = np.asarray(line.get_xydata())[0]
+        height = min(height, y / x**slope)
+        line.remove()
     dashes = "--" if abs(slope) == 1 else ":" if slope in (0.5, 2) else "-."
     ax.plot(ends, height * ends**slope, dashes, color=GREY, linewidth=1, label=name)
 
