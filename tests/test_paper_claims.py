@@ -78,9 +78,7 @@ def test_an_initial_gap_sets_the_rate_until_the_step_does(saved):
     for exponent in (0.125, 0.25):
         study = saved("initial_gap", f"gap-{exponent}")
         close(np.diff(np.log2(study.sums[:, 0].sum(axis=0))), -2 * exponent)
-        # The error is a sum of terms in h^(2γ) and h, so the slope falls towards the lesser.
-        rate = study.rate()
-        assert 2 * exponent - SIGMAS * rate.stderr < rate.slope < 2 * exponent + 0.2
+        slope_is(study.rate(on="grid"), 2 * exponent, allowance=0.01)
     slope_is(saved("initial_gap", "gap-0.75").rate(), 1, allowance=0.03)
 
 
@@ -99,7 +97,7 @@ def test_a_coarse_reference_reads_low(saved):
     assert abs(coarse.mean[-1] / fine.mean[-1] - 0.78) < margin < 0.2
 
 
-def test_a_cubic_observation_can_diverge_and_a_linear_one_does_not(saved):
+def test_unbounded_observations_converge_and_a_linear_one_never_diverges(saved):
     for name in ("classical", "modified", "mixed"):
         assert not saved("unbounded", f"linear_g-{name}").diverged.any()
         assert saved("unbounded", f"cubic_g-{name}").rate().low > 0

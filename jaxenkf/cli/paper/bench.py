@@ -50,7 +50,7 @@ class Bench:
         return result
 
     def rates(
-        self, name: str, filter: EnKF, model: Model = BOUNDED, **options: Any
+        self, name: str, filter: EnKF, model: Model = BOUNDED, /, **options: Any
     ) -> ConvergenceStudy:
         return self.run(name, convergence_study, model, filter, **grid(**options))
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...base.results import Table, plus_minus
 from ...filters.enkf import classical, mixed, modified, unperturbed
+from ...plot.style import colour
 from ...studies.bounds import bounds_study
 from ...studies.convergence_result import VIEWS, view_name
 from ...studies.measures import FractionalError, WeightedError
@@ -19,8 +20,9 @@ def rates(bench: Bench) -> Finding:
         study.plot(left)
         study.plot(right, kind="mean_of_sup")
         over_step = study.error("mean_of_sup").mean / study.steps
-        colour = right.containers[-1].lines[0].get_color()
-        scaled.plot(-np.log2(study.steps), over_step, "o-", color=colour, label=filter.name)
+        scaled.plot(
+            -np.log2(study.steps), over_step, "o-", color=colour(len(rows)), label=filter.name
+        )
         rows.append([filter.name, *(slope(study, *v) for v in VIEWS[:4]), listed(over_step, ".0f")])
     scaled.set(xlabel="$\\log_2(1/h)$", ylabel="(mean_of_sup, all) / $h$", ylim=0)
     scaled.legend(fontsize="small")
@@ -66,8 +68,7 @@ def without_perturbations(bench: Bench) -> Finding:
         spreads[filter.name] = values = np.asarray(study.spread)
         mean = plus_minus(values.mean(), values.std(ddof=1) / len(values) ** 0.5)
         rows.append([filter.name, slope(study), mean])
-    colours = [series.lines[0].get_color() for series in left.containers]
-    right.hist(list(spreads.values()), 24, label=list(spreads), color=colours)
+    right.hist(list(spreads.values()), 24, label=list(spreads), color=[colour(0), colour(1)])
     right.set(xlabel="trace of the limit's covariance at the horizon", ylabel="replicates")
     right.legend(fontsize="small")
     return Finding([Table(["filter", "slope of sup_of_mean", "final spread"], rows)], left.figure)
@@ -79,8 +80,10 @@ def initial_gap(bench: Bench) -> Finding:
     for exponent in (0.125, 0.25, 0.75):
         study = bench.rates(f"gap-{exponent}", classical(MEMBERS), initial_gap=exponent)
         study.plot(ax, label=f"γ = {exponent}")
-        rows.append([f"{exponent}", f"{min(1, 2 * exponent):g}", slope(study)])
-    return Finding([Table(["γ", "expected", "slope of sup_of_mean"], rows)], ax.figure)
+        expected = f"{min(1, 2 * exponent):g}"
+        rows.append([f"{exponent}", expected, slope(study), slope(study, on="grid")])
+    header = ["γ", "expected", "sup_of_mean, all", "sup_of_mean, grid"]
+    return Finding([Table(header, rows)], ax.figure)
 
 
 def lemmas(bench: Bench) -> Finding:
@@ -110,7 +113,8 @@ def pitfalls(bench: Bench) -> Finding:
     for members in (3, 4, 5, 6):
         study = bench.rates(f"members-{members}", modified(members), steps=STEPS[:2], **many)
         errors = np.sort(study.sup_grid[study.ok[:, 0], 0])[::-1]
-        left.loglog(errors, np.arange(1, len(errors) + 1) / len(errors), label=f"{members} members")
+        shares = np.arange(1, len(errors) + 1) / len(errors)
+        left.loglog(errors, shares, color=colour(members - 3), label=f"{members} members")
         count = max(8, len(errors) // 128)  # Hill's estimate, from the largest errors
         index = 1 / np.mean(np.log(errors[:count] / errors[count]))
         rows.append([f"{members}", f"{(members - 2) / 2:g}", plus_minus(index, index / count**0.5)])
