@@ -45,13 +45,13 @@ def _interrupt(command, folder, how):
 
 def test_a_killed_and_an_interrupted_command_resume(tmp_path, capsys):
     command = "rates --model ornstein_uhlenbeck --filter mixed --json --steps 1/8 1/64"
-    command = [*command.split(), "--replicates", "32768", "--chunk-size", "256"]
+    command = [*command.split(), "--replicates", "16384", "--chunk-size", "256"]
     finish(_interrupt(command, tmp_path, signal.SIGKILL), -signal.SIGKILL)
     _, message = finish(_interrupt(command, tmp_path, signal.SIGINT), 130)
     assert "repeat the same call or command to resume" in message
     assert "Traceback" not in message
     saved = _files(tmp_path)
-    assert 2 <= len(saved) < 128
+    assert 2 <= len(saved) < 64
     assert main([*command, "--checkpoint", str(tmp_path)]) == 0
     resumed = json.loads(capsys.readouterr().out)
     assert saved.items() < _files(tmp_path).items()

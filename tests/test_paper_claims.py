@@ -94,7 +94,7 @@ def test_the_lemmas_hold(saved, name):
 def test_a_coarse_reference_reads_low(saved):
     coarse, fine = (saved("pitfalls", f"reference-{n}").error() for n in (4, 64))
     margin = SIGMAS * np.hypot(coarse.stderr[-1], fine.stderr[-1]) / fine.mean[-1]
-    assert abs(coarse.mean[-1] / fine.mean[-1] - 0.78) < margin < 0.2
+    assert abs(coarse.mean[-1] / fine.mean[-1] - 0.78) < margin < 0.15
 
 
 def test_unbounded_observations_converge_and_a_linear_one_never_diverges(saved):

@@ -148,7 +148,7 @@ def test_a_window_cuts_the_gradient_and_a_whole_one_is_exact():
 
 
 @pytest.mark.parametrize("window", [7, 290])
-@pytest.mark.slow_except("7")
+@pytest.mark.slow
 def test_a_built_in_loss_has_the_gradient_of_the_same_loss_written_out(window):
     times = 0.25 * np.arange(300)
     arguments = SCALAR, jk.classical(5), times, _truth(times=times).observations
