@@ -7,28 +7,30 @@ import pytest
 import jaxenkf as jk
 
 from .support import nile
-from .support.common import KEY, close, each_analysis, mean_is
+from .support.common import KEY, SIGMAS, close, each_analysis, mean_is
 
+# The listed score, and the least and the most of three or four runs of DAPPER 1.8.1.
 LISTED = {
-    "sakov2008_perturbed": 0.22,
-    "sakov2008_denkf": 0.18,
-    "sakov2008_etkf": 0.18,
-    "sakov2008_letkf": 0.22,
-    "sakov2008_eakf": 0.23,
-    "sakov2012_perturbed": 0.65,
-    "sakov2012_etkf": 0.60,
+    "sakov2008_perturbed": (0.22, 0.206, 0.221),
+    "sakov2008_denkf": (0.18, 0.177, 0.185),
+    "sakov2008_etkf": (0.18, 0.174, 0.183),
+    "sakov2008_letkf": (0.22, 0.207, 0.224),
+    "sakov2008_eakf": (0.23, 0.218, 0.252),
+    "sakov2012_perturbed": (0.65, 0.59, 0.67),
+    "sakov2012_etkf": (0.60, 0.55, 0.62),
 }
 
 
 def _score_is_listed(name):
-    setup = jk.published_setups()[name]
-    assert setup.rmse == LISTED[name]
+    setup, (listed, low, high) = jk.published_setups()[name], LISTED[name]
+    assert setup.rmse == listed
     twin = setup.run(replicates=32, key=KEY)
     assert twin.ok.all()
-    # A listed score is of runs that kept track of the truth, and has two digits.
-    tracking = twin.rmse[twin.rmse < 2 * LISTED[name]]
+    tracking = twin.rmse[twin.rmse < 2 * listed]  # a listed run is one that kept track
     assert len(tracking) >= 24
-    mean_is(tracking, LISTED[name], allowance=0.005)
+    # The listed score has the scatter of a single run. Our mean is known better than that.
+    assert abs(tracking.mean() - listed) < SIGMAS * tracking.std(ddof=1)
+    mean_is(tracking, (low + high) / 2, allowance=(high - low) / 2)
 
 
 @pytest.mark.parametrize("name", LISTED)
