@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxenkf as jk
+from jaxenkf.replicates.blocks import cores
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = cores()
 
 
 class Timing(NamedTuple):

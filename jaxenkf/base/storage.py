@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -32,6 +33,12 @@ def to_bytes(kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) ->
     }
     np.savez(buffer, **entries)
     return buffer.getvalue()
+
+
+def make_writable_folder(folder: Path) -> None:
+    """Create it if need be, and raise `OSError` now if a file cannot be written there."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:

@@ -2,7 +2,6 @@
 
 import io
 import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,7 @@ from ..studies.convergence_result import VIEWS, ConvergenceStudy, view_name
 def writable_folder(folder: Path) -> Path:
     """Checked before the work starts, so that no result is lost."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        storage.make_writable_folder(folder)
     except OSError as error:
         raise ValueError(
             f"Cannot write to the `--out` folder {folder}: {error.strerror}. Choose another."

@@ -66,7 +66,7 @@ def run_block(
     return sum_in_groups(traced.unflatten(leaves), indices < stop)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -86,7 +86,7 @@ class Blocks:
         self._arrays = jax.device_put(call.arrays, NamedSharding(self._mesh, PartitionSpec()))
         self.size = self.layout.size * self._mesh.size
         fitting = memory / 2 / (footprint.working_bytes * self.size)
-        self.callers = 1 if alone else max(1, int(min(_cores() // self._mesh.size, fitting)))
+        self.callers = 1 if alone else max(1, int(min(cores() // self._mesh.size, fitting)))
         if device.platform != "cpu":
             self.callers = 2  # one block runs while the last is copied back
 

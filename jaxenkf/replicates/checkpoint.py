@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import tempfile
 from pathlib import Path
 
 from ..base import storage
@@ -23,8 +22,7 @@ class Checkpoint:
     def open(self) -> list[tuple[int, int]]:
         """The saved ranges of replicates, after checking that they are this computation's."""
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.folder).close()
+            storage.make_writable_folder(self.folder)
         except OSError as error:
             raise OSError(
                 error.errno,
