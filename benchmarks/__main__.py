@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import pkgutil
 import warnings
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from jaxenkf.base.results import as_text
 
 from .measuring import machine
 
-NAMES = ("study", "peers", "localization", "replicates", "tuning", "coefficients", "gradients")
+_HELPERS = {"__main__", "measuring", "numpy_study"}
+NAMES = sorted({module.name for module in pkgutil.iter_modules([Path(__file__).parent])} - _HELPERS)
 
 
 def main() -> None:

@@ -1,10 +1,13 @@
 """Ensemble Kalman filters in JAX. The names below are the public interface."""
 
 from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
+from .base.faults import BreakdownError
 from .base.results import StudyWarning
 from .base.storage import DamagedFileError
 from .base.version import __version__
-from .filters.analyses import (
+from .filters.analyses.evidence import Evidence, Update
+from .filters.analyses.gain import kalman_update
+from .filters.analyses.kinds import (
     EAKF,
     ETKF,
     Analysis,
@@ -13,40 +16,44 @@ from .filters.analyses import (
     PerturbedObs,
     UnperturbedObs,
 )
-from .filters.assimilation import assimilate
 from .filters.cycle import Diagnostics
 from .filters.enkf import EnKBF, EnKF, classical, mixed, modified, unperturbed
-from .filters.evidence import Evidence, Update
-from .filters.gain import kalman_update
-from .filters.inflation import RTPP, RTPS
-from .filters.localization import GaspariCohn
+from .filters.inflation import *  # noqa: F403
+from .filters.inflation.relaxation import RTPP, RTPS
+from .filters.iterative import *  # noqa: F403
+from .filters.localization import *  # noqa: F403
+from .filters.localization.gaspari_cohn import GaspariCohn
+from .filters.localization.taper import Taper
 from .filters.model_noise import DeterministicNoise, SampledNoise
-from .filters.results import FilterState, Run, Smoothed
-from .filters.smoothing import smooth
-from .filters.taper import Taper
 from .models import systems
 from .models.dynamics import SDE, Transition
-from .models.faults import BreakdownError
 from .models.linear import Linear
 from .models.model import Model
 from .models.observations import Increments, Samples
+from .models.outside import *  # noqa: F403
 from .models.priors import Ensemble, Gaussian
-from .models.simulation import Simulation, simulate
 from .models.solvers import RK4, Euler
 from .numerics.draws import FullPrecision, Noise
-from .studies.bounds import bounds_study
-from .studies.bounds_result import BoundsStudy
-from .studies.constants import Constants
-from .studies.convergence import convergence_study
-from .studies.convergence_result import ConvergenceStudy
-from .studies.cost import Plan, cheapest_setting
-from .studies.ensemble_size import EnsembleSizeStudy, ensemble_size_study
+from .records import *  # noqa: F403
+from .runs.assimilation import assimilate
+from .runs.inversion import *  # noqa: F403
+from .runs.results import FilterState, Run, Smoothed
+from .runs.simulation import Simulation, simulate
+from .runs.smoothing import smooth
+from .studies.bounds.result import BoundsStudy
+from .studies.bounds.study import bounds_study
 from .studies.estimates import Error, Rate
-from .studies.measures import FractionalError, MeanError, SquaredError, WeightedError
-from .studies.paths import CoupledPath, coupled_path
-from .studies.published import Setup, published_setups
+from .studies.levels import *  # noqa: F403
+from .studies.rates.constants import Constants
+from .studies.rates.convergence import convergence_study
+from .studies.rates.convergence_result import ConvergenceStudy
+from .studies.rates.cost import Plan, cheapest_setting
+from .studies.rates.ensemble_size import EnsembleSizeStudy, ensemble_size_study
+from .studies.rates.measures import FractionalError, MeanError, SquaredError, WeightedError
+from .studies.rates.paths import CoupledPath, coupled_path
 from .studies.saving import load
-from .studies.twin import TwinExperiment, twin_experiment
+from .studies.twins.experiment import TwinExperiment, twin_experiment
+from .studies.twins.published import Setup, published_setups
 from .tuning.descent import tune
 from .tuning.fit import Fit
 from .tuning.losses import CRPS, RMSE, NegativeLogLikelihood

@@ -14,8 +14,8 @@ settings.load_profile("seeded")
 
 _KERNELS = [
     *(f"numerics.{name}" for name in ("ensembles", "roots", "rotations", "solves")),
-    *(f"filters.{name}" for name in ("gain", "serial")),
-    "studies.scores",
+    *(f"filters.analyses.{name}" for name in ("gain", "serial")),
+    "studies.twins.scores",
 ]
 with install_import_hook([f"jaxenkf.{name}" for name in _KERNELS], "beartype.beartype"):
     import jaxenkf  # noqa: F401

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..filters.analyses import EAKF, ETKF
+from ..filters.analyses.kinds import EAKF, ETKF
 from ..filters.enkf import EnKF, classical, mixed, modified, unperturbed
 from ..models import systems
 from ..models.model import Model

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import storage
 from ..base.version import __version__
-from ..studies.convergence_result import VIEWS, ConvergenceStudy, view_name
+from ..studies.rates.convergence_result import VIEWS, ConvergenceStudy, view_name
 
 
 def writable_folder(folder: Path) -> Path:

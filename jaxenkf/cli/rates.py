@@ -14,10 +14,10 @@ from ..base.storage import write_atomically
 from ..filters.enkf import EnKF
 from ..models.model import Model
 from ..models.priors import Ensemble
-from ..studies.convergence import convergence_study
-from ..studies.convergence_result import ConvergenceStudy
-from ..studies.coupling import check_traces, couple
-from ..studies.grid import fitting_reference, read_grid
+from ..studies.rates.convergence import convergence_study
+from ..studies.rates.convergence_result import ConvergenceStudy
+from ..studies.rates.coupling import check_traces, couple
+from ..studies.rates.grid import fitting_reference, read_grid
 from .catalogue import FILTERS, MODELS, find_model
 from .output import as_json, panels, writable_folder, write_figure
 

@@ -10,19 +10,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, check_type
+from ..base.faults import Code, Fault, finite, first, unless
 from ..base.parts import Part, is_literally
 from ..models.dynamics import SDE, advance_unless
-from ..models.faults import Code, Fault, finite, first, unless
 from ..models.model import Model
 from ..models.schedules import schedule
-from ..models.times import Interval
 from ..numerics.covariance import Whitening, variances, whitening
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members, center, moments, variance
+from ..records.times import Interval
+from .analyses.evidence import Evidence, Update, whitened
 from .enkf import EnKBF, Filter
-from .evidence import Evidence, Update, whitened
-from .inflation import Relaxation, inflate
-from .taper import taper_of
+from .inflation.relaxation import Relaxation, inflate
+from .localization.taper import taper_of
 
 
 class Diagnostics(NamedTuple):

@@ -7,9 +7,9 @@ import equinox as eqx
 
 from ..base.checks import check_count, check_scalar, check_type
 from ..base.parts import Part, is_literally, is_traced, ranged_field
-from .analyses import Analysis, DEnKF, PerturbedObs, UnperturbedObs
-from .inflation import Relaxation
-from .localization import GaspariCohn
+from .analyses.kinds import Analysis, DEnKF, PerturbedObs, UnperturbedObs
+from .inflation.relaxation import Relaxation
+from .localization.gaspari_cohn import GaspariCohn
 from .model_noise import DeterministicNoise, ModelNoise, SampledNoise
 
 

@@ -4,9 +4,9 @@ import abc
 
 import jax.numpy as jnp
 
+from ..base.faults import Code, Fault, finite, unless
 from ..base.parts import Part
 from ..models.dynamics import Forcing, Normal, add_samples
-from ..models.faults import Code, Fault, finite, unless
 from ..numerics.covariance import apply, as_matrix
 from ..numerics.ensembles import Members, center, covariance
 from ..numerics.roots import inverse_root

@@ -12,14 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import call, check_callable, check_count, check_type
+from ..base.faults import Code, Fault, finite, first, unless
 from ..base.parts import Part, function_field, is_literally, ranged_field
 from ..numerics.covariance import apply, check_cov, square_root
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
-from .faults import Code, Fault, finite, first, unless
+from ..records.times import Interval
 from .schedules import schedule
 from .solvers import Euler, Solver
-from .times import Interval
 
 
 class Forcing(NamedTuple):

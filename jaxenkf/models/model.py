@@ -5,10 +5,10 @@ import jax
 from ..base.checks import as_floats, call, check_type
 from ..base.parts import Part, is_traced
 from ..numerics.covariance import check_cov
+from ..records.times import Interval, check_resolved
 from .dynamics import Dynamics, Transition
 from .observations import Increments, Observation
 from .priors import Prior
-from .times import Interval, check_resolved
 
 
 class Model(Part):

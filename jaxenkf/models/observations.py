@@ -11,7 +11,7 @@ from ..base.checks import call, check_callable
 from ..base.parts import Part, function_field, ranged_field
 from ..numerics.covariance import check_cov
 from ..numerics.ensembles import Members
-from .times import Interval
+from ..records.times import Interval
 
 
 class Observation(Part):

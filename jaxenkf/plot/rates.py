@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.results import draw
-from ..studies.convergence_result import ConvergenceStudy, Growth, view_name
-from ..studies.ensemble_size import EnsembleSizeStudy
 from ..studies.estimates import Error, Rate, why_no_rate
+from ..studies.rates.convergence_result import ConvergenceStudy, Growth, view_name
+from ..studies.rates.ensemble_size import EnsembleSizeStudy
 from .style import GREY, MARKERS, Z95, axes, colour, finish, shades, step_label
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..base.results import draw
 from ..filters.cycle import Diagnostics
-from ..filters.results import Estimate, Run
-from ..models.records import read_record, shaped
-from ..models.series import Series
-from ..models.simulation import Simulation
+from ..records.observations import read_record, shaped
+from ..records.series import Series
+from ..runs.results import Estimate, Run
+from ..runs.simulation import Simulation
 from .style import GREY, Z95, axes, check_index, colour, finish
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..base.results import draw
-from ..studies.bounds_result import QUANTITIES, BoundsStudy
-from ..studies.cost import Plan
-from ..studies.paths import CoupledPath
-from ..studies.twin import TwinExperiment
+from ..studies.bounds.result import QUANTITIES, BoundsStudy
+from ..studies.rates.cost import Plan
+from ..studies.rates.paths import CoupledPath
+from ..studies.twins.experiment import TwinExperiment
 from .style import GREY, axes, check_index, colour, finish, step_label
 
 _DECADES = 7  # how far from its quantity a bound is followed

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..base import traces
-from ..numerics.lanes import replay
+from ..numerics.lanes.replay import replay
 from .compilation import (
     Call,
     Traced,

@@ -10,13 +10,13 @@ import numpy as np
 import optax
 
 from ..base.checks import check_count
+from ..base.faults import BreakdownError, explain
 from ..base.parts import is_number
 from ..base.traces import under_transformation
 from ..filters.enkf import Filter
-from ..models.dates import TimeUnit
-from ..models.faults import BreakdownError, explain
 from ..models.model import Model
 from ..numerics.draws import Key
+from ..records.dates import TimeUnit
 from ..replicates.compilation import run_once
 from ..replicates.progress import progress_bar
 from . import selection

@@ -11,10 +11,10 @@ from ..base.checks import as_floats
 from ..base.parts import Part, function_field
 from ..filters.cycle import Step
 from ..filters.enkf import Filter
-from ..filters.results import Run
 from ..models.model import Model
-from ..models.records import read_record, shaped
-from ..studies import scores
+from ..records.observations import read_record, shaped
+from ..runs.results import Run
+from ..studies.twins import scores
 
 Scalar = Float[Array, ""]
 

@@ -11,17 +11,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import check_count
+from ..base.faults import Status
 from ..base.parts import Part, is_traced
 from ..filters.cycle import Cycle, Setting
-from ..filters.driver import Carry, begin, read_problem, rows_of
 from ..filters.enkf import Filter
-from ..filters.results import FilterState, Run
-from ..models.dates import TimeUnit
-from ..models.faults import Status
 from ..models.model import Model
-from ..models.times import Interval, Moment
 from ..numerics.draws import Key, check_key, draws_from
+from ..records.dates import TimeUnit
+from ..records.times import Interval, Moment
 from ..replicates.compilation import run_once
+from ..runs.driver import Carry, begin, read_problem, rows_of
+from ..runs.results import FilterState, Run
 from . import selection
 from .losses import NegativeLogLikelihood, RowLoss, UsersLoss, as_loss
 from .selection import Leaf, Where

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..filters.cycle import Cycle
-from ..filters.driver import Carry, Row, begin, from_prior, take_row
 from ..numerics.draws import Draws
+from ..runs.driver import Carry, Row, begin, from_prior, take_row
 from .losses import Loss
 
 _MOST_STORED = 256  # ensembles; a longer window is recomputed in segments

@@ -12,9 +12,9 @@ from ...filters.enkf import EnKF
 from ...models import systems
 from ...models.model import Model
 from ...numerics.draws import Key
-from ...studies.constants import Constants
-from ...studies.convergence import convergence_study
-from ...studies.convergence_result import ConvergenceStudy, Kind, On
+from ...studies.rates.constants import Constants
+from ...studies.rates.convergence import convergence_study
+from ...studies.rates.convergence_result import ConvergenceStudy, Kind, On
 
 MEMBERS = 8
 STEPS = tuple(2.0**-n for n in range(4, 10))

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...base.results import Table
-from ...filters.analyses import EAKF, ETKF, DEnKF
+from ...filters.analyses.kinds import EAKF, ETKF, DEnKF
 from ...filters.enkf import EnKF, classical, mixed, modified
 from ...models import systems
-from ...studies.cost import cheapest_setting
-from ...studies.ensemble_size import ensemble_size_study
-from ...studies.measures import MeanError
+from ...studies.rates.cost import cheapest_setting
+from ...studies.rates.ensemble_size import ensemble_size_study
+from ...studies.rates.measures import MeanError
 from ..catalogue import MODELS
 from ..output import panels
 from .bench import BOUNDED, MEMBERS, Bench, Finding, listed, slope

@@ -5,9 +5,9 @@ import numpy as np
 from ...base.results import Table, plus_minus
 from ...filters.enkf import classical, mixed, modified, unperturbed
 from ...plot.style import colour
-from ...studies.bounds import bounds_study
-from ...studies.convergence_result import VIEWS, view_name
-from ...studies.measures import FractionalError, WeightedError
+from ...studies.bounds.study import bounds_study
+from ...studies.rates.convergence_result import VIEWS, view_name
+from ...studies.rates.measures import FractionalError, WeightedError
 from ..output import panels
 from .bench import BOUNDED, MEMBERS, STEPS, Bench, Finding, bounded_constants, grid, listed, slope
 

@@ -1,0 +1,1 @@
+"""How an ensemble takes in one row of observations."""

@@ -1,0 +1,62 @@
+"""What an analysis is given, and what it gives back."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...numerics.covariance import Whitening, apply
+from ...numerics.ensembles import Members
+
+Predicted = Float[Array, "members p"]
+
+
+class Evidence(NamedTuple):
+    """One row of data, in units where its noise is independent and standard normal.
+
+    So an analysis sees no difference between samples and increments, or between one noise
+    covariance and another. A component that was not observed is zero throughout.
+
+    Attributes:
+        anomalies: The members less their mean, `(members, d)`.
+        predicted: The same of the members' predicted observations, `(members, p)`.
+        innovation: The observation less the mean prediction, `(p,)`.
+        whitening: The map into these units, if it mixes components.
+    """
+
+    anomalies: Members
+    predicted: Predicted
+    innovation: Float[Array, " p"]
+    whitening: Whitening | None = None
+
+
+class Update(NamedTuple):
+    """The result of an analysis.
+
+    Attributes:
+        increment: What to add to each member, `(members, d)`.
+        misfit: `δᵀ S⁻¹ δ + log det S`, for the innovation `δ` and its covariance `S`.
+    """
+
+    increment: Members
+    misfit: Float[Array, ""]
+
+
+def whitened(
+    anomalies: Members,
+    predicted: Predicted,
+    innovation: Float[Array, " p"],
+    observed: Bool[Array, " p"],
+    whitening: Whitening,
+    exposure: Float[Array, ""],
+) -> Evidence:
+    """The evidence of a row with mean `exposure × g` and covariance `exposure × cov`."""
+    mixes = whitening.inverse.ndim == 2
+    inverse = jnp.where(observed[None] if mixes else observed, whitening.inverse, 0)
+    scale = jnp.sqrt(exposure)
+    return Evidence(
+        anomalies,
+        apply(scale * inverse, predicted),
+        apply(inverse / scale, innovation[None])[0],
+        whitening if mixes else None,
+    )

@@ -1,0 +1,3 @@
+"""Widening an ensemble, against sampling error."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Tapering an observation's influence with distance."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Simulators that are not written in JAX."""
+
+__all__: list[str] = []

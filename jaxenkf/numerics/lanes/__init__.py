@@ -1,0 +1,1 @@
+"""Many tiny problems at once, with the mapped axis kept last."""

@@ -1,0 +1,3 @@
+"""Users' containers in and out: times, dates, labels, state layouts, inputs and tables."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Fitting parameters to data with no derivatives."""
+
+__all__: list[str] = []

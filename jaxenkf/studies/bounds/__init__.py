@@ -1,0 +1,1 @@
+"""The quantities of the paper's lemmas, beside their bounds."""

@@ -1,0 +1,3 @@
+"""Filters coupled across steps and sizes: rates with no fine reference, and the mean field."""
+
+__all__: list[str] = []

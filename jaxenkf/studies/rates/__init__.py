@@ -1,0 +1,1 @@
+"""How fast a filter converges, in its step and in its size."""

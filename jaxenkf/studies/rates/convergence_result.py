@@ -1,0 +1,187 @@
+"""The result of a convergence study."""
+
+import itertools
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import equinox as eqx
+import numpy as np
+
+from ...base.checks import check_scalar
+from ...base.results import Report, Table, draw
+from .. import estimates, trust
+from ..estimates import Error, Rate, Resampled
+from ..saving import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Kind = Literal["sup_of_mean", "mean_of_sup", "final"]
+On = Literal["all", "grid"]
+
+KINDS: tuple[Kind, ...] = ("sup_of_mean", "mean_of_sup", "final")
+VIEWS: tuple[tuple[Kind, On], ...] = (
+    ("sup_of_mean", "all"),
+    ("mean_of_sup", "all"),
+    ("sup_of_mean", "grid"),
+    ("mean_of_sup", "grid"),
+    ("final", "all"),
+)
+
+
+def view_name(kind: str, on: str) -> str:
+    return kind if kind == "final" else f"{kind}, {on}"
+
+
+class ConvergenceStudy(Stored):
+    """How far a filter is from its continuous limit, at several steps.
+
+    Attributes:
+        steps: The step sizes, in the order given.
+        ok: `(replicates, steps)`: false where the signal, the limit or the filter diverged.
+        final: `(replicates, steps)`: each replicate's error at the horizon.
+        sup_all: `(replicates, steps)`: its largest error over all reference times.
+        sup_grid: `(replicates, steps)`: its largest error over the filter's own times.
+        sums: `(groups, reference times, steps)`: the error, summed over a group of replicates.
+        in_logarithms: Whether these four hold logarithms, as they do for `WeightedError`.
+        spread: `(replicates,)`: the trace of the limit's covariance at the horizon.
+    """
+
+    kind: ClassVar[str] = "convergence study"
+
+    steps: Any
+    ok: Any
+    final: Any
+    sup_all: Any
+    sup_grid: Any
+    sums: Any
+    spread: Any
+    distance: Any  # the plain squared error at the horizon, to compare with `rounding`
+    rounding: Any
+    horizon: float = eqx.field(static=True)
+    reference_step: float = eqx.field(static=True)
+    filter_name: str = eqx.field(static=True)
+    members: int = eqx.field(static=True)
+    measure_name: str = eqx.field(static=True)
+    in_logarithms: bool = eqx.field(static=True)
+    claims: tuple[str, ...] = eqx.field(static=True)
+    cautions: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def replicates(self) -> int:
+        return len(self.ok)
+
+    @property
+    def diverged(self) -> np.ndarray:
+        """How many replicates diverged at each step."""
+        return np.sum(~np.asarray(self.ok), axis=0)
+
+    @property
+    def _ratios(self) -> np.ndarray:
+        return np.rint(np.asarray(self.steps) / self.reference_step).astype(int)
+
+    def _resampled(self, kind: str, on: str, until: float | None) -> Resampled:
+        if kind not in KINDS:
+            raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
+        if on not in ("all", "grid"):
+            raise ValueError(f'`on` must be "all" or "grid", not {on!r}.')
+        ok = np.asarray(self.ok)
+        if kind == "sup_of_mean":
+            sums = np.asarray(self.sums)[:, : self._times_until(until)]
+            strides = self._ratios if on == "grid" else itertools.repeat(1, len(self.steps))
+            curves = [sums[:, ::stride, level] for level, stride in enumerate(strides)]
+            return estimates.sup_of_mean(self.steps, curves, ok, self.in_logarithms)
+        if until is not None:
+            raise ValueError('`until` is for "sup_of_mean" only. Run a study with that `horizon`.')
+        values = self.final if kind == "final" else self.sup_all if on == "all" else self.sup_grid
+        return estimates.mean_of(self.steps, values, ok, self.in_logarithms)
+
+    def _times_until(self, until: float | None) -> int | None:
+        if until is None:
+            return None
+        check_scalar("until", until, 0, self.horizon, closed=True)
+        return int(until / self.reference_step + 1e-6) + 1
+
+    def error(
+        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+    ) -> Error:
+        """The error at each step, with its standard error.
+
+        Args:
+            kind: `"sup_of_mean"` is `sup_t E e(t)`, `"mean_of_sup"` is `E sup_t e(t)`, and
+                `"final"` is `E e(horizon)`.
+            on: `"all"` reference times, or the filter's own `"grid"`.
+            until: For `"sup_of_mean"`, a shorter horizon.
+        """
+        return self._resampled(kind, on, until).error
+
+    def rate(
+        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+    ) -> Rate:
+        """The slope of log `error` on log step, with a 95% interval."""
+        return estimates.fit_rate(self._resampled(kind, on, until), falling=True)
+
+    def rates(self) -> dict[str, Rate | None]:
+        """The rate of every kind of error, by name; `None` where there is none."""
+        views = {view_name(*view): self._resampled(*view, None) for view in VIEWS}
+        return {name: estimates.rate_if_any(view, falling=True) for name, view in views.items()}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        ok, steps = np.asarray(self.ok), np.asarray(self.steps)
+        found = [*self.cautions, *trust.coarse_reference(self._ratios.min())]
+        found += trust.diverged("step", steps, ok)
+        if ok.all(axis=1).any():
+            distance, floor = (
+                np.asarray(x)[ok.all(axis=1)] for x in (self.distance, self.rounding)
+            )
+            found += trust.near_rounding(
+                steps, np.median(distance, axis=0), float(np.median(floor))
+            )
+        if not self.in_logarithms:  # a weight that underflows makes most of the lines meaningless
+            found += trust.dominated("step", steps, self.sup_all, ok)
+            found += trust.bent(self.rates())
+        return tuple(found)
+
+    def report(self) -> Report:
+        errors, rates = [self.error(*view) for view in VIEWS], self.rates()
+        levels = [
+            [f"{step:.4g}", *(error.cell(level) for error in errors), str(self.diverged[level])]
+            for level, step in enumerate(self.steps)
+        ]
+        slopes = [
+            [
+                name,
+                *((rate.cell(), rate.local_cell()) if rate else ("none", "")),
+                self.claims[KINDS.index(kind)],
+            ]
+            for (name, rate), (kind, _) in zip(rates.items(), VIEWS, strict=True)
+        ]
+        return [
+            f"The {self.filter_name} filter with {self.members} members against its limit: "
+            f"{self.measure_name} ± standard error, from {self.replicates:,} replicates up to time "
+            f"{self.horizon:g}, with reference step {self.reference_step:.4g}.",
+            Table(["step", *rates, "diverged"], levels),
+            Table(["error", "slope [95%]", "local slopes", "the paper's claim"], slopes),
+            *(f"Warning: {message}" for message in self.warnings),
+        ]
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Kind = "sup_of_mean",
+        on: On = "all",
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw error against step, with 95% bars and reference slopes. Reuse `ax` to compare."""
+        return draw(self, ax, kind=kind, on=on, label=label)
+
+    def plot_growth(self, ax: "Axes | None" = None, *, on: On = "all") -> "Axes":
+        """Draw how `sup_of_mean` grows with the horizon, at each step."""
+        return draw(Growth(self, on), ax)
+
+
+class Growth(eqx.Module):
+    study: ConvergenceStudy
+    on: On = eqx.field(static=True)

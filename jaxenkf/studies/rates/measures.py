@@ -1,0 +1,97 @@
+"""What a convergence study measures between a filter and its limit."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...base.checks import check_scalar, check_type
+from ...base.parts import Part
+from ...numerics.ensembles import Members, moments
+from .constants import Constants, spectra
+from .coupling import Coupling, Snapshot
+
+Curve = Float[Array, "times levels"]
+
+
+def squared_distance(now: Snapshot) -> Float[Array, " levels"]:
+    return jnp.sum((now.analyses - now.limit[None]) ** 2, axis=(1, 2))
+
+
+def spread(ensemble: Members) -> Float[Array, ""]:
+    """The paper's `𝒱`: the trace of the ensemble covariance."""
+    return jnp.sum(moments(ensemble)[1])
+
+
+class Measure(Part):
+    name: ClassVar[str]
+    in_logarithms: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def watch(self, now: Snapshot) -> Any:
+        """What is needed of each reference time."""
+
+    def curve(self, watched: Any, coupling: Coupling) -> Curve:
+        """The error at each time, from the stacked values of `watch`."""
+        return watched
+
+
+class SquaredError(Measure):
+    """The paper's error `e(t)`: the squared distance between matching members, summed."""
+
+    name: ClassVar[str] = "mean-square error"
+
+    def watch(self, now: Snapshot) -> Any:
+        return squared_distance(now)
+
+
+class MeanError(Measure):
+    """The squared distance between the two ensemble means: the error of the estimate itself."""
+
+    name: ClassVar[str] = "mean-square error of the mean"
+
+    def watch(self, now: Snapshot) -> Any:
+        return jnp.sum(jnp.mean(now.analyses - now.limit[None], axis=1) ** 2, axis=1)
+
+
+class FractionalError(Measure):
+    """`e(t) ** power`. Corollary 4.2 has `power = δ / (1 + δ)`, and a rate of nearly `power`."""
+
+    name: ClassVar[str] = "fractional moment of the error"
+    power: float
+
+    def __check_init__(self) -> None:
+        check_scalar("power", self.power)
+
+    def watch(self, now: Snapshot) -> Any:
+        return squared_distance(now) ** self.power
+
+
+class WeightedError(Measure):
+    """`exp(−2 ∫ L) e(t)` of Theorem 4.1, kept in logarithms, since the weight underflows.
+
+    Attributes:
+        constants: The model's `Constants`, from which `L` is built as in the proof.
+    """
+
+    name: ClassVar[str] = "weighted error"
+    in_logarithms: ClassVar[bool] = True
+    constants: Constants
+
+    def __check_init__(self) -> None:
+        check_type("constants", self.constants, Constants, "Constants(1.5, 1.0, 1.4)")
+
+    def watch(self, now: Snapshot) -> Any:
+        return squared_distance(now), spread(now.limit)
+
+    def curve(self, watched: Any, coupling: Coupling) -> Curve:
+        errors, spreads = watched
+        given, members = self.constants, coupling.limit.filter.members
+        noise, ratio = spectra(coupling.model).observation, members / (members - 1)
+        size, slope = 4 * given.observation_bound**2, given.observation_lipschitz**2
+        kappa = 64 * (size + noise[-1]) * ratio / noise[0] ** 2
+        rates = 1 / 2 + given.drift_lipschitz + slope * spreads / noise[0]
+        rates += kappa * (size * ratio + slope * spreads)
+        integrals = coupling.grid.reference_step * jnp.cumsum(rates[:-1])
+        return jnp.log(errors) - 2 * jnp.pad(integrals, (1, 0))[:, None]

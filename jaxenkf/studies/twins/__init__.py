@@ -1,0 +1,1 @@
+"""Filters scored against simulated truths."""
