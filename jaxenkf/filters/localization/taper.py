@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats, host_floats
 from ...base.faults import Code, Fault, unless
@@ -51,6 +51,17 @@ class Taper:
         most = np.inf if self._most is None else self._most * ROUNDING
         return unless((self._width > 0) & (self._width <= most), Fault.WIDTH)
 
+    def at(self, time: Array, inputs: Any, observed: Bool[Array, " p"]) -> "Taper":
+        """The taper of one row."""
+        return self
+
+    def reached(self, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
+        """The variables on which some observation of this row has weight."""
+        indices, weights = self.neighbours("state", "observation")
+        return jnp.any(
+            (weights > 0) & (observed[None] if indices is None else observed[indices]), 1
+        )
+
     def between(self, source: str, target: str) -> Float[Array, "sources targets"]:
         """All weights, as a matrix."""
         sources, targets = self._places[source], self._places[target]
@@ -72,8 +83,9 @@ class Taper:
         return Neighbours(jnp.asarray(indices), jnp.where(distances < self._reach, weights, 0))
 
 
-def taper_of(localization: GaspariCohn | None, reach: float | None, d: int, p: int) -> Taper | None:
+def taper_of(localization: GaspariCohn | None, plan: Any, layout: Any, p: int) -> Taper | None:
     """An infinite half-width gives the plain filter, with its joint log-likelihood."""
+    reach, d = getattr(plan, "reach", plan), layout if isinstance(layout, int) else layout.size
     taper = localization and Taper(localization, reach, d, p)  # which checks the positions
     return None if reach == np.inf else taper
 
