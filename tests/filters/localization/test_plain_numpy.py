@@ -1,0 +1,111 @@
+"""Localized analyses, against their papers' formulas in plain NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import sqrtm
+
+import jaxenkf as jk
+
+from ...support.common import KEY, close, each_analysis, ring, static_model
+from ...support.mistakes import run_with
+from ...support.scalar import analyse_once
+from ...support.transcription import gaspari_cohn
+
+RNG = np.random.default_rng(0)
+PLACES = RNG.uniform(-10, 10, (70, 2))  # more than one block of variables
+SEEN = np.arange(0, 70, 3)
+MEMBERS, Y, NOISE = RNG.normal(size=(5, 70)), RNG.normal(size=24), RNG.uniform(0.5, 2, 24)
+Y[4] = np.nan
+
+
+def _weights(period):
+    gaps = np.abs(PLACES[:, None] - PLACES[SEEN])
+    gaps = np.minimum(gaps, np.abs(np.asarray(period or np.inf) - gaps))
+    return gaspari_cohn(np.linalg.norm(gaps, axis=-1) / 2.5)
+
+
+def _denkf(X, W):
+    keep, A = ~np.isnan(Y), X - X.mean(axis=0)
+    W, seen = W[:, keep], SEEN[keep]
+    cross = W * np.cov(X.T)[:, seen]
+    gain = cross @ np.linalg.inv(cross[seen] + np.diag(NOISE[keep]))
+    return X + (Y[keep] - X.mean(axis=0)[seen] - A[:, seen] / 2) @ gain.T
+
+
+def _letkf(X, W):
+    """Hunt, Kostelich and Szunyogh (2007), one variable at a time."""
+    mean, A, result = X.mean(axis=0), X - X.mean(axis=0), X.copy()
+    innovation = np.nan_to_num(Y - mean[SEEN])
+    for i, weights in enumerate(W):
+        C = A[:, SEEN] * (weights * ~np.isnan(Y) / NOISE)
+        P = np.linalg.inv(4 * np.eye(5) + C @ A[:, SEEN].T)
+        result[:, i] = mean[i] + (sqrtm(4 * P) + P @ C @ innovation) @ A[:, i]
+    return result
+
+
+def _eakf(X, W):
+    """Anderson (2003), one observation at a time."""
+    X = X.copy()
+    for j in np.flatnonzero(~np.isnan(Y)):
+        y = X[:, SEEN[j]].copy()
+        before = y.var(ddof=1)
+        after = 1 / (1 / before + 1 / NOISE[j])
+        mean = after * (y.mean() / before + Y[j] / NOISE[j])
+        change = mean + (after / before) ** 0.5 * (y - y.mean()) - y
+        X += np.outer(change, W[:, j] * np.cov(X.T)[SEEN[j]] / before)
+    return X
+
+
+def _local_run(analysis, localization):
+    model = static_model(MEMBERS, NOISE, lambda t, x: x[::3])
+    return jk.assimilate(model, jk.EnKF(5, analysis, localization=localization), [0], [Y], key=KEY)
+
+
+@pytest.mark.parametrize("period", [None, (20, np.inf)], ids=["plane", "cylinder"])
+@pytest.mark.parametrize(
+    ("analysis", "plain"), [(jk.DEnKF(), _denkf), (jk.ETKF(), _letkf), (jk.EAKF(), _eakf)]
+)
+@pytest.mark.slow_except("cylinder")
+def test_localized_analyses(analysis, plain, period):
+    run = _local_run(analysis, jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], period))
+    close(run.state.ensemble, plain(MEMBERS, _weights(period)))
+
+
+@pytest.mark.slow
+def test_localized_perturbed_observations_move_the_mean_by_the_tapered_gain():
+    run = _local_run(jk.PerturbedObs(center=True), jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], 20))
+    close(run.mean[0], _denkf(MEMBERS, _weights(20)).mean(axis=0))
+
+
+def test_the_letkfs_likelihood_is_the_sum_of_the_marginal_ones():
+    run = _local_run(jk.ETKF(), jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], max_half_width=4))
+    close(run.state.ensemble, _letkf(MEMBERS, _weights(None)))
+    total = MEMBERS.var(axis=0, ddof=1)[SEEN] + NOISE
+    misfits = (Y - MEMBERS.mean(axis=0)[SEEN]) ** 2 / total + np.log(2 * np.pi * total)
+    close(run.log_likelihood, -np.nansum(misfits) / 2)
+
+
+@each_analysis()
+@pytest.mark.slow_except("ETKF")
+def test_neutral_settings_give_the_plain_filter(analysis):
+    members, y = np.random.default_rng(0).normal(size=(4, 5)), np.arange(5.0)
+    cov = 0.5 ** np.abs(y[:, None] - y)
+    plain = analyse_once(analysis, members, cov, y)
+    neutral = analyse_once(
+        analysis, members, cov, y, inflation=jnp.ones(()), localization=ring(np.inf, 5)
+    )
+    close(neutral.mean, plain.mean)
+    close(neutral.state.ensemble, plain.state.ensemble)
+    close(neutral.log_likelihood, plain.log_likelihood)
+
+
+def test_a_traced_half_width_is_never_cut_off_in_silence():
+    @jax.jit
+    def run(width):
+        filter = jk.EnKF(4, jk.ETKF(), localization=ring(width, 2, max_half_width=0.3))
+        return run_with(filter, options={"throw": False}).ok
+
+    assert run(0.3)
+    assert not run(0.6)

@@ -1,0 +1,42 @@
+"""Solves and roots, against NumPy and SciPy."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.special
+import scipy.stats
+
+from jaxenkf.numerics import roots, solves
+
+from ..support.common import random_cov, same_trees
+
+pytestmark = pytest.mark.portable
+RNG = np.random.default_rng
+
+
+@pytest.mark.parametrize("size", [1, 3, 12])
+def test_solves_and_roots(size):
+    matrix = np.eye(size) + 1e4 * random_cov(RNG(size), size)
+
+    @jax.jit
+    def ours(a):
+        inverse, pivots = solves.invert(a)
+        found = (
+            solves.cholesky(a),
+            inverse,
+            pivots.prod(),
+            solves.solve_lower(solves.cholesky(a), a),
+        )
+        return *found, roots.inverse_root(a), roots.semidefinite_root(a)
+
+    factor, root = np.linalg.cholesky(matrix), scipy.linalg.sqrtm(matrix)
+    expected = (
+        factor,
+        np.linalg.inv(matrix),
+        np.linalg.det(matrix),
+        factor,
+        np.linalg.inv(root),
+        root,
+    )
+    same_trees(ours(matrix), expected)
