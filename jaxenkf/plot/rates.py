@@ -1,20 +1,45 @@
 """Errors on log–log axes."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from ..base.results import draw
 from ..studies.estimates import Error, Rate, why_no_rate
-from ..studies.rates.convergence_result import ConvergenceStudy, Growth, view_name
+from ..studies.rates.convergence_result import ConvergenceStudy, Growth, Kind, On
 from ..studies.rates.ensemble_size import EnsembleSizeStudy
-from .style import GREY, MARKERS, Z95, axes, colour, finish, shades, step_label
+from .style import (
+    GREY,
+    MARKERS,
+    Z95,
+    Canvas,
+    Drawn,
+    axes,
+    colour,
+    finish,
+    shades,
+    show_warnings,
+    step_label,
+)
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+
+def error_label(measure: str, kind: Kind, on: On) -> str:
+    """An axis label that says in words which error is drawn."""
+    time = "grid time" if on == "grid" else "time"
+    when = {
+        "sup_of_mean": f"at the worst {time}",
+        "mean_of_sup": f"at each run's worst {time}",
+        "final": "at the horizon",
+    }
+    return f"{measure}\n{when[kind]}"
 
 
-def _points(ax: "Axes", error: Error, label: str | None) -> None:
+def _lost(error: Error, replicates: int | None = None) -> str:
+    """For a legend: the most replicates that a level lost."""
+    most, fewest = int(error.diverged.max()), int(error.diverged.min())
+    among = f" of {replicates:,}" if replicates else ""
+    return f"{'up to ' * (fewest < most)}{most:,}{among} diverged" if most else ""
+
+
+def _points(ax: Drawn, error: Error, label: str | None) -> None:
     order, series = np.argsort(error.at), len(ax.containers)
     mean = np.where(error.mean > 0, error.mean, np.nan)[order]
     margin = np.nan_to_num(Z95 * error.stderr[order], posinf=0)
@@ -28,7 +53,7 @@ def _points(ax: "Axes", error: Error, label: str | None) -> None:
         ax.set_yscale("log")
 
 
-def _guide(ax: "Axes", error: Error, slope: float) -> None:
+def _guide(ax: Drawn, error: Error, slope: float) -> None:
     """A reference slope, just under all the series that asked for it."""
     name = f"slope {slope:g}".replace("-", "−")
     if not (error.mean > 0).all():
@@ -43,47 +68,52 @@ def _guide(ax: "Axes", error: Error, slope: float) -> None:
     ax.plot(ends, height * ends**slope, dashes, color=GREY, linewidth=1, label=name)
 
 
-def _series(ax: "Axes", error: Error, rate: Rate | None, name: str, guides: list[float]) -> None:
-    _points(ax, error, f"{name}: {rate.cell().replace('-', '−')}" if rate else name)
-    for slope in guides:
-        _guide(ax, error, slope)
+def _legend(name: str, rate: Rate | None, lost: str) -> str:
+    slope = f": slope {rate.cell().replace('-', '−')}" if rate else ""
+    return name + slope + (f"\n{lost}" if lost else "")
 
 
 @draw.register
-def _(error: Error, ax: Any, *, label: str | None) -> Any:
-    _points(ax := axes(ax), error, label)
-    return finish(ax, "members" if error.at.dtype.kind == "i" else "step $h$", "mean")
+def _(error: Error, ax: Canvas, *, label: str | None) -> Drawn:
+    _points(ax := axes(ax), error, ", ".join(filter(None, [label, _lost(error)])) or None)
+    return finish(
+        ax, "members" if error.at.dtype.kind == "i" else "step $h$", "mean over replicates"
+    )
 
 
 @draw.register
-def _(rate: Rate, ax: Any) -> Any:
+def _(rate: Rate, ax: Canvas) -> Drawn:
     ax, positions = axes(ax), np.arange(1, len(rate.local_slopes) + 1)
-    ax.axhspan(rate.low, rate.high, color=colour(0), alpha=0.2, label=f"fit: {rate.cell()}")
+    ax.axhspan(rate.low, rate.high, color=colour(0), alpha=0.2, label=f"fitted slope {rate.cell()}")
     ax.plot(positions, rate.local_slopes, "o-", color=colour(1), label="local slope")
     ax.set_xticks(positions)
     return finish(ax, "pair of neighbouring levels, coarsest first", "slope")
 
 
 @draw.register
-def _(study: ConvergenceStudy, ax: Any, *, kind: Any, on: Any, label: str | None) -> Any:
+def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | None) -> Drawn:
     error = study.error(kind, on)
     ax, rate = axes(ax), None if why_no_rate(error) else study.rate(kind, on)
     nearest = [] if rate is None else [s for s in (0.25, 0.5, 2) if abs(rate.slope / s - 1) < 0.2]
-    _series(ax, error, rate, label or study.filter_name, nearest or [1])
-    return finish(ax, "step $h$", f"{study.measure_name} ({view_name(kind, on)})")
+    name = label or study.filter_name
+    _points(ax, error, _legend(name, rate, _lost(error, study.replicates)))
+    _guide(ax, error, nearest[0] if nearest else 1)
+    show_warnings(ax, study.warnings, name)
+    return finish(ax, "step $h$", error_label(study.measure_name, kind, on))
 
 
 @draw.register
-def _(study: EnsembleSizeStudy, ax: Any, *, label: str | None) -> Any:
-    ax, error = axes(ax), study.error()
-    _series(
-        ax, error, None if why_no_rate(error) else study.rate(), label or study.filter_name, [-1]
-    )
+def _(study: EnsembleSizeStudy, ax: Canvas, *, label: str | None) -> Drawn:
+    ax, error, name = axes(ax), study.error(), label or study.filter_name
+    rate = None if why_no_rate(error) else study.rate()
+    _points(ax, error, _legend(name, rate, _lost(error, len(study.ok))))
+    _guide(ax, error, -1)
+    show_warnings(ax, study.warnings, name)
     return finish(ax, "members", "mean-square error of the mean")
 
 
 @draw.register
-def _(growth: Growth, ax: Any) -> Any:
+def _(growth: Growth, ax: Canvas) -> Drawn:
     ax, study = axes(ax), growth.study
     horizons = np.unique(np.linspace(np.max(study.steps), study.horizon, 24))
     errors = [study.error("sup_of_mean", growth.on, until=horizon) for horizon in horizons]
@@ -95,4 +125,5 @@ def _(growth: Growth, ax: Any) -> Any:
         low = np.maximum(mean - margin, mean / 10)
         ax.fill_between(horizons, low, mean + margin, color=shade, alpha=0.2, linewidth=0)
     ax.set_yscale("log")
-    return finish(ax, "horizon", f"{study.measure_name} ({view_name('sup_of_mean', growth.on)})")
+    show_warnings(ax, study.warnings)
+    return finish(ax, "horizon", error_label(study.measure_name, "sup_of_mean", growth.on))

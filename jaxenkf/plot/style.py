@@ -1,15 +1,32 @@
 """What all figures share. No global style is changed."""
 
-from typing import TYPE_CHECKING, Any
+import re
+import textwrap
+import weakref
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
+
+    Drawn: TypeAlias = Axes
+else:
+    Drawn = object  # `draw.register` evaluates annotations, and Matplotlib is not loaded until used
+
+Canvas: TypeAlias = Drawn | None
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dvp*"
 GREY = "#666666"
 Z95 = 1.96
+
+_NOTE_STYLE = {"color": "#A32000", "fontsize": 7.5, "gid": "warnings", "va": "top"}
+_LETTERS_PER_INCH = 17
+_MOST_WARNINGS = 4
+# For each note on a figure: its sentences, and the series that each is about.
+_notes: weakref.WeakKeyDictionary["Text", dict[str, list[str]]] = weakref.WeakKeyDictionary()
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -24,7 +41,7 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def shades(count: int) -> list[Any]:
+def shades(count: int) -> list[tuple[float, float, float, float]]:
     """For ordered levels: from light to dark."""
     import matplotlib
 
@@ -38,6 +55,45 @@ def finish(ax: "Axes", x: str, y: str) -> "Axes":
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     return ax
+
+
+def show_warnings(ax: "Axes", warnings: Iterable[str], about: str = "") -> "Axes":
+    """Write the first sentence of each warning on the figure, so that it travels with it.
+
+    Calls on the same axes add up. `about` names the series, where several may share the axes.
+    """
+    for warning in warnings:
+        note = next((text for text in ax.texts if text in _notes), None) or _new_note(ax)
+        sentence = re.split(r"(?<=\.) (?=[A-Z`])", warning)[0]
+        names = _notes[note].setdefault(sentence, [])
+        names += [about] if about and about not in names else []
+        width = ax.get_window_extent().width / ax.figure.dpi * _LETTERS_PER_INCH
+        note.set_text(_note_text(_notes[note], max(int(width), 30)))
+    return ax
+
+
+def _new_note(ax: "Axes") -> "Text":
+    """Under the axes if the figure's layout will make room, and else inside, never cut off."""
+    figure = ax.figure.figure  # the whole, if `ax` lies in a subfigure
+    if figure.get_layout_engine() is None:
+        box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 2}
+        note = ax.annotate("", (0.02, 0.98), xycoords="axes fraction", bbox=box, zorder=10)
+    else:
+        under = ("axes fraction", ax.xaxis.label)
+        note = ax.annotate("", (0, 0), (0, -4), xycoords=under, textcoords="offset points")
+    note.set(parse_math=False, **_NOTE_STYLE)
+    _notes[note] = {}
+    return note
+
+
+def _note_text(sentences: dict[str, list[str]], width: int) -> str:
+    lines = [
+        f"Warning ({', '.join(names)}): {sentence}" if names else f"Warning: {sentence}"
+        for sentence, names in sentences.items()
+    ]
+    if (more := len(lines) - _MOST_WARNINGS) > 1:
+        lines[_MOST_WARNINGS:] = [f"And {more} more, which printing the result shows."]
+    return "\n".join(textwrap.fill(line, width, max_lines=3, placeholder=" …") for line in lines)
 
 
 def step_label(step: float) -> str:

@@ -12,3 +12,8 @@ def drawn(plot, **options):
     assert ax.has_data()
     assert "<table>" in plot.__self__._repr_html_()
     return ax
+
+
+def warnings_on(ax):
+    """The warnings that a figure shows, on one line."""
+    return " ".join(" ".join(t.get_text() for t in ax.texts if t.get_gid() == "warnings").split())
