@@ -1,3 +1,5 @@
 """Simulators that are not written in JAX."""
 
-__all__: list[str] = []
+from .simulator import external
+
+__all__ = ["external"]

@@ -1,0 +1,141 @@
+"""Call a simulator for each of a batch of members: one after another, or through an executor."""
+
+import contextlib
+import functools
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+)
+from typing import TypeAlias, TypeVar
+
+from ...base.types import PyTree, UserFunction
+
+Value = TypeVar("Value")
+Arguments: TypeAlias = tuple[tuple[PyTree, ...], dict[str, PyTree]]
+Check: TypeAlias = Callable[[], None]
+"""Raises if the run is to stop."""
+Answer: TypeAlias = tuple[PyTree, BaseException | None]
+"""A result, or the exception that fails the member."""
+
+_PATIENCE = 0.05  # seconds between two looks for Ctrl-C
+
+
+def in_turn(
+    function: UserFunction, calls: Sequence[Arguments], turn: threading.Lock, check: Check
+) -> Generator[Answer]:
+    """Never two calls at once, since a simulator may keep its state in globals or in files."""
+
+    def answer(arguments: tuple[PyTree, ...], keywords: dict[str, PyTree]) -> Answer:
+        with turn:
+            check()
+            try:
+                return function(*arguments, **keywords), None
+            except (Exception, SystemExit) as error:
+                return None, error
+
+    return (answer(*call) for call in calls)
+
+
+def interruptibly(work: Callable[[], Value], check: Check) -> Value:
+    """Only the main thread hears Ctrl-C. Any other leaves the work to a thread that it can drop."""
+    if threading.current_thread() is threading.main_thread():
+        return work()
+    future: Future[Value] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    _wait(future, check)
+    return future.result()
+
+
+def side_by_side(
+    function: UserFunction, calls: Sequence[Arguments], executor: Executor, check: Check
+) -> Generator[Answer]:
+    """A task holds nothing of ours, so a worker need not import this package or JAX."""
+    portable = for_executor(function, executor)
+    futures: list[Future[PyTree]] = []
+    try:
+        for arguments, keywords in calls:
+            check()
+            try:
+                futures.append(executor.submit(functools.partial(portable, *arguments, **keywords)))
+            except Exception as error:
+                raise _lost(error) from error
+        for future in futures:
+            yield _answer(future, check)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _wait(future: Future[Value], check: Check) -> None:
+    while not future.done():
+        check()
+        with contextlib.suppress(TimeoutError, CancelledError):
+            future.exception(_PATIENCE)
+
+
+def _answer(future: Future[PyTree], check: Check) -> Answer:
+    _wait(future, check)
+    error = CancelledError("its work was cancelled") if future.cancelled() else future.exception()
+    if isinstance(error, KeyboardInterrupt):
+        raise KeyboardInterrupt from None
+    if isinstance(error, BrokenExecutor | CancelledError):
+        check()  # Ctrl-C reaches a pool's workers too, and ends those that are idle
+        raise _lost(error) from error
+    return (future.result(), None) if error is None else (None, error)
+
+
+def _lost(error: BaseException) -> RuntimeError:
+    return RuntimeError(
+        f"The `executor` of an `external` function takes no more work ({type(error).__name__}: "
+        f"{error}). Keep it open until the run has ended. If a worker died, make a new executor; "
+        "a simulator that can crash its process is safer in a subprocess of its own."
+    )
+
+
+class _Pickled:
+    """Arrives in another process as the function itself."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        return pickle.loads(self.content)(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], UserFunction], tuple[bytes]]:
+        return pickle.loads, (self.content,)
+
+
+def for_executor(function: UserFunction, executor: Executor | None) -> UserFunction:
+    """The standard process pool sends a function by name, which a lambda or a notebook lacks."""
+    if not isinstance(executor, ProcessPoolExecutor):
+        return function
+    by_name = None
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        by_name = pickle.dumps(function)
+        if b"__main__" not in by_name or hasattr(sys.modules["__main__"], "__file__"):
+            return _Pickled(by_name)
+    try:
+        import cloudpickle
+
+        return _Pickled(cloudpickle.dumps(function))
+    except (ImportError, pickle.PicklingError, AttributeError, TypeError) as error:
+        if by_name is not None:  # a forked worker may know the name
+            return _Pickled(by_name)
+        raise TypeError(
+            f"`function` cannot be sent to the processes of `executor` ({error}). Define it at the "
+            "top level of a module, or install cloudpickle, which sends lambdas and closures too."
+        ) from None

@@ -1,0 +1,186 @@
+"""Plain Python as a function of one member, which JAX can map and compile."""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import Executor
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array
+
+from ...base.parts import is_traced
+from ...base.traces import under_transformation
+from ...base.types import PyTree, UserFunction
+from .expected import Expected, expected_like
+from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
+from .watch import Audience, Failures, Stopped, Watched
+from .words import Form, form_of, from_words, is_key, read_words, to_words
+
+
+def external(
+    function: UserFunction, *, like: PyTree = None, executor: Executor | None = None
+) -> "External":
+    """Make plain Python usable as a `step`, a drift, a `g` or a `forward`.
+
+    It is called for one member at a time, with NumPy values in double precision that are its own
+    to change, and with a `numpy.random.Generator` in place of a key. An exception fails that
+    member: `max_failed` can redraw it, and otherwise the breakdown shows the exception.
+
+    Args:
+        function: Any callable: NumPy, SciPy, a compiled library, or one that starts a program.
+        like: An example of its result. By default the state, or in `invert` the data.
+        executor: A `concurrent.futures.Executor` that runs the members side by side, such as a
+            process pool or Dask's `client.get_executor()`. It changes no result.
+    """
+    return External(function, like, executor)
+
+
+class External(Watched):
+    """What `external` returns. Outside JAX's transformations it just calls the function."""
+
+    def __init__(self, function: UserFunction, like: PyTree, executor: Executor | None) -> None:
+        if not callable(function):
+            raise TypeError(f"`function` must be callable, not {type(function).__name__}.")
+        if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+            raise TypeError(
+                f"`executor` must be like ProcessPoolExecutor(), or None, not {executor!r:.60}."
+            )
+        if hasattr(executor, "get_executor"):
+            raise TypeError("`executor` is a Dask client. Pass `client.get_executor()`.")
+        if like is not None:
+            expected_like(like, "`like`")
+        for_executor(function, executor)
+        super().__init__()
+        self.function, self.like, self.executor = function, like, executor
+        self.name = getattr(
+            getattr(function, "func", function), "__name__", type(function).__name__
+        )
+        self.__wrapped__ = function  # which gives `inspect` its signature
+        self._turn = threading.Lock()
+
+    def __repr__(self) -> str:
+        return f"external({self.name})"
+
+    def __reduce__(self) -> tuple[type, tuple[UserFunction, PyTree, Executor | None]]:
+        return External, (self.function, self.like, self.executor)
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        if not (is_traced((arguments, keywords)) or under_transformation()):
+            arguments, keywords = jax.tree.map(_on_host, (arguments, keywords))
+            return self.function(*arguments, **keywords)
+        arguments, keywords = jax.tree.map(jnp.asarray, (arguments, keywords))
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        # The state comes last, or before a key: (t0, t1, x, key), (t, x) or (x).
+        place = max((n for n, value in enumerate(arguments) if not is_key(value)), default=0)
+        first, last = (len(jax.tree.leaves(arguments[:end])) for end in (place, place + 1))
+        if self.like is None:
+            expected = expected_like(arguments[place] if arguments else None, "the state")
+        else:
+            expected = expected_like(self.like, "`like`")
+        batch = _Batch(self, structure, tuple(map(form_of, leaves)), range(first, last), expected)
+        return expected.structure.unflatten(_cross(batch, leaves))
+
+    def answers(self, calls: Sequence[Arguments], audience: Audience) -> Generator[Answer]:
+        if self.executor is None:
+            return in_turn(self.function, calls, self._turn, audience.check)
+        return side_by_side(self.function, calls, self.executor, audience.check)
+
+
+def _on_host(value: PyTree) -> PyTree:
+    if is_key(value):
+        return np.random.default_rng(np.asarray(jax.random.key_data(value)))
+    return _widened(np.asarray(value)) if isinstance(value, jax.Array) else value
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """A copy in double precision; one number comes as a NumPy scalar."""
+    return array.astype({"f": float, "c": complex}.get(array.dtype.kind, array.dtype))[()]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The host's side: the arguments of all members arrive together, with leading axes."""
+
+    simulator: External
+    structure: PyTreeDef
+    forms: tuple[Form, ...]
+    state: range
+    expected: Expected
+
+    def __call__(self, *words: Array) -> list[np.ndarray]:
+        audience = Audience(self.simulator)
+        try:
+            audience.check()
+            run = functools.partial(self._run, [np.asarray(x) for x in words], audience)
+            is_waiting = self.simulator.executor is not None
+            return run() if is_waiting else interruptibly(run, audience.check)
+        except Stopped:
+            raise
+        except BaseException as error:
+            audience.stop(error)
+
+    def _run(self, words: list[np.ndarray], audience: Audience) -> list[np.ndarray]:
+        shape = np.broadcast_shapes(*(x.shape[:-1] for x in words))
+        arrays = [
+            np.broadcast_to(read_words(x, form), shape + form.shape)
+            for x, form in zip(words, self.forms, strict=True)
+        ]
+        results = [np.full(shape + x.shape, np.nan, x.dtype) for x in self.expected.forms]
+        members = [member for member in np.ndindex(shape) if self._is_sound(arrays, member)]
+        calls = [self._arguments(arrays, member) for member in members]
+        failed = []
+        with contextlib.closing(self.simulator.answers(calls, audience)) as answers:
+            for member, (answer, error) in zip(members, answers, strict=True):
+                if error is not None:
+                    failed.append((member, error))
+                    continue
+                values = self.expected.read(self.simulator.name, answer)
+                with np.errstate(over="ignore"):  # infinity fails the member
+                    for result, value in zip(results, values, strict=True):
+                        result[member] = value
+        if failed:
+            member, error = failed[-1]
+            shown = _in_short(self._arguments(arrays, member)[0])
+            audience.record(Failures(self.simulator.name, len(failed), error, shown))
+        pairs = zip(results, self.expected.forms, strict=True)
+        return [x.reshape(*shape, -1).view(form.words().dtype) for x, form in pairs]
+
+    def _is_sound(self, arrays: list[np.ndarray], member: tuple[int, ...]) -> bool:
+        """A member that has failed costs no more runs. NaN in some cells may be a mask."""
+        state = [arrays[place][member] for place in self.state]
+        return not state or any(np.isfinite(x).any() for x in state)
+
+    def _arguments(self, arrays: list[np.ndarray], member: tuple[int, ...]) -> Arguments:
+        return self.structure.unflatten(
+            np.random.default_rng(x[member]) if form.is_key else _widened(x[member])
+            for x, form in zip(arrays, self.forms, strict=True)
+        )
+
+
+def _in_short(arguments: tuple[PyTree, ...]) -> str:
+    with np.printoptions(precision=4, threshold=6, edgeitems=2, legacy="1.25"):
+        shown = [str(x) for x in arguments if not isinstance(x, np.random.Generator)]
+    return f"({' '.join(', '.join(shown).split()):.200})"
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _cross(batch: _Batch, leaves: list[Array]) -> list[Array]:
+    forms = batch.expected.forms
+    shapes = [form.words() for form in forms]
+    words = jax.pure_callback(batch, shapes, *map(to_words, leaves), vmap_method="expand_dims")
+    return list(map(from_words, words, forms))
+
+
+@_cross.defjvp
+def _(batch: _Batch, primals: PyTree, tangents: PyTree) -> NoReturn:
+    raise TypeError(
+        f"The `external` function `{batch.simulator.name}` has no derivative, since JAX cannot see "
+        "inside it, so `grad` and `tune` cannot pass through it. Fit its parameters with `invert`, "
+        "or put them in the state; or write it with jax.numpy."
+    )

@@ -1,0 +1,202 @@
+"""Carry what happened in a simulator out of the compiled program, to the call that started it.
+
+A callback can hand back only arrays, and an exception leaves it as text inside XLA's own error.
+So simulators report to the open `Watch`es, and these raise in the caller's thread.
+"""
+
+import contextlib
+import dataclasses
+import logging
+import threading
+import time
+import traceback
+import weakref
+from collections.abc import Iterator
+from typing import NoReturn
+
+import jax
+
+from ...base.faults import BreakdownError
+from ...base.parts import Static, is_traced
+from ...base.results import counted
+from ...base.types import PyTree
+from .interrupts import Interrupts
+
+_QUIET = 0.25  # seconds with no call, after which a stopped run's other threads have ended
+_log = logging.getLogger("jaxenkf")
+
+
+class Watched:
+    """A function that runs on the host, and reports to the calls that it serves."""
+
+    name: str
+
+    def __init__(self) -> None:
+        _alive.add(self)
+
+
+class Stopped(Exception):
+    """Ends a compiled program. The `Watch` holds the reason."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Failures:
+    """How often a simulator raised, and the last time that it did."""
+
+    name: str
+    count: int
+    error: BaseException
+    arguments: str
+
+    def sentence(self) -> str:
+        error = "".join(traceback.format_exception_only(self.error)).strip()
+        frames = traceback.extract_tb(self.error.__traceback__)
+        is_own = frames and "jaxenkf" not in frames[-1].filename
+        place = f" (line {frames[-1].lineno} of `{frames[-1].name}`)" if is_own else ""
+        output = getattr(self.error, "stderr", None)  # a subprocess says why only there
+        output = output.decode(errors="replace") if isinstance(output, bytes) else output
+        said = f" It wrote: {output.strip()[-300:]}" if isinstance(output, str) and output else ""
+        return (
+            f"The `external` function `{self.name}` raised in {counted(self.count, 'call')}, last "
+            f"for {self.arguments}{place}: {error.rstrip('.'):.500}.{said}"
+        )
+
+
+class Watch:
+    """What the simulators did during one public call."""
+
+    def __init__(self, held: frozenset[Watched] = frozenset()) -> None:
+        self.held = held
+        self.reason: BaseException | None = None
+        self.failures: dict[Watched, Failures] = {}
+        self.interrupts: Interrupts | None = None
+        self.last_call: float | None = None
+        self._is_read = False
+
+    def warnings(self, results: PyTree = None) -> tuple[str, ...]:
+        """Wait for the results, and give a sentence for each simulator that raised on the way."""
+        if self.interrupts is not None and not is_traced(results):
+            jax.block_until_ready(results)
+        self._is_read = True
+        return tuple(failures.sentence() for failures in self.failures.values())
+
+    def is_stopped(self) -> bool:
+        if self.reason is None and self.interrupts is not None and self.interrupts.heard():
+            self.reason = KeyboardInterrupt()
+        return self.reason is not None
+
+    def _explain(self, breakdown: BreakdownError) -> None:
+        if self.failures and breakdown.__cause__ is None:
+            advice = "Up to `max_failed` failed members can be redrawn."
+            breakdown.args = (" ".join([str(breakdown), *self.warnings(), advice]),)
+            breakdown.__cause__ = list(self.failures.values())[-1].error
+
+    def _close(self, error: BaseException | None) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            self.reason = error
+        if self.is_stopped():
+            self.last_call = self.last_call and time.monotonic()
+            while self.last_call and time.monotonic() < self.last_call + _QUIET:
+                time.sleep(_QUIET / 5)
+        elif isinstance(error, BreakdownError):
+            self._explain(error)
+        elif not self._is_read:
+            for failures in self.failures.values():
+                _show(failures)
+
+
+_alive: weakref.WeakSet[Watched] = weakref.WeakSet()
+_open: list[Watch] = []
+_lock = threading.Lock()
+
+
+def _held_by(tree: PyTree) -> Iterator[Watched]:
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Static)):
+        value = leaf.value if isinstance(leaf, Static) else leaf
+        value = getattr(value, "func", value)  # through `functools.partial`
+        if isinstance(value, Watched):
+            yield value
+
+
+def is_external(tree: PyTree) -> bool:
+    """Whether a function is `external`, or a model holds one. One inside a closure is not seen."""
+    return bool(_alive) and any(True for _ in _held_by(tree))
+
+
+@contextlib.contextmanager
+def watching(tree: PyTree) -> Iterator[Watch]:
+    """Put this around a public call, from before its program runs until its result is built.
+
+    Ctrl-C, a wrong shape and a lost executor leave it as themselves. A `BreakdownError` gains the
+    simulator's exception. Exceptions that `Watch.warnings` was not asked for are logged.
+    """
+    if not _alive:
+        yield Watch()
+        return
+    watch = Watch(frozenset(_held_by(tree)))
+    with contextlib.closing(Interrupts()) as watch.interrupts:
+        _open.append(watch)
+        try:
+            yield watch
+        except BaseException as error:
+            watch._close(error)
+            if watch.reason is None or watch.reason is error:
+                raise
+        else:
+            watch._close(None)
+        finally:
+            _open.remove(watch)
+    if watch.reason is not None:
+        try:
+            raise watch.reason
+        finally:
+            watch.reason.__context__ = None  # XLA's error, which only says that it was stopped
+
+
+class Audience:
+    """The watches that one batch of calls reports to."""
+
+    def __init__(self, simulator: Watched) -> None:
+        self._simulator, self._all = simulator, list(_open)
+        self._watches = [watch for watch in self._all if simulator in watch.held] or self._all
+
+    def check(self) -> None:
+        """Raise if the run has been stopped."""
+        if threading.current_thread() is not threading.main_thread():
+            for watch in self._watches:
+                watch.last_call = time.monotonic()
+        # Only the outermost watch of the main thread listens, and Ctrl-C is for all.
+        if any(watch.interrupts and watch.interrupts.heard() for watch in self._all):
+            self.stop(KeyboardInterrupt())
+        if any(watch.reason is not None for watch in self._watches):
+            raise Stopped
+
+    def stop(self, reason: BaseException) -> NoReturn:
+        """End the program, so that no spoiled result is kept or written to a checkpoint."""
+        if not self._watches:
+            raise reason
+        for watch in self._watches:
+            watch.reason = watch.reason or reason
+        raise Stopped
+
+    def record(self, failures: Failures) -> None:
+        if not self._watches:  # inside the user's own `jit`, where no call of ours is left
+            _show(failures)
+        with _lock:
+            for watch in self._watches:
+                before = watch.failures.pop(self._simulator, None)
+                count = failures.count + (before.count if before else 0)
+                watch.failures[self._simulator] = dataclasses.replace(failures, count=count)
+
+
+def _show(failures: Failures) -> None:
+    _log.warning("%s", failures.sentence(), exc_info=failures.error)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """JAX logs every exception that leaves a callback, and a watch is about to raise these."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, Stopped) or (isinstance(error, KeyboardInterrupt) and _open))
+
+
+logging.getLogger(jax.pure_callback.__module__).addFilter(_is_news)
