@@ -1,0 +1,129 @@
+"""The methods that take in the data a part at a time, each part by a filter's analysis."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import chdtri
+
+from ...base.checks import check_count, check_type
+from ...base.parts import Part
+from ...base.types import Scalar
+from ...filters.analyses.kinds import Analysis, PerturbedObs
+from ...numerics.ensembles import Members, center, variance
+from .rounds import Round, Score, weighted
+
+_MOST_ROUNDS = 30
+_MOST_WEIGHT = 1e4  # beyond it the spread would soon be rounding error
+_STALLED = 0.99  # of the misfit before
+
+
+def largest_plausible_misfit(count: int) -> float:
+    """What noise alone exceeds once in 10,000 times, and at least a half more than its mean."""
+    return max(float(chdtri(count, 1e-4)) / count, 1.5)
+
+
+class Method(Part):
+    """How `invert` moves an ensemble from one round to the next, and when it stops."""
+
+    steps: eqx.AbstractVar[int | None]
+    needs_prior: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def update(self, round: Round) -> tuple[Members, Scalar]:
+        """The next ensemble, and by how much the clock has moved."""
+
+    @property
+    def whitens_locally(self) -> bool:
+        return False
+
+    def check(self, members: int, dimension: int, is_localized: bool) -> None:
+        """Refuse a problem that the method cannot solve."""
+
+    def is_finished(self, history: Score, members: int, count: int) -> bool:
+        """With `steps=None`: whether to stop after these rounds, on `count` data."""
+        raise NotImplementedError
+
+    def doubts(self, history: Score, members: int) -> tuple[str, ...]:
+        return ()
+
+
+class Tempered(Method):
+    """Each round is one analysis, with the noise covariance divided by that round's weight."""
+
+    analysis: eqx.AbstractVar[Analysis]
+
+    def __check_init__(self) -> None:
+        check_type("analysis", self.analysis, Analysis, "PerturbedObs(), DEnKF() or ETKF()")
+
+    @abc.abstractmethod
+    def weight(self, round: Round) -> Scalar: ...
+
+    @property
+    def whitens_locally(self) -> bool:
+        return self.analysis.whitens_locally
+
+    def update(self, round: Round) -> tuple[Members, Scalar]:
+        weight = self.weight(round)
+        update = self.analysis.update(weighted(round.evidence, weight), round.noise, round.taper)
+        ensemble = round.ensemble + update.increment
+        if (mixing := self.analysis.mixing(round.noise, len(ensemble))) is not None:
+            mean, anomalies = center(ensemble)
+            ensemble = mean[None] + mixing @ anomalies
+        return ensemble, weight
+
+
+class ESMDA(Tempered):
+    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds, 2013).
+
+    It takes in the data `steps` times, each time with `steps` times their noise covariance. For a
+    linear `forward` and a Gaussian prior, a large ensemble ends as a sample of the posterior.
+
+    Attributes:
+        steps: The number of rounds. More follow a nonlinear `forward` better.
+        analysis: Any analysis of the filters. `ETKF()` adds no sampling noise of its own.
+    """
+
+    steps: int = eqx.field(default=4, static=True)
+    analysis: Analysis = PerturbedObs(center=True)
+
+    def __check_init__(self) -> None:
+        check_count("steps", self.steps)
+
+    def weight(self, round: Round) -> Scalar:
+        return jnp.asarray(1 / self.steps)
+
+
+class EKI(Tempered):
+    """Ensemble Kalman inversion (Iglesias, Law and Stuart, 2013), which looks for a best fit.
+
+    Its spread says how far the search has come, and is no posterior.
+
+    Attributes:
+        steps: The number of rounds. By default it stops at the noise level: when the misfit is 1
+            or less, or has stopped falling.
+        analysis: Any analysis of the filters.
+    """
+
+    steps: int | None = eqx.field(default=None, static=True)
+    analysis: Analysis = PerturbedObs(center=True)
+
+    def __check_init__(self) -> None:
+        if self.steps is not None:
+            check_count("steps", self.steps)
+
+    def weight(self, round: Round) -> Scalar:
+        """Enough to make the members' misfit or their spread look like noise, and growing."""
+        spread = jnp.sum(variance(round.evidence.predicted))
+        gentle = 1 / jnp.maximum(jnp.minimum(round.score.member_misfit, spread), 1 / _MOST_WEIGHT)
+        return jnp.minimum(jnp.maximum(gentle, 2 * round.score.clock), _MOST_WEIGHT)
+
+    def is_finished(self, history: Score, members: int, count: int) -> bool:
+        misfit = np.asarray(history.misfit)
+        # The least misfit of real noise is above 1 about half the time, and cannot be improved.
+        patience = 1 if misfit[-1] <= largest_plausible_misfit(count) else 3
+        best_before = misfit[:-patience].min(initial=np.inf)
+        is_stalled = history.clock[-1] >= 1 and misfit[-patience:].min() > _STALLED * best_before
+        return bool(misfit[-1] <= 1 or is_stalled or len(misfit) > _MOST_ROUNDS)

@@ -1,0 +1,52 @@
+"""What a method sees of a round, and what is remembered of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...base.types import AnyArray, Scalar, Vector
+from ...filters.analyses.evidence import Evidence
+from ...filters.localization.taper import Taper
+from ...numerics.draws import Noise
+from ...numerics.ensembles import Members
+
+
+class Score(NamedTuple):
+    """One round in a few numbers, or a stack of rounds. Misfits are means over the data.
+
+    Attributes:
+        misfit: The squared whitened residual of the mean prediction.
+        member_misfit: The mean of each member's own.
+        stderr: The standard error of that mean.
+        clock: The sum of the weights that the data have had so far, or the sampler's time.
+        replaced: How many members failed.
+        clipped: How many values were put back inside the bounds.
+    """
+
+    misfit: AnyArray
+    member_misfit: AnyArray
+    stderr: AnyArray
+    clock: AnyArray
+    replaced: AnyArray
+    clipped: AnyArray
+
+
+class Round(NamedTuple):
+    """All that an update needs. `prior` holds a mean and a covariance, for a method that asks."""
+
+    evidence: Evidence
+    ensemble: Members
+    score: Score
+    count: Scalar
+    noise: Noise
+    taper: Taper | None
+    prior: tuple[Vector, Float[Array, "..."]] | None
+
+
+def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:
+    """The same data, with their noise covariance divided by `weight`."""
+    scale = jnp.sqrt(weight)
+    return evidence._replace(
+        predicted=scale * evidence.predicted, innovation=scale * evidence.innovation
+    )

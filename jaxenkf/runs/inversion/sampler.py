@@ -1,0 +1,107 @@
+"""The ensemble Kalman sampler: Langevin dynamics with the ensemble's covariance as its metric.
+
+With `C` that covariance and `Φ` the negative log-posterior, a member moves by
+`−C ∇Φ dt + (d + 1) / (members − 1) × its anomaly × dt + √(2 C) dW`, with the ensemble's regression
+in place of the derivative of `forward`. The step is Crank–Nicolson's, which leaves a Gaussian
+posterior as it is for any step size, and its solve is a Kalman update.
+"""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...base.checks import check_count, check_scalar
+from ...base.types import Scalar
+from ...filters.analyses.evidence import Evidence
+from ...filters.analyses.gain import kalman_update
+from ...numerics.covariance import apply, whitening
+from ...numerics.ensembles import Members
+from .methods import Method
+from .rounds import Round, Score, weighted
+
+_MOST_ROUNDS = 300
+_MEMORY = 3.0  # of the sampler's time, in which all but a twentieth of a start is forgotten
+
+
+class EKS(Method):
+    """The ensemble Kalman sampler, in the form of Garbuno-Inigo, Nüsken and Reich (2020).
+
+    Their correction (ALDI) makes even a small ensemble a sample of a Gaussian posterior. It needs
+    at least two more members than parameters. An `Ensemble` prior stands for the Gaussian with its
+    mean and covariance.
+
+    Attributes:
+        steps: The number of rounds. By default it runs until the ensemble has settled.
+        step_size: The longest step, in units of the time in which the ensemble's mean relaxes.
+    """
+
+    steps: int | None = eqx.field(default=None, static=True)
+    step_size: float = 0.15
+    needs_prior: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.steps is not None:
+            check_count("steps", self.steps)
+        check_scalar("step_size", self.step_size, 0, 1)
+
+    def check(self, members: int, dimension: int, is_localized: bool) -> None:
+        if is_localized:
+            raise ValueError(
+                "`EKS` takes no `localization`, since a tapered ensemble would not sample the "
+                "posterior. Leave it out, or use ESMDA."
+            )
+        if members < dimension + 2:
+            raise ValueError(
+                f"`EKS` needs at least {dimension + 2} `members` for {dimension} parameters, not "
+                f"{members}: fewer never leave the space that they span. Add some, or use ESMDA."
+            )
+
+    def update(self, round: Round) -> tuple[Members, Scalar]:
+        anomalies, predicted, innovation, _ = _with_prior(round)
+        members, dimension = anomalies.shape
+        basis = jnp.linalg.qr(anomalies)[0]
+        slopes = basis.T @ predicted
+        # Far from the posterior, shorter steps keep the regression of `forward` valid.
+        stiffness = jnp.linalg.eigvalsh(slopes @ slopes.T)[-1] / (members - 1)
+        step = jnp.minimum(self.step_size, 1 / stiffness)
+        normals = round.noise.normal("sampler", anomalies.shape)
+        kicks = jnp.sqrt(2 * step / (members - 1)) * normals
+        kicks += step * (dimension + 1) / (members - 1) * basis
+        evidence = weighted(Evidence(anomalies, basis @ slopes, innovation), step / 2)
+        innovations = jnp.sqrt(step / 2) * (2 * (innovation[None] - predicted) - kicks @ slopes)
+        increment = kicks @ (basis.T @ anomalies) + kalman_update(evidence, innovations).increment
+        return round.ensemble + increment, step
+
+    def is_finished(self, history: Score, members: int, count: int) -> bool:
+        # What is left of the start must fall below the ensemble's sampling error.
+        is_late = history.clock[-1] >= _MEMORY + math.log(members) / 2
+        return bool(is_late and _is_settled(history, 3)) or len(history.clock) > _MOST_ROUNDS
+
+    def doubts(self, history: Score, members: int) -> tuple[str, ...]:
+        if _is_settled(history, 5):
+            return ()
+        return (
+            "The sampler has not settled, so its ensemble is not yet a sample of the posterior. "
+            "Give `EKS` more `steps`, or start from a prior that is nearer to the data.",
+        )
+
+
+def _with_prior(round: Round) -> Evidence:
+    """The prior counts as one more observation of each parameter."""
+    assert round.prior is not None
+    (mean, cov), (anomalies, predicted, innovation, _) = round.prior, round.evidence
+    inverse = whitening(cov).inverse
+    residual = apply(inverse, mean[None] - jnp.mean(round.ensemble, axis=0, keepdims=True))[0]
+    predicted = jnp.hstack([predicted, apply(inverse, anomalies)])
+    return Evidence(anomalies, predicted, jnp.concatenate([innovation, residual]))
+
+
+def _is_settled(history: Score, deviations: float) -> bool:
+    """Whether the members fit no better than they did a while ago, beyond chance."""
+    clock, misfit, stderr = map(np.asarray, (history.clock, history.member_misfit, history.stderr))
+    then = np.searchsorted(clock, clock[-1] - _MEMORY, side="right") - 1
+    noise = math.sqrt(2) * np.median(stderr[(then + len(clock)) // 2 :])
+    return bool(then >= 0 and misfit[then] - misfit[-1] <= deviations * noise)
