@@ -1,67 +1,100 @@
 """What is known of the state at the first time."""
 
 import abc
-import math
-from typing import Any
+from collections.abc import Hashable
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..base.checks import as_floats, finite_shape
-from ..base.parts import Part, ranged_field
+from ..base.checks import as_floats
+from ..base.parts import Part
+from ..base.types import AnyArray, Numbers, Scalar, State, UserFunction, Vector
 from ..numerics.covariance import apply, check_cov, sized, square_root
 from ..numerics.draws import Draws
 from ..numerics.ensembles import Members
+from ..records.containers import array_field, with_labels
+from ..records.forms import carried_state, check_values, read_form
+from ..records.layout import Layout
 
 
 class Prior(Part):
+    """It sets the form of the state. Its methods give flat states, in the order of `layout`."""
+
     @property
     @abc.abstractmethod
     def dimension(self) -> int:
-        """The size of a state."""
+        """The size of a flat state."""
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.flat(self.dimension)
 
     @abc.abstractmethod
-    def members(self, count: int, draws: Draws, time: Float[Array, ""]) -> Members:
+    def members(self, count: int, draws: Draws, time: Scalar) -> Members:
         """A filter's initial ensemble."""
 
-    def state(self, draws: Draws, time: Float[Array, ""]) -> Float[Array, " d"]:
+    def state(self, draws: Draws, time: Scalar) -> Vector:
         """A signal's initial state."""
         return self.members(1, draws, time)[0]
+
+
+def _is_plain(value: State, axes: int) -> bool:
+    is_array = type(value) is np.ndarray or isinstance(value, jax.Array)
+    return is_array and value.ndim == axes and value.dtype.kind != "c"
 
 
 class Gaussian(Prior):
     """A normal prior.
 
     Attributes:
-        mean: A state of shape `(d,)`. One number means `d = 1`.
-        cov: A scalar, a vector of variances, a matrix, or a function of the first time.
+        mean: One state, which sets the form of all: an array of any shape, or a dict, NamedTuple
+            or Equinox module of arrays, real or complex, plain or from pandas or xarray. One
+            number, or a list or tuple of numbers, is a vector. A NaN cell is no part of the state.
+        cov: A scalar, variances in the state's form, a vector or a matrix in the flat order, or a
+            function of the first time that gives one of these.
     """
 
-    mean: Any
-    cov: Any = ranged_field("covariance")
+    mean: State = eqx.field(converter=carried_state)
+    cov: Numbers | UserFunction = array_field("covariance")
 
     def __check_init__(self) -> None:
-        shape = finite_shape("Gaussian.mean", self.mean)
-        if len(shape) > 1 or 0 in shape:
-            raise ValueError(
-                f"`Gaussian.mean` must be one state, of shape (d,), but has shape {shape}. "
-                "Flatten it; for given members, use Ensemble(array)."
-            )
-        if not callable(self.cov):
-            check_cov("Gaussian.cov", self.cov, definite=False)
+        layout, arrays = self._form()
+        check_values("Gaussian.mean", layout, arrays)
+        if self._varies:
+            return
+        cov = with_labels(self, "cov")
+        if not layout.is_flat or layout.names is not None or cov is not self.cov:
+            cov = layout.flatten_cov(cov, "Gaussian.cov")
+        check_cov("Gaussian.cov", cov, definite=False)
+
+    @property
+    def _varies(self) -> bool:
+        return callable(self.cov) and type(self.cov) is not type(self.mean)
+
+    def _form(self) -> tuple[Layout, list[AnyArray]]:
+        return read_form("Gaussian.mean", with_labels(self, "mean"))
+
+    @property
+    def layout(self) -> Layout:
+        mean = with_labels(self, "mean")
+        return Layout.flat(len(mean)) if _is_plain(mean, 1) else self._form()[0]
 
     @property
     def dimension(self) -> int:
-        return math.prod(_shape(self.mean))
+        return self.layout.size
 
-    def moments(self, time: Float[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, "..."]]:
-        cov = self.cov(time) if callable(self.cov) else self.cov
-        return as_floats(self.mean).reshape(-1), sized("Gaussian.cov", cov, self.dimension)
+    def moments(self, time: Scalar) -> tuple[Vector, Float[Array, "..."]]:
+        layout, arrays = self._form()
+        cov = self.cov(time) if self._varies else with_labels(self, "cov")
+        cov = sized("Gaussian.cov", layout.flatten_cov(cov, "Gaussian.cov"), layout.size)
+        return as_floats(layout.flatten(layout.assemble(arrays))), cov
 
-    def members(self, count: int, draws: Draws, time: Float[Array, ""]) -> Members:
+    def members(self, count: int, draws: Draws, time: Scalar) -> Members:
         mean, cov = self.moments(time)
-        normals = draws.stream("prior").normal((count, self.dimension))
+        normals = draws.stream("prior").normal((count, len(mean)))
         return mean[None] + apply(square_root(cov), normals)
 
 
@@ -69,25 +102,50 @@ class Ensemble(Prior):
     """A prior that fixes the initial members. A simulated signal starts at a random one of them.
 
     Attributes:
-        array: The members, of shape `(members, d)`.
+        array: The members: `(members, d)`, or any form that `Gaussian` takes, with the members on
+            each leaf's first axis. A cell that is NaN in every member is no part of the state.
+        dim: The xarray dimension along which the members lie, if it is not the first.
     """
 
-    array: Any
+    array: State
+    dim: Hashable = eqx.field(static=True, default=None)
+
+    def __init__(self, array: State, dim: Hashable = None) -> None:
+        self.array, self.dim = carried_state(array, stacked=True, dim=dim), dim
 
     def __check_init__(self) -> None:
-        shape = finite_shape("Ensemble.array", self.array)
-        if len(shape) != 2 or 0 in shape:
+        layout, arrays = self._form()
+        if layout.is_array and arrays[0].ndim < 2:
             raise ValueError(
-                f"`Ensemble.array` must have shape (members, d), not {shape}. For a scalar state, "
-                "give array[:, None]."
+                f"`Ensemble.array` must have shape (members, d), not {arrays[0].shape}. For a "
+                "scalar state, give array[:, None]."
             )
+        for leaf, array in zip(layout.leaves, arrays, strict=True):
+            if len(array) != len(arrays[0]):
+                raise ValueError(
+                    f"`Ensemble.array{leaf.path}` has {len(array)} members on its first axis, but "
+                    f"`Ensemble.array{layout.leaves[0].path}` has {len(arrays[0])}. Make them agree."
+                )
+        check_values("Ensemble.array", layout, arrays)
+
+    def _form(self) -> tuple[Layout, list[AnyArray]]:
+        return read_form("Ensemble.array", with_labels(self, "array"), stacked=True, dim=self.dim)
+
+    def _flat(self) -> Members:
+        layout, arrays = self._form()
+        return as_floats(layout.flatten_stack(layout.assemble(arrays)))
+
+    @property
+    def layout(self) -> Layout:
+        array = with_labels(self, "array")
+        return Layout.flat(array.shape[1]) if _is_plain(array, 2) else self._form()[0]
 
     @property
     def dimension(self) -> int:
-        return _shape(self.array)[1]
+        return self.layout.size
 
-    def members(self, count: int, draws: Draws, time: Float[Array, ""]) -> Members:
-        array = as_floats(self.array)
+    def members(self, count: int, draws: Draws, time: Scalar) -> Members:
+        array = self._flat()
         if len(array) != count:
             raise ValueError(
                 f"The filter has {count} `members`, but the `Ensemble` prior has shape "
@@ -95,10 +153,6 @@ class Ensemble(Prior):
             )
         return array
 
-    def state(self, draws: Draws, time: Float[Array, ""]) -> Float[Array, " d"]:
-        array = as_floats(self.array)
+    def state(self, draws: Draws, time: Scalar) -> Vector:
+        array = self._flat()
         return array[(draws.stream("prior").uniform(1)[0] * len(array)).astype(jnp.int32)]
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    return np.shape(value) if hasattr(value, "shape") else as_floats(value).shape

@@ -1,38 +1,51 @@
 """The caller's times, checked and turned into steps without losing digits."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import as_floats, host_floats
-from ..base.parts import Part, Static, is_traced
+from ..base.parts import Static, is_traced
+from ..base.types import AnyArray, Numbers, PyTree
 from . import dates
+from .containers import plain
+from .inputs import held_inputs, last_row, read_inputs
+from .leaves import library
+from .rows import TimeAxis
+
+_PROBE_EVERY = 16
+_CLEARLY_LONGER = 1.05
 
 
 class Interval(NamedTuple):
     """The time that a row covers, or a stack of these. The first row of a run has length 0.
 
-    The length is taken in float64, so it stays exact where the ends are rounded.
+    The length is taken in float64 or in integers, so it stays exact where the ends are rounded.
     """
 
-    start: Any
-    end: Any
-    length: Any
+    start: AnyArray
+    end: AnyArray
+    length: AnyArray
+    inputs: PyTree = None  # the row's own
+    held: PyTree = None  # those of the row before, which drive the dynamics
+    longest: Static | None = None  # the longest gap of the record, known while compiling
+    probed: AnyArray | None = None  # whether to check here that the step is stable
 
 
-class Moment(Part):
-    """A time as a rounded value and its remainder, so that it survives float32."""
+class Moment(NamedTuple):
+    """Where a record ended. Its time is a rounded value and a remainder, to survive float32."""
 
-    rounded: Any
-    remainder: Any
-    calendar: Any  # for dates: the date of time 0, and the unit in seconds
+    rounded: AnyArray
+    remainder: AnyArray
+    calendar: dates.Calendar | None
+    inputs: PyTree = None  # the last row's
 
     @property
-    def value(self) -> Any:
-        if is_traced(self):
+    def value(self) -> AnyArray:
+        if is_traced((self.rounded, self.remainder)):
             return self.rounded + self.remainder
         return np.asarray(self.rounded, np.float64) + np.asarray(self.remainder, np.float64)
 
@@ -41,79 +54,137 @@ class Moment(Part):
 class Timeline:
     intervals: Interval
     last: Moment
-    labels: Any  # the times as the caller gave them, if they are dates
+    labels: np.ndarray | None  # the times as the caller gave them, if floats cannot show them
+    axis: TimeAxis
 
     def label(self, row: int) -> str:
         if self.labels is not None:
-            return str(np.asarray(self.labels)[row])
-        return "unknown" if is_traced(self.intervals) else f"{self.intervals.end[row]:.12g}"
+            return str(self.labels[row])
+        end = self.intervals.end
+        return "unknown" if is_traced(end) else f"{end[row]:.12g}"
 
 
 def read_times(
-    times: Any, unit: dates.TimeUnit | None = None, after: Moment | None = None
+    times: Numbers,
+    unit: dates.TimeUnit | None = None,
+    after: Moment | None = None,
+    inputs: PyTree = None,
 ) -> Timeline:
-    """Check `times`, which go on from `after` if that is given."""
-    values = as_floats(times) if is_traced(times) else np.asanyarray(times)
+    """Check `times` and their `inputs`, which go on from `after` if that is given."""
+    values, labels, calendar = _numbers(times, unit, after)
+    if is_traced((values, after and after[:2])):
+        ends, lengths, last = _traced_steps(values, labels, after)
+    else:
+        ends, lengths, last = _host_steps(values, labels, after)
+    if labels is None and isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        labels = values if max(abs(ends[0]), abs(ends[-1])) >= 2**53 else None
+    before = ends[0] if after is None else after.value
+    starts = library(ends, before).concatenate([before.reshape(1), ends[:-1]])
+    axis, held = TimeAxis(times, len(ends)), None
+    if inputs is not None:
+        inputs = read_inputs(inputs, axis)
+        held = held_inputs(inputs, after and after.inputs)
+    intervals = Interval(starts, ends, lengths, inputs, held, probed=_probed(lengths))
+    moment = Moment(*last, calendar, None if inputs is None else last_row(inputs))
+    return Timeline(intervals, moment, labels, axis)
+
+
+def _numbers(
+    times: Numbers, unit: dates.TimeUnit | None, after: Moment | None
+) -> tuple[AnyArray, np.ndarray | None, dates.Calendar | None]:
+    """The times as floats or as exact integers, and the dates and their calendar if any."""
+    is_host = type(times) is np.ndarray or not is_traced(times)
+    values = plain(times) if is_host else jnp.asarray(times)
     if values.ndim != 1 or len(values) == 0:
         raise ValueError(
             f"`times` must be a vector with one time for each row, but has shape {values.shape}."
         )
-    labels, calendar = None, None
-    if isinstance(values, np.ndarray) and dates.are_dates(values):
-        labels, (values, calendar) = values, _read_dates(values, unit, after)
-    elif unit is not None:
+    if isinstance(values, np.ndarray) and (
+        dates.are_dates(values) or (unit is not None and dates.are_text(values))
+    ):
+        labels = dates.instants("times", values) if dates.are_text(values) else values.copy()
+        calendar = _calendar(values, dates.read_unit(unit), after)
+        return calendar.elapsed(values), labels, calendar
+    if unit is not None:
         raise ValueError("`time_unit` is for dates, and `times` are numbers. Leave it out.")
-    elif after is not None and after.calendar is not None:
+    if after is not None and after.calendar is not None:
         raise ValueError("`start` comes from a run on dates, so `times` must be dates too.")
-    if not is_traced(values):
-        values = host_floats("times", values)
-        _check_increasing(values, labels, None if after is None or is_traced(after) else after)
-    xp = jnp if is_traced((values, after)) else np
-    before = values[0] if after is None else after.value
-    starts = xp.concatenate([xp.reshape(before, 1), values[:-1]])
-    rounded = values[-1].astype(jax.dtypes.canonicalize_dtype(float))
-    last = Moment(rounded, (values[-1] - rounded).astype(rounded.dtype), calendar)
-    return Timeline(Interval(starts, values, _lengths(values, after)), last, labels)
+    if not is_host:
+        return values, None, None
+    is_whole = values.dtype.kind in "iu" and values.max() < 2**63
+    return values.astype(np.int64) if is_whole else host_floats("times", values), None, None
 
 
-def _lengths(values: Any, after: Moment | None) -> Any:
-    gaps = values[1:] - values[:-1]
-    if not is_traced((values, after)):
-        return np.concatenate([[0 if after is None else values[0] - after.value], gaps])
-    lead = 0.0
-    if after is not None:
-        rounded = values[0].astype(jax.dtypes.canonicalize_dtype(float))
-        lead = (rounded - after.rounded) + (as_floats(values[0] - rounded) - after.remainder)
-    return jnp.concatenate([jnp.reshape(lead, 1), as_floats(gaps)])
+def _calendar(values: np.ndarray, unit: dates.Unit, after: Moment | None) -> dates.Calendar:
+    if after is None:
+        return dates.Calendar.starting(values, unit)
+    if after.calendar is None or after.calendar.unit != unit:
+        raise ValueError(
+            "`start` comes from a run with another kind of `times` or another `time_unit`. "
+            "Go on with the same kind and unit."
+        )
+    return after.calendar
 
 
-def _read_dates(values: np.ndarray, unit: dates.TimeUnit | None, after: Moment | None) -> Any:
-    seconds, origin = dates.unit_in_seconds(unit), None
-    if after is not None:
-        if after.calendar is None or after.calendar[1] != seconds:
-            raise ValueError(
-                "`start` comes from a run with another kind of `times` or another `time_unit`. "
-                "Go on with the same kind and unit."
-            )
-        origin = after.calendar[0]
-    numbers, origin = dates.elapsed(values, origin, seconds)
-    return numbers, Static(np.array([origin, seconds], dtype=object))
+Steps = tuple[AnyArray, AnyArray, tuple[AnyArray, AnyArray]]
+"""The rows' ends and lengths, and the last time as a rounded value and a remainder."""
 
 
-def _check_increasing(values: np.ndarray, labels: Any, after: Moment | None) -> None:
+def _beyond(time: np.generic, rounded: AnyArray) -> float:
+    """`time - rounded`, which is exact even for an integer that no float holds."""
+    whole = int(rounded)
+    return (time.item() - whole) - (float(rounded) - whole)
+
+
+def _host_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | None) -> Steps:
+    values = np.asarray(values)
+    ends, lengths = values.astype(np.float64), np.zeros(len(values))
     shown = values if labels is None else labels
-    if (bad := np.flatnonzero(~np.isfinite(values))).size:
-        raise ValueError(f"`times` is {shown[bad[0]]} in row {bad[0]}. Drop that row.")
-    if (bad := np.flatnonzero(np.diff(values) <= 0) + 1).size:
+    if not np.isfinite(ends).all():
+        row = np.flatnonzero(~np.isfinite(ends))[0]
+        raise ValueError(f"`times` is {shown[row]} in row {row}. Drop that row.")
+    lengths[1:] = values[1:] - values[:-1]
+    if len(values) > 1 and lengths[1:].min() <= 0:
+        row = np.flatnonzero(lengths[1:] <= 0)[0] + 1
         raise ValueError(
-            f"`times` must increase strictly, but row {bad[0]} ({shown[bad[0]]}) is not after row "
-            f"{bad[0] - 1} ({shown[bad[0] - 1]}). Sort the record, and merge repeated times."
+            f"`times` must increase strictly, but row {row} ({shown[row]}) is not after row "
+            f"{row - 1} ({shown[row - 1]}). Sort the record, and merge repeated times."
         )
-    if after is not None and values[0] <= after.value:
-        raise ValueError(
-            f"`times` must lie after `start`, which holds at {after.value:.12g}, but row 0 is at "
-            f"{values[0]:.12g}. Pass only the new rows."
-        )
+    if after is not None:
+        if values.dtype.kind == "i":
+            lengths[0] = _beyond(values[0], after.rounded) - float(after.remainder)
+        else:
+            lengths[0] = ends[0] - (float(after.rounded) + float(after.remainder))
+        if lengths[0] <= 0:
+            raise ValueError(
+                f"`times` must lie after `start`, which holds at {after.value:.12g}, but row 0 is "
+                f"at {ends[0]:.12g}. Pass only the new rows."
+            )
+    rounded = ends[-1].astype(jax.dtypes.canonicalize_dtype(float))
+    return ends, lengths, (np.asarray(rounded), np.asarray(_beyond(values[-1], rounded)))
+
+
+def _traced_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | None) -> Steps:
+    if isinstance(values, np.ndarray):
+        ends, lengths, last = _host_steps(values, labels, None)
+        _, _, first = _host_steps(values[:1], labels, None)
+    else:
+        ends, lengths = as_floats(values), as_floats(jnp.diff(values, prepend=values[:1]))
+        first, last = ((ends[row], jnp.zeros_like(ends[row])) for row in (0, -1))
+    if after is not None:
+        lead = (first[0] - after.rounded) + (as_floats(first[1]) - after.remainder)
+        lengths = as_floats(lengths).at[0].set(lead)
+    return ends, lengths, last
+
+
+def _probed(lengths: AnyArray) -> AnyArray:
+    """The first step, every so often after it, and each that is clearly the longest so far."""
+    if len(lengths) == 1:
+        return lengths > 0
+    xp = library(lengths)
+    highest = np.maximum.accumulate(lengths) if xp is np else jax.lax.cummax(lengths)
+    before = xp.concatenate([xp.zeros(1, lengths.dtype), highest[:-1]])
+    return (lengths > _CLEARLY_LONGER * before) | (np.arange(len(lengths)) % _PROBE_EVERY == 1)
 
 
 def check_resolved(intervals: Interval) -> None:

@@ -1,0 +1,164 @@
+"""Find a state's layout from what a prior was given: one state, or a stack of members."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..base.parts import Static
+from ..base.types import AnyArray, PyTree, State
+from .containers import Given, Labelled, is_foreign, labelled, opened
+from .labels import Mask
+from .layout import ONE_ARRAY, Layout
+from .leaves import Leaf, inexact
+
+
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, Labelled | numbers.Number) or eqx.is_array(leaf)
+
+
+def _hidden(leaf: PyTree, axis: int | None) -> Mask | None:
+    """The NaN cells of a state, or of the first member. That the others agree is checked once."""
+    values = leaf.values if isinstance(leaf, Labelled) else leaf
+    if not eqx.is_inexact_array(values) or isinstance(values, jax.core.Tracer) or not values.size:
+        return None
+    if axis is not None and values.ndim <= axis:
+        return None
+    hidden = np.isnan(np.asarray(values) if axis is None else np.asarray(values).take(0, axis))
+    return Mask(np.asarray(hidden)) if hidden.any() else None
+
+
+def _member_axis(leaf: PyTree, dim: Hashable) -> int:
+    dims = leaf.labels.dims if isinstance(leaf, Labelled) and leaf.labels else ()
+    return dims.index(dim) if dim is not None and dim in dims else 0
+
+
+def _read(stacked: bool, dim: Hashable, given: State) -> PyTree:
+    def convert(leaf: PyTree) -> PyTree:
+        if not _is_numeric(leaf):
+            return Static(leaf)
+        mask = _hidden(leaf, _member_axis(leaf, dim) if stacked else None)
+        return leaf if mask is None else dataclasses.replace(labelled(leaf), mask=mask)
+
+    return jax.tree.map(convert, opened(given), is_leaf=lambda node: isinstance(node, Labelled))
+
+
+def carried_state(given: State, *, stacked: bool = False, dim: Hashable = None) -> PyTree:
+    """A prior's argument as the prior holds it, so that its masked cells stay known in `jit`."""
+    if isinstance(given, Given) or all(
+        _is_numeric(leaf) and not is_foreign(leaf) and not _hidden(leaf, 0 if stacked else None)
+        for leaf in jax.tree.leaves(given)
+    ):
+        return given
+    return Given(given, functools.partial(_read, stacked, dim))
+
+
+def _is_sequence_of(node: PyTree, most_axes: float) -> bool:
+    """Whether it is a list or tuple, at any depth, of arrays with at most so many axes."""
+    if isinstance(node, list | tuple):
+        return bool(node) and all(_is_sequence_of(item, most_axes) for item in node)
+    values = node.values if isinstance(node, Labelled) else node
+    return _is_numeric(values) and np.ndim(values) <= most_axes
+
+
+def _is_one_array(stacked: bool, node: PyTree) -> bool:
+    if not isinstance(node, list | tuple):
+        return isinstance(node, Labelled | Static)
+    if not stacked or hasattr(node, "_fields"):
+        return _is_sequence_of(node, 0)
+    return _is_sequence_of(node, np.inf if isinstance(node, list) else 1)
+
+
+def _array(name: str, node: PyTree, stacked: bool) -> Labelled:
+    """A list of labelled members keeps the first one's labels, and is lined up by them."""
+    try:
+        array = labelled(node)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be numbers in a regular array, but {error}") from None
+    first = node[0] if stacked and isinstance(node, list | tuple) else None
+    if not isinstance(first, Labelled):
+        return dataclasses.replace(array, values=inexact(name, array.values))
+    if any(getattr(member, "labels", None) != first.labels for member in node):
+        leaf = Leaf("", first.values.shape, labels=first.labels)
+        array = labelled([leaf.read(name, member) for member in node])
+    labels = first.labels and dataclasses.replace(
+        first.labels, dims=(None, *first.labels.dims), indexes=(None, *first.labels.indexes)
+    )
+    return Labelled(inexact(name, array.values), labels, first.mask)
+
+
+def _members_first(name: str, array: Labelled, dim: Hashable) -> Labelled:
+    """The values with members on the first axis, and the labels of one member."""
+    dims = array.labels.dims if array.labels else ()
+    if dim is not None and dim not in dims:
+        found = f"has the dimensions {dims}" if dims else "has no named dimensions"
+        raise ValueError(
+            f"`dim` is {dim!r}, but `{name}` {found}. Name a dimension that every variable has, "
+            "or leave `dim` out and put the members on the first axis."
+        )
+    if array.values.ndim == 0:
+        raise ValueError(f"`{name}` is one number. Give it a first axis for the members.")
+    axis = _member_axis(array, dim)
+    values = array.values.transpose(axis, *(i for i in range(array.values.ndim) if i != axis))
+    return Labelled(values, array.labels and array.labels.without(axis), array.mask)
+
+
+def read_form(
+    name: str, held: PyTree, *, stacked: bool = False, dim: Hashable = None
+) -> tuple[Layout, list[AnyArray]]:
+    """The layout, and each leaf's values, with the members first if they are `stacked`."""
+    tree = held.tree if isinstance(held, Given) else opened(held)
+    pairs, structure = jax.tree.flatten_with_path(tree, functools.partial(_is_one_array, stacked))
+    leaves, arrays, fixed, member_dims = [], [], [], set()
+    for place, (keys, node) in enumerate(pairs):
+        if isinstance(node, Static):
+            fixed.append((place, node))
+            continue
+        path = jax.tree_util.keystr(keys)
+        array = _array(name + path, node, stacked)
+        if stacked:
+            if array.labels and array.labels.library == "xarray" and array.labels.dims:
+                member_dims.add(dim or array.labels.dims[0])
+            array = _members_first(name + path, array, dim)
+        values, labels = array.values, array.labels
+        if structure == ONE_ARRAY and values.ndim == stacked and (not stacked or dim is not None):
+            values, labels = values[..., None], None
+        shape = values.shape[stacked:]
+        mask = array.mask if array.mask and array.mask.hidden.shape == shape else None
+        leaves.append(Leaf(path, shape, values.dtype.kind == "c", mask, labels))
+        arrays.append(values)
+    if len(member_dims) > 1:
+        raise ValueError(
+            f"The variables of `{name}` begin with different dimensions, "
+            f"{sorted(map(str, member_dims))}. Name that of the members with `dim`."
+        )
+    if not leaves:
+        raise TypeError(
+            f"`{name}` must be numbers: an array, or a dict, NamedTuple or module of arrays."
+        )
+    return Layout(structure, tuple(leaves), tuple(fixed)), arrays
+
+
+def check_values(name: str, layout: Layout, arrays: list[AnyArray]) -> None:
+    """Refuse an empty state, infinity, and members that disagree about the masked cells."""
+    if layout.size == 0 or any(0 in array.shape for array in arrays):
+        raise ValueError(f"`{name}` is empty, or all NaN. Give finite numbers.")
+    for leaf, array in zip(layout.leaves, arrays, strict=True):
+        if isinstance(array, jax.core.Tracer):
+            continue
+        values, where = np.asarray(array), f"`{name}{leaf.path}`"
+        if np.isinf(values).any():
+            raise ValueError(f"{where} holds infinity. Give finite numbers.")
+        odd = np.isnan(values) != (leaf.mask.hidden if leaf.mask else False)
+        if odd.any() and values.ndim == len(leaf.shape):
+            raise ValueError(f"{where} holds NaN in a list. To mask cells, give an array.")
+        if odd.any():
+            member, *cell = np.argwhere(odd)[0].tolist()
+            raise ValueError(
+                f"{where} holds NaN at {cell} in some members and not in others, such as member "
+                f"{member}. A masked cell is NaN in every member: fill it in, or mask it in all."
+            )

@@ -1,0 +1,105 @@
+"""One array of a state: its shape, its masked cells, and its share of the flat vector."""
+
+import dataclasses
+import math
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.types import AnyArray, PyTree
+from .containers import labelled
+from .labels import Labels, Mask, aligned
+
+
+def library(*arrays: AnyArray) -> ModuleType:
+    """NumPy for NumPy's arrays, which then keep their precision and stay on the host."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def inexact(name: str, values: AnyArray) -> AnyArray:
+    if isinstance(values, jax.Array):
+        return values.astype(complex if jnp.iscomplexobj(values) else float)
+    if values.dtype.kind in "fc":
+        return values
+    try:
+        if values.dtype.kind in "mM":
+            raise TypeError("it holds dates")
+        return values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must hold numbers, but {error}. Convert it first.") from None
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    """`path` is how a user reaches it, such as `['u']`. It is empty for a state of one array."""
+
+    path: str
+    shape: tuple[int, ...]
+    is_complex: bool = False
+    mask: Mask | None = None
+    labels: Labels | None = None
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape) if self.mask is None else len(self.mask.kept)
+
+    @property
+    def size(self) -> int:
+        return self.cells * (2 if self.is_complex else 1)
+
+    @property
+    def name(self) -> str:
+        """The path as a plain name, such as `u` or `ocean_salt`."""
+        words = "".join(" " if letter in ".[]'" else letter for letter in self.path)
+        return "_".join(words.split())
+
+    def read(self, name: str, given: PyTree, *, extra_last: bool = False) -> AnyArray:
+        """The numbers of `given`, in this leaf's order if both have labels."""
+        try:
+            array = labelled(given)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}{self.path}` must be a regular array, but {error}") from None
+        values = inexact(name + self.path, array.values)
+        if array.labels is None or self.labels is None:
+            return values
+        return aligned(name + self.path, values, array.labels, self.labels, extra_last=extra_last)
+
+    def wrong_shape(self, name: str, shape: tuple[int, ...], remedy: str) -> ValueError:
+        return ValueError(
+            f"`{name}{self.path}` has shape {shape}, but the state{self.path} has shape "
+            f"{self.shape}. {remedy}"
+        )
+
+    def kept(self, values: AnyArray) -> AnyArray:
+        """From `(..., *shape)` to `(..., cells)`."""
+        lead = values.shape[: values.ndim - len(self.shape)]
+        flat = values.reshape(*lead, math.prod(self.shape))
+        return flat if self.mask is None else flat[..., self.mask.kept]
+
+    def parts(self, name: str, values: AnyArray) -> list[AnyArray]:
+        """The real vectors that stand for a state's values."""
+        cells = self.kept(values)
+        if self.is_complex:
+            return [cells.real, cells.imag]
+        if cells.dtype.kind == "c":
+            raise TypeError(
+                f"`{name}{self.path}` is complex, but the state{self.path} is real. Take the "
+                "real part, or make the prior complex."
+            )
+        return [cells]
+
+    def twice(self, name: str, cells: AnyArray) -> list[AnyArray]:
+        """A real setting for each cell, which holds for both parts of a complex one."""
+        if cells.dtype.kind == "c":
+            raise TypeError(f"`{name}{self.path}` must be real, even for a complex state.")
+        return [cells, cells] if self.is_complex else [cells]
+
+    def spread(self, cells: AnyArray, fill: float) -> AnyArray:
+        """From `(..., cells)` to `(..., *shape)`."""
+        if self.mask is None:
+            return cells.reshape(*cells.shape[:-1], *self.shape)
+        xp = library(cells)
+        filler = xp.full((*cells.shape[:-1], 1), fill, xp.result_type(cells, fill))
+        return xp.concatenate([cells, filler], axis=-1)[..., self.mask.sources]
