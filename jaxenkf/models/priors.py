@@ -124,7 +124,7 @@ class Ensemble(Prior):
             if len(array) != len(arrays[0]):
                 raise ValueError(
                     f"`Ensemble.array{leaf.path}` has {len(array)} members on its first axis, but "
-                    f"`Ensemble.array{layout.leaves[0].path}` has {len(arrays[0])}. Make them agree."
+                    f"`Ensemble.array{layout.leaves[0].path}` has {len(arrays[0])}. Give as many."
                 )
         check_values("Ensemble.array", layout, arrays)
 

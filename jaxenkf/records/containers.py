@@ -8,9 +8,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.parts import Part, Static, Wrapper, hide_function
+from ..base.parts import Part, Static
 from ..base.types import AnyArray, Numbers, PyTree
 from .labels import Coordinate, Labels, Mask
+
+try:
+    from ..base.parts import Wrapper, hide_function
+except ImportError:
+    from ..base.parts import _hide_function as hide_function
+
+    class Wrapper: ...
 
 
 class _NoKey:
@@ -79,7 +86,9 @@ def _plain_pandas(value: Numbers) -> np.ndarray:
 def labels_of(value: Numbers) -> Labels | None:
     if hasattr(type(value), "iloc"):
         dims = tuple(axis.name for axis in value.axes)
-        return Labels("pandas", dims, tuple(value.axes), name=value.name if len(dims) == 1 else None)
+        return Labels(
+            "pandas", dims, tuple(value.axes), name=value.name if len(dims) == 1 else None
+        )
     if not hasattr(type(value), "coords"):
         return None
     coords = {

@@ -133,7 +133,9 @@ def _months(dates: np.ndarray) -> Float[np.ndarray, " n"]:
         passed = [d - d.replace(day=1, hour=0, minute=0, second=0, microsecond=0) for d in dates]
         days = np.array([gap.total_seconds() / 86400 for gap in passed])
         lengths = np.array([date.daysinmonth for date in dates])
-        return np.array([12 * (date.year - 1970) + date.month - 1 for date in dates]) + days / lengths
+        return (
+            np.array([12 * (date.year - 1970) + date.month - 1 for date in dates]) + days / lengths
+        )
     if dates.dtype.kind == "m":
         raise ValueError(
             "`time_unit` counts months, which have no fixed length, but `times` are durations. "

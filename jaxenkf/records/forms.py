@@ -38,13 +38,15 @@ def _member_axis(leaf: PyTree, dim: Hashable) -> int:
 
 
 def _read(stacked: bool, dim: Hashable, given: State) -> PyTree:
-    def convert(leaf: PyTree) -> PyTree:
-        if not _is_numeric(leaf):
-            return Static(leaf)
-        mask = _hidden(leaf, _member_axis(leaf, dim) if stacked else None)
-        return leaf if mask is None else dataclasses.replace(labelled(leaf), mask=mask)
+    def convert(node: PyTree) -> PyTree:
+        if isinstance(node, list | tuple):  # of numbers, or of members
+            return _read(False, None, list(node)) if stacked and isinstance(node, list) else node
+        if not _is_numeric(node):
+            return Static(node)
+        mask = _hidden(node, _member_axis(node, dim) if stacked else None)
+        return node if mask is None else dataclasses.replace(labelled(node), mask=mask)
 
-    return jax.tree.map(convert, opened(given), is_leaf=lambda node: isinstance(node, Labelled))
+    return jax.tree.map(convert, opened(given), is_leaf=functools.partial(_is_one_array, stacked))
 
 
 def carried_state(given: State, *, stacked: bool = False, dim: Hashable = None) -> PyTree:

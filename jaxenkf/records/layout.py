@@ -221,7 +221,8 @@ class Layout:
             array = labelled(positions)
             shape, first = array.values.shape, self.leaves[0]
             in_form = all(leaf.shape == shape[:-1] != () for leaf in self.leaves) or (
-                self.is_array and (array.labels and first.labels or first.shape == shape[:1] == shape)
+                self.is_array
+                and ((array.labels and first.labels) or first.shape == shape[:1] == shape)
             )
             if not in_form:
                 return self._flat_positions(array, name)

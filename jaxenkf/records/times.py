@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import as_floats, host_floats
-from ..base.parts import Static, is_traced
+from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers, PyTree
 from . import dates
 from .containers import plain
@@ -31,8 +31,8 @@ class Interval(NamedTuple):
     length: AnyArray
     inputs: PyTree = None  # the row's own
     held: PyTree = None  # those of the row before, which drive the dynamics
-    longest: Static | None = None  # the longest gap of the record, known while compiling
     probed: AnyArray | None = None  # whether to check here that the step is stable
+    substeps: AnyArray | None = None  # a count that overrides that of an SDE
 
 
 class Moment(NamedTuple):
