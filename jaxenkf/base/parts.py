@@ -11,8 +11,14 @@ import numpy as np
 Tree = TypeVar("Tree")
 
 
+class Wrapper:
+    """What a part holds in place of an argument, which reads back as `value`."""
+
+    value: Any
+
+
 @jax.tree_util.register_static
-class Static:
+class Static(Wrapper):
     """A function or a fixed array, kept in a pytree's structure and not among its leaves."""
 
     def __init__(self, value: Any) -> None:
@@ -44,14 +50,14 @@ class Part(eqx.Module):
 
         def __getattribute__(self, name: str) -> Any:
             value = super().__getattribute__(name)
-            return value.value if type(value) is Static else value
+            return value.value if isinstance(value, Wrapper) else value
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _hide_function(value: Any) -> Any:
+def hide_function(value: Any) -> Any:
     is_plain_function = callable(value) and jax.tree_util.all_leaves([value])
     return Static(value) if is_plain_function else value
 
@@ -62,7 +68,7 @@ def hide_array(value: Any) -> Any:
 
 def function_field(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     """A field for a plain function, or for a module whose leaves stay trainable."""
-    return eqx.field(default=default, kw_only=kw_only, converter=_hide_function)
+    return eqx.field(default=default, kw_only=kw_only, converter=hide_function)
 
 
 def fixed_field(default: Any = dataclasses.MISSING) -> Any:
@@ -72,7 +78,7 @@ def fixed_field(default: Any = dataclasses.MISSING) -> Any:
 
 def ranged_field(domain: str, default: Any = dataclasses.MISSING) -> Any:
     """A field whose values `tune` keeps inside the named domain."""
-    return eqx.field(default=default, converter=_hide_function, metadata={"domain": domain})
+    return eqx.field(default=default, converter=hide_function, metadata={"domain": domain})
 
 
 def is_number(value: Any) -> bool:

@@ -2,10 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax.core
+import numpy as np
 from jax.extend import core
+
+from .types import PyTree
+
+Equation: TypeAlias = core.JaxprEqn
+Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
+Atom: TypeAlias = core.Var | core.Literal
+Value: TypeAlias = PyTree
+"""What an atom stands for: an array, a tracer or a Python number."""
+
+_TURNS_OF_A_WHILE = 8  # a guess, for estimates of work alone
 
 with jax.core.eval_context():
     _UNTRANSFORMED = core.get_opaque_trace_state()
@@ -16,22 +27,34 @@ def under_transformation() -> bool:
     return core.get_opaque_trace_state() != _UNTRANSFORMED
 
 
-def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any], list[Any]]:
+def open_jaxpr(jaxpr: Jaxpr) -> tuple[core.Jaxpr, list[core.Var], list[Value]]:
     """A jaxpr, its inputs with the constants first, and the constants' values."""
     consts = list(getattr(jaxpr, "consts", ()))
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    inner: Value = getattr(jaxpr, "jaxpr", jaxpr)
     return inner, [*inner.constvars, *inner.invars], consts
 
 
-def as_function(jaxpr: Any) -> Callable[..., list[Any]]:
+def outputs(jaxpr: Jaxpr) -> list[Atom]:
+    return open_jaxpr(jaxpr)[0].outvars
+
+
+def as_function(jaxpr: core.ClosedJaxpr) -> Callable[..., list[Value]]:
     return core.jaxpr_as_fun(jaxpr)
 
 
-def is_literal(atom: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
+    return isinstance(value, core.ClosedJaxpr | core.Jaxpr)
+
+
+def is_literal(atom: Atom) -> bool:
     return isinstance(atom, core.Literal)
 
 
-def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def value_of(atom: Atom, values: dict[core.Var, Value]) -> Value:
+    return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+
+def bind(equation: Equation, inputs: Sequence[Value]) -> list[Value]:
     """Apply an equation's primitive to new inputs."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -39,7 +62,7 @@ def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def scan_inputs(equation: Any) -> tuple[int, int]:
+def scan_inputs(equation: Equation) -> tuple[int, int]:
     """How many of a scan's inputs are constants, and how many are carried."""
     if "num_consts" in equation.params:
         return equation.params["num_consts"], equation.params["num_carry"]
@@ -47,18 +70,47 @@ def scan_inputs(equation: Any) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
-def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation at any depth, with how often the scans around it repeat it."""
+def called_name(equation: Equation) -> str | None:
+    """The name of the jitted function that an equation calls."""
+    return equation.params["name"] if equation.primitive.name == "jit" else None
+
+
+def calls_host(equation: Equation) -> bool:
+    return "callback" in equation.params or equation.primitive.name == "debug_print"
+
+
+def host_function(equation: Equation) -> Callable[..., object] | None:
+    """The Python function whose results an equation takes from the host."""
+    callback = equation.params.get("callback") if equation.outvars else None
+    return getattr(callback, "callback_func", callback)
+
+
+def equations(
+    jaxpr: Jaxpr, repeats: int = 1, *, skip: Callable[[Equation], bool] | None = None
+) -> Iterator[tuple[Equation, int]]:
+    """Every equation at any depth, with about how often the loops around it repeat it."""
     for equation in open_jaxpr(jaxpr)[0].eqns:
+        if skip and skip(equation):
+            continue
         yield equation, repeats
-        length = equation.params["length"] if equation.primitive.name == "scan" else 1
+        name = equation.primitive.name
+        turns = _TURNS_OF_A_WHILE if name == "while" else 1
+        turns = equation.params["length"] if name == "scan" else turns
         for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner, repeats * length)
+            yield from equations(inner, repeats * turns, skip=skip)
 
 
-def size(atom: Any) -> int:
-    return math.prod(getattr(atom.aval, "shape", ()))
+def shape(atom: Atom) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
 
 
-def nbytes(atom: Any) -> int:
-    return size(atom) * getattr(getattr(atom.aval, "dtype", None), "itemsize", 8)
+def dtype(atom: Atom) -> np.dtype:
+    return getattr(atom.aval, "dtype", np.dtype(float))
+
+
+def size(atom: Atom) -> int:
+    return math.prod(shape(atom))
+
+
+def nbytes(atom: Atom) -> int:
+    return size(atom) * getattr(dtype(atom), "itemsize", 8)

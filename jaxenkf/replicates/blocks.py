@@ -3,14 +3,17 @@
 import dataclasses
 import os
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
+from jaxtyping import Array, UInt32
 
 from ..base import traces
+from ..base.types import AnyArray, Index
+from ..numerics.lanes.known import fits_lanes
 from ..numerics.lanes.replay import replay
 from .compilation import (
     Call,
@@ -20,8 +23,10 @@ from .compilation import (
     default_device,
     remembered,
 )
-from .footprint import Footprint, check_memory, device_memory
+from .footprint import Device, Footprint, check_memory, device_memory
 from .outcome import Outcome, Tally, sum_in_groups
+
+Indices = UInt32[Array, " block"]
 
 _LANES = 32  # enough to fill SIMD registers, few enough to stay in cache
 _WORK_PER_CALL = 2**25  # array elements; some milliseconds, against which a dispatch is free
@@ -32,7 +37,7 @@ _SHARE_OF_MEMORY = 1 / 8
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How one device runs a block: `"lanes"`, in `"sequence"`, or by plain `"vmap"`."""
+    """How one device runs a block: in `"sequence"`, by plain `"vmap"`, or on `"lanes"`."""
 
     kind: str
     size: int
@@ -44,6 +49,8 @@ def choose_layout(footprint: Footprint, platform: str, memory: float, most: int)
     Every chunk size then runs the same machine code, so even chaotic runs agree.
     """
     fitting = min(_MOST_ON_ACCELERATOR, max(1, memory * _SHARE_OF_MEMORY / footprint.working_bytes))
+    if footprint.calls_host:  # Python is slow, and only a sequence can leave spare places empty
+        return Layout("sequence", 1)
     if platform != "cpu":
         return Layout("vmap", min(int(fitting), most))
     if footprint.tiny and fitting >= _LANES:
@@ -53,16 +60,24 @@ def choose_layout(footprint: Footprint, platform: str, memory: float, most: int)
 
 
 def run_block(
-    traced: Traced, layout: Layout, arrays: list[Any], indices: Any, stop: Any
+    traced: Traced, layout: Layout, arrays: list[AnyArray], indices: Indices, stop: Index
 ) -> Outcome:
-    def one(index: Any) -> list[Any]:
+    """No replicate from `stop` on is run: its place stays empty, or repeats the last one."""
+
+    def one(index: Index) -> list[Array]:
         return traces.as_function(traced.jaxpr)(*arrays, index)
 
-    if layout.kind == "lanes":
-        lanes = replay(traced.jaxpr, [*arrays, indices], layout.size)
+    def if_wanted(index: Index) -> list[Array]:
+        blank = [jnp.zeros_like(leaf) for leaf in jax.tree.leaves(traced.shapes)]
+        return jax.lax.cond(index < stop, lambda: one(index), lambda: blank)
+
+    if layout.kind == "sequence":
+        leaves = jax.lax.map(if_wanted, indices)
+    elif layout.kind == "lanes" and fits_lanes(traced.jaxpr):
+        lanes = replay(traced.jaxpr, [*arrays, jnp.minimum(indices, stop - 1)], layout.size)
         leaves = [jnp.moveaxis(leaf, -1, 0) for leaf in lanes]
     else:
-        leaves = jax.lax.map(one, indices) if layout.kind == "sequence" else jax.vmap(one)(indices)
+        leaves = jax.vmap(one)(jnp.minimum(indices, stop - 1))
     return sum_in_groups(traced.unflatten(leaves), indices < stop)
 
 
@@ -90,11 +105,13 @@ class Blocks:
         if device.platform != "cpu":
             self.callers = 2  # one block runs while the last is copied back
 
-    def _compile(self, call: Call, traced: Traced, devices: list[Any]) -> tuple[Any, Mesh, bool]:
+    def _compile(
+        self, call: Call, traced: Traced, devices: list[Device]
+    ) -> tuple[Compiled, Mesh, bool]:
         mesh = Mesh(np.array(devices), ("replicates",))
         whole, split = PartitionSpec(), PartitionSpec("replicates")
 
-        def block(arrays: list[Any], indices: Any, stop: Any) -> Outcome:
+        def block(arrays: list[AnyArray], indices: Indices, stop: Index) -> Outcome:
             return run_block(traced, self.layout, arrays, indices, stop)
 
         sharded = (
@@ -114,7 +131,7 @@ class Blocks:
         return compile_for_device(lowered, traced.footprint), mesh, alone
 
     def add_to(self, tally: Tally, start: int, stop: int) -> None:
-        """Run at most one block. Its spare places run later replicates, which are left out."""
+        """Run at most one block."""
         indices = np.arange(start, start + self.size, dtype=np.uint32)
         with jax.enable_x64(self._x64):  # the setting may be local to the caller's thread
             outcome = jax.tree.map(

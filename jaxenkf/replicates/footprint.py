@@ -4,9 +4,14 @@ import dataclasses
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
+
+import jax
 
 from ..base import traces
+from ..numerics.lanes.rare import is_rare_branch
+
+Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
 
 _LIVE_COPIES = 3  # of the largest array: an operand, a result and a carried copy
 _FACTORIZATIONS = {"cholesky", "eigh", "svd", "lu", "qr", "geqrf", "triangular_solve", "fft"}
@@ -18,7 +23,8 @@ _TINY_ARRAY = 1024  # elements
 class Footprint:
     """Rough figures for one run. `tiny` means that a step alone cannot fill SIMD lanes.
 
-    `factors` means that a step factors a matrix, or calls a like routine.
+    `factors` means that a step factors a matrix, or calls a like routine. A branch that is
+    `rarely` taken counts for memory alone. `calls_host` means that Python runs inside it.
     """
 
     working_bytes: int
@@ -26,51 +32,73 @@ class Footprint:
     widest: int
     tiny: bool
     factors: bool
+    calls_host: bool = False
 
 
-def _multiply_adds(equation: Any) -> int:
+def _multiply_adds(equation: traces.Equation) -> int:
     if equation.primitive.name != "dot_general":
         return 0
     summed = equation.params["dimension_numbers"][0][0]
-    length = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    length = math.prod(traces.shape(equation.invars[0])[axis] for axis in summed)
     return traces.size(equation.outvars[0]) * length
 
 
-def measure(jaxpr: Any) -> Footprint:
-    largest = work = widest = 0
+def measure(jaxpr: traces.Jaxpr) -> Footprint:
+    work = widest = 0
     tiny, factors = True, False
-    for equation, repeats in traces.equations(jaxpr):
+    for equation, repeats in traces.equations(jaxpr, skip=is_rare_branch):
         elements = max(map(traces.size, equation.outvars), default=0)
         products = _multiply_adds(equation)
-        largest = max(largest, *map(traces.nbytes, equation.outvars), 0)
         work += repeats * (elements + products // 4)
         if repeats > 1:
             widest = max(widest, elements)
             tiny &= products <= _TINY_PRODUCT
             factors |= equation.primitive.name in _FACTORIZATIONS
-    outputs = sum(map(traces.nbytes, traces.open_jaxpr(jaxpr)[0].outvars))
     tiny &= 0 < widest <= _TINY_ARRAY and not factors
-    return Footprint(
-        max(_LIVE_COPIES * largest, outputs + largest, 1), work + 1, widest, tiny, factors
-    )
+    every = [equation for equation, _ in traces.equations(jaxpr)]
+    largest = max((traces.nbytes(x) for equation in every for x in equation.outvars), default=0)
+    outputs = sum(map(traces.nbytes, traces.outputs(jaxpr)))
+    working = max(_LIVE_COPIES * largest, outputs + largest, 1)
+    return Footprint(working, work + 1, widest, tiny, factors, any(map(traces.calls_host, every)))
+
+
+def group_limit(root: Path = Path("/")) -> float:
+    """The least memory limit of this process's control group and of those above it.
+
+    A container's is at the top. SLURM and systemd set theirs further down.
+    """
+    limits = [math.inf]
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            limit = _text(root / "sys/fs/cgroup" / controllers / folder / file).strip()
+            limits += [int(limit)] if limit.isdigit() else []
+    return min(limits)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def host_memory() -> float:
     try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), group_limit())
     except (AttributeError, ValueError, OSError):
         return math.inf
-    try:  # a container or a batch job may have less than the machine
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
 
 
-def device_memory(device: Any) -> float:
+def device_memory(device: Device) -> float:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
-def check_memory(needed: float, what: str, device: Any = None) -> None:
+def check_memory(needed: float, what: str, device: Device | None = None) -> None:
     available = host_memory() if device is None else device_memory(device)
     if needed > available:
         raise ValueError(

@@ -2,31 +2,36 @@
 
 `jax.vmap` moves the mapped axis to the front, so a 3 × 3 product fills three SIMD lanes at best.
 Here a function is traced once and replayed with that axis last in every array, the user's drift
-included. Each primitive without a rule goes through `jax.vmap`, so the results are the same.
+included. That is done only for the programs of `known.py`.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ...base import traces
-from .rules import RULES, widen
+from ...base.traces import Atom, Equation, Jaxpr, Value
+from ...base.types import PyTree
+from .known import fits_lanes
+from .mapped import CALLS, Flags, Loop, mapped_in_while, mapped_results
+from .rare import anywhere_mapped, is_rare_branch, is_shared_flag
+from .rules import RULES, Values, widen
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
 
-
-def vmap_small(function: Callable[..., Any]) -> Callable[..., Any]:
+def vmap_small(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Map tiny problems over the last axis of every argument and result."""
+    plain = jax.vmap(function, in_axes=-1, out_axes=-1)
     if jax.default_backend() != "cpu":
-        return jax.vmap(function, in_axes=-1, out_axes=-1)
+        return plain
 
-    def mapped(*arguments: Any) -> Any:
+    def mapped(*arguments: PyTree) -> PyTree:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+        if not fits_lanes(jaxpr):
+            return plain(*arguments)
         leaves = jax.tree.leaves(arguments)
         results = replay(jaxpr, leaves, leaves[0].shape[-1])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -34,154 +39,144 @@ def vmap_small(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def replay(jaxpr: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
-    """Evaluate a jaxpr where an input with one axis too many, the last, is mapped."""
-    outputs = _evaluate(jaxpr, inputs, lanes)
-    return _widened(outputs, _outvars(jaxpr), [True] * len(outputs), lanes)
+def replay(jaxpr: Jaxpr, inputs: Values, lanes: int, wanted: Flags | None = None) -> Values:
+    """Evaluate a jaxpr where an input with one axis too many, the last, is mapped.
+
+    The `wanted` outputs, by default all, come mapped even if they are the same on every lane.
+    """
+    return _widened(_evaluate(jaxpr, inputs, lanes), traces.outputs(jaxpr), lanes, wanted)
 
 
-def _outvars(jaxpr: Any) -> list[Any]:
-    return traces.open_jaxpr(jaxpr)[0].outvars
-
-
-def _mapped(values: Sequence[Any], atoms: Sequence[Any]) -> list[bool]:
-    return [jnp.ndim(value) > atom.aval.ndim for value, atom in zip(values, atoms, strict=True)]
+def _mapped(values: Values, atoms: Sequence[Atom]) -> list[bool]:
+    return [jnp.ndim(x) > len(traces.shape(atom)) for x, atom in zip(values, atoms, strict=True)]
 
 
 def _widened(
-    values: Sequence[Any], atoms: Sequence[Any], wanted: Sequence[bool], lanes: int
-) -> list[Any]:
-    pairs = zip(values, _mapped(values, atoms), wanted, strict=True)
-    return [widen(value, lanes) if want and not has else value for value, has, want in pairs]
+    values: Values, atoms: Sequence[Atom], lanes: int, wanted: Flags | None = None
+) -> Values:
+    wanted = [True] * len(values) if wanted is None else wanted
+    triples = zip(values, _mapped(values, atoms), wanted, strict=True)
+    return [widen(value, lanes) if want and not has else value for value, has, want in triples]
 
 
-def _evaluate(jaxpr: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
+def _evaluate(jaxpr: Jaxpr, inputs: Values, lanes: int) -> Values:
     inner, invars, consts = traces.open_jaxpr(jaxpr)
     values = dict(zip(invars, [*consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if traces.is_literal(atom) else values[atom]
-
     for equation in inner.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars], lanes)
+        results = _apply(equation, [traces.value_of(x, values) for x in equation.invars], lanes)
         values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in inner.outvars]
+    return [traces.value_of(atom, values) for atom in inner.outvars]
 
 
-def _apply(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
+def _apply(equation: Equation, inputs: Values, lanes: int) -> Values:
     name, mapped = equation.primitive.name, _mapped(inputs, equation.invars)
     if not any(mapped):
         return traces.bind(equation, inputs)
-    if name in _CALLS:
-        return _evaluate(equation.params[_CALLS[name]], inputs, lanes)
+    if is_shared_flag(equation):
+        return [anywhere_mapped(jnp.any(inputs[0]))]
+    if is_rare_branch(equation):
+        return _lane_by_lane(equation, inputs, mapped)
+    if name in CALLS:
+        return _evaluate(equation.params[CALLS[name]], inputs, lanes)
     if name in _CONTROL and not (name == "cond" and mapped[0]):
         return _CONTROL[name](equation, inputs, lanes)
     results = RULES[name](equation, inputs, mapped, lanes) if name in RULES else None
     return _by_vmap(equation, inputs) if results is None else results
 
 
-def _by_vmap(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def _by_vmap(equation: Equation, inputs: Values) -> Values:
     axes = [-1 if mapped else None for mapped in _mapped(inputs, equation.invars)]
     return jax.vmap(lambda *inputs: traces.bind(equation, inputs), axes, -1)(*inputs)
 
 
-def _mapped_outputs(jaxpr: Any, mapped: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on a mapped input. A step counter must not: it drives branches."""
-    inner, invars, consts = traces.open_jaxpr(jaxpr)
-    tainted = {id(var) for var, flag in zip(invars[len(consts) :], mapped, strict=True) if flag}
-    for equation in inner.eqns:
-        name, flags = equation.primitive.name, [id(atom) in tainted for atom in equation.invars]
-        if name in _CALLS:
-            results = _mapped_outputs(equation.params[_CALLS[name]], flags)
-        elif name == "scan" and any(flags):
-            results = _mapped_in_scan(equation, flags)
-        else:
-            results = [any(flags)] * len(equation.outvars)
-        tainted.update(id(var) for var, flag in zip(equation.outvars, results, strict=True) if flag)
-    return [id(atom) in tainted for atom in inner.outvars]
+def _lane_by_lane(equation: Equation, inputs: Values, mapped: Flags) -> Values:
+    def one(own: Values) -> Values:
+        pairs = zip(own, inputs, strict=True)
+        return traces.bind(equation, [shared if x is None else x for x, shared in pairs])
+
+    rows = [jnp.moveaxis(x, -1, 0) if has else None for x, has in zip(inputs, mapped, strict=True)]
+    return [jnp.moveaxis(x, 0, -1) for x in lax.map(one, rows)]
 
 
-def _mapped_in_scan(equation: Any, mapped: Sequence[bool]) -> list[bool]:
-    consts, carried = traces.scan_inputs(equation)
-    flags = list(mapped)
-    while True:
-        outputs = _mapped_outputs(equation.params["jaxpr"], flags)
-        before = flags[consts : consts + carried]
-        after = [a or b for a, b in zip(before, outputs, strict=False)]
-        if after == before:
-            return after + outputs[carried:]
-        flags[consts : consts + carried] = after
-
-
-def _scan(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
+def _scan(equation: Equation, inputs: Values, lanes: int) -> Values:
     consts, carried = traces.scan_inputs(equation)
     body, carry = equation.params["jaxpr"], slice(consts, consts + carried)
-    wanted = _mapped_in_scan(equation, _mapped(inputs, equation.invars))
+    wanted = mapped_results(equation, _mapped(inputs, equation.invars))
 
-    def step(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = _evaluate(body, [*inputs[:consts], *state, *row], lanes)
-        outputs = _widened(outputs, _outvars(body), wanted, lanes)
+    def step(state: Values, row: Values) -> tuple[Values, Values]:
+        outputs = replay(body, [*inputs[:consts], *state, *row], lanes, wanted)
         return outputs[:carried], outputs[carried:]
 
-    first = _widened(inputs[carry], equation.invars[carry], wanted[:carried], lanes)
+    first = _widened(inputs[carry], equation.invars[carry], lanes, wanted[:carried])
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
     last, stacked = lax.scan(step, first, inputs[carry.stop :], **options)
     return [*last, *stacked]
 
 
-def _cond(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
-    def replayed(branch: Any) -> Callable[[], list[Any]]:
-        return lambda: replay(branch, inputs[1:], lanes)
+def _cond(equation: Equation, inputs: Values, lanes: int) -> Values:
+    wanted = mapped_results(equation, _mapped(inputs, equation.invars))
 
+    def replayed(branch: Jaxpr) -> Callable[[], Values]:
+        return lambda: replay(branch, inputs[1:], lanes, wanted)
+
+    if equation.params.get("branches_platforms"):  # only one of them may be lowered
+        results = _by_vmap(equation, inputs)
+        return [x if want else x[..., 0] for x, want in zip(results, wanted, strict=True)]
     return lax.switch(inputs[0], [replayed(branch) for branch in equation.params["branches"]])
 
 
-def _while(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
-    params = equation.params
-    split = params["cond_nconsts"]
-    start = split + params["body_nconsts"]
+def _while(equation: Equation, inputs: Values, lanes: int) -> Values:
+    loop, test, body = Loop.of(equation), *(equation.params[f"{x}_jaxpr"] for x in ("cond", "body"))
+    wanted, apart = mapped_in_while(equation, _mapped(inputs, equation.invars))
+    # A loop that has been through `vmap` tests each entry of its own leading axes.
+    own_axes = len(traces.shape(traces.outputs(test)[0]))
 
-    def going(state: list[Any]) -> Any:
-        return replay(params["cond_jaxpr"], [*inputs[:split], *state], lanes)[0]
+    def going(state: Values) -> Value:
+        return replay(test, [*inputs[loop.test], *state], lanes, [apart])[0]
 
-    def step(state: list[Any]) -> list[Any]:
-        new, go = replay(params["body_jaxpr"], [*inputs[split:start], *state], lanes), going(state)
-        # A finished lane holds still, so that no result depends on its neighbours.
-        pairs = zip(new, state, strict=True)
-        return [lax.select(jnp.broadcast_to(go, old.shape), value, old) for value, old in pairs]
+    def held(go: Value, new: Value, old: Value) -> Value:
+        axes = (*range(own_axes), *[old.ndim - 1] * apart)
+        return lax.select(lax.broadcast_in_dim(go, old.shape, axes), new, old)
 
-    first = _widened(inputs[start:], equation.invars[start:], [True] * len(inputs[start:]), lanes)
-    return lax.while_loop(lambda state: going(state).any(), step, first)
+    def step(state: Values) -> Values:
+        new = replay(body, [*inputs[loop.body], *state], lanes, wanted)
+        if not (apart or own_axes):
+            return new
+        go = going(state)  # what has finished holds still, so that it depends on no neighbour
+        return [held(go, *pair) for pair in zip(new, state, strict=True)]
+
+    first = _widened(inputs[loop.carry], equation.invars[loop.carry], lanes, wanted)
+    return lax.while_loop(lambda state: jnp.any(going(state)), step, first)
 
 
-def _custom_jvp(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
+def _custom_jvp(equation: Equation, inputs: Values, lanes: int) -> Values:
     @jax.custom_jvp
-    def replayed(*inputs: Any) -> list[Any]:
-        return replay(equation.params["call_jaxpr"], inputs, lanes)
+    def replayed(*inputs: Value) -> Values:
+        return replay(equation.params["call_jaxpr"], list(inputs), lanes)
 
     @replayed.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        def rule(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
+        def rule(primals: PyTree, tangents: PyTree) -> PyTree:
             return jax.jvp(lambda *inputs: traces.bind(equation, inputs), primals, tangents)
 
         return vmap_small(rule)(primals, tangents)
 
-    return replayed(*_widened(inputs, equation.invars, [True] * len(inputs), lanes))
+    return replayed(*_widened(inputs, equation.invars, lanes))
 
 
-def _linear_solve(equation: Any, inputs: list[Any], lanes: int) -> list[Any]:
+def _linear_solve(equation: Equation, inputs: Values, lanes: int) -> Values:
     jaxprs, counts = equation.params["jaxprs"], equation.params["const_lengths"]
     ends = list(itertools.accumulate(counts, initial=0))
     right = slice(ends[-1], None)
     if jaxprs.transpose_solve is None or len(equation.outvars) != len(inputs[right]):
         return _by_vmap(equation, inputs)
 
-    def replayed(name: str) -> Callable[..., list[Any]]:
+    def replayed(name: str) -> Callable[..., Values]:
         place = jaxprs._fields.index(name)
         consts = inputs[ends[place] : ends[place + 1]]
         return lambda *arguments: replay(jaxprs[place], [*consts, *arguments[-1]], lanes)
 
-    wide = _widened(inputs[right], equation.invars[right], [True] * len(inputs[right]), lanes)
+    wide = _widened(inputs[right], equation.invars[right], lanes)
     solves = replayed("solve"), replayed("transpose_solve")
     return lax.custom_linear_solve(replayed("matvec"), wide, *solves)
 

@@ -5,93 +5,90 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
 from ...base import traces
+from ...base.traces import Equation, Value
 from ..fusion import once
 
-Results = list[Any] | None
-Rule = Callable[[Any, list[Any], list[bool], int], Results]
+Values = list[Value]
+Results = Values | None
+Rule = Callable[[Equation, Values, list[bool], int], Results]
 
 _ELEMENTWISE = """
 abs add add_any and atan2 bitcast_convert_type ceil clamp complex convert_element_type copy cos cosh
 div eq erf erf_inv exp expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min
-mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sinh
-sqrt square stop_gradient sub tan tanh xor
+mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 _UNROLLED_TERMS = 8
 _STACKED_PIECES = 8
 
 
-def widen(value: Any, lanes: int) -> Any:
+def widen(value: Value, lanes: int) -> Value:
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, lanes), tuple(range(len(shape))))
 
 
-def _all_mapped(inputs: list[Any], mapped: list[bool], lanes: int) -> list[Any]:
+def _all_mapped(inputs: Values, mapped: list[bool], lanes: int) -> Values:
     return [x if has else widen(x, lanes) for x, has in zip(inputs, mapped, strict=True)]
 
 
-def _shape(equation: Any, lanes: int) -> tuple[int, ...]:
-    return (*equation.outvars[0].aval.shape, lanes)
+def _shape(equation: Equation, lanes: int) -> tuple[int, ...]:
+    return (*traces.shape(equation.outvars[0]), lanes)
 
 
-def _elementwise(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _elementwise(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     shape = _shape(equation, lanes)
-    if max(atom.aval.ndim for atom in equation.invars) != len(shape) - 1:
-        return None  # a bitcast between widths
-    if equation.primitive.name == "bitcast_convert_type" and inputs[0].shape != shape:
-        return None
     full = [jnp.broadcast_to(x, shape) for x in _all_mapped(inputs, mapped, lanes)]
     return traces.bind(equation, full)
 
 
-def _unchanged(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _unchanged(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     """For primitives whose parameters count axes from the front."""
     return traces.bind(equation, inputs)
 
 
-def _broadcast(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _broadcast(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     shape = _shape(equation, lanes)
     axes = (*equation.params["broadcast_dimensions"], len(shape) - 1)
     return [lax.broadcast_in_dim(inputs[0], shape, axes)]
 
 
-def _reshape(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _reshape(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     if equation.params["dimensions"] is not None:
         return None
     return [inputs[0].reshape(_shape(equation, lanes))]
 
 
-def _transpose(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _transpose(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     return [lax.transpose(inputs[0], (*equation.params["permutation"], inputs[0].ndim - 1))]
 
 
-def _slice(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _slice(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     starts, limits, strides = (
         equation.params[name] for name in ("start_indices", "limit_indices", "strides")
     )
     return [lax.slice(inputs[0], (*starts, 0), (*limits, lanes), strides and (*strides, 1))]
 
 
-def _dynamic_slice(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _dynamic_slice(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     if any(mapped[1:]) or len(inputs) == 1:
         return None
     starts = (*inputs[1:], jnp.zeros_like(inputs[1]))
     return [lax.dynamic_slice(inputs[0], starts, _shape(equation, lanes))]
 
 
-def _dynamic_update(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _dynamic_update(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     if any(mapped[2:]) or len(inputs) == 2:
         return None
     whole, update = _all_mapped(inputs[:2], mapped[:2], lanes)
     return [lax.dynamic_update_slice(whole, update, (*inputs[2:], jnp.zeros_like(inputs[2])))]
 
 
-def _join(pieces: list[Any], axis: int, shape: tuple[int, ...]) -> Any:
+def _join(pieces: Values, axis: int, shape: tuple[int, ...]) -> Value:
     """XLA does not vectorize a fused concatenation, but it does a selection."""
     if len(pieces) > _STACKED_PIECES or any(piece.shape[axis] != 1 for piece in pieces):
         return lax.concatenate(pieces, axis)
@@ -99,25 +96,25 @@ def _join(pieces: list[Any], axis: int, shape: tuple[int, ...]) -> Any:
     return lax.select_n(position, *(jnp.broadcast_to(piece, shape) for piece in pieces))
 
 
-def _concatenate(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _concatenate(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     pieces = _all_mapped(inputs, mapped, lanes)
     return [_join(pieces, equation.params["dimension"], _shape(equation, lanes))]
 
 
-def _stack(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _stack(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     axis = equation.params["axis"]
     pieces = [lax.expand_dims(x, (axis,)) for x in _all_mapped(inputs, mapped, lanes)]
     return [_join(pieces, axis, _shape(equation, lanes))]
 
 
-def _sum_of_products(factors: list[Any], axes: tuple[int, ...]) -> Any:
+def _sum_of_products(factors: Values, axes: tuple[int, ...]) -> Value:
     """Sum the product of arrays of one shape. A short sum is written out, so that it fuses."""
     shape = factors[0].shape
     lengths = [shape[axis] for axis in axes]
     if not 0 < math.prod(lengths) <= _UNROLLED_TERMS:
         return lax.reduce_sum(functools.reduce(operator.mul, factors), axes)
 
-    def term(position: tuple[int, ...]) -> Any:
+    def term(position: tuple[int, ...]) -> Value:
         starts, limits = [0] * len(shape), list(shape)
         for axis, index in zip(axes, position, strict=True):
             starts[axis], limits[axis] = index, index + 1
@@ -127,14 +124,14 @@ def _sum_of_products(factors: list[Any], axes: tuple[int, ...]) -> Any:
     return lax.squeeze(functools.reduce(operator.add, terms), axes)
 
 
-def _reduce_sum(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _reduce_sum(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     return [_sum_of_products(inputs, tuple(equation.params["axes"]))]
 
 
-def _dot(equation: Any, inputs: list[Any], mapped: list[bool], lanes: int) -> Results:
+def _dot(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
     """A product as a sum over a leading axis, with the result's axes behind it."""
     summed, shared = equation.params["dimension_numbers"]
-    dtype = equation.outvars[0].aval.dtype
+    dtype = traces.dtype(equation.outvars[0])
     if not jnp.issubdtype(dtype, jnp.inexact):
         return None
     operands = _all_mapped([once(x) for x in inputs], mapped, lanes)
