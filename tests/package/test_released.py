@@ -67,6 +67,7 @@ def test_the_commands_keep_their_flags():
 
 
 @pytest.mark.parametrize("call", released.CALLS)
+@pytest.mark.tuned
 @pytest.mark.slow_except("classical", "letkf", "subclass")
 @pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")  # a few rows cannot settle anything
 def test_the_same_key_gives_the_same_result(call):
