@@ -25,7 +25,7 @@ def _is_one_operation(program):
     """Outside `jit`, JAX compiles each operation under its own name, and ours have other names."""
     name = program.removeprefix("jit(").removesuffix(")").lstrip("_")
     known = any(hasattr(module, name) for module in _OPERATIONS) or name in _PARTS_OF_OPERATIONS
-    return known and name not in ("scan", "while_loop", "fori_loop")
+    return known and name not in ("scan", "while_loop", "fori_loop", "block")
 
 
 def is_refused(mistake, message, compilations):
