@@ -1,7 +1,7 @@
 """Checks of arguments, each naming the argument and a remedy."""
 
 import numbers
-from typing import Any
+from types import UnionType
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,41 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .parts import is_traced
+from .types import Numbers, PyTree, UserFunction
 
 
-def as_floats(value: Any) -> Float[Array, "..."]:
-    """An array in JAX's current precision."""
-    return jnp.asarray(value, dtype=float)
+def plain(value: Numbers) -> np.ndarray:
+    """A native NumPy array, with NaN for what is masked or missing. Integers stay if they can."""
+    if hasattr(type(value), "iloc"):
+        return _plain_pandas(value)
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and value.dtype.kind in "biufc":
+        value = (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+    array = np.asarray(value)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def host_floats(name: str, value: Any) -> Float[np.ndarray, "..."]:
+def _plain_pandas(value: Numbers) -> np.ndarray:
+    array = plain(value.to_numpy())
+    if array.dtype != object:
+        return array
+    array = np.where(value.isna().to_numpy(), np.nan, array)
+    numbers = np.array(array.tolist())
+    return numbers if numbers.dtype.kind in "biufc" else array
+
+
+def as_floats(value: Numbers) -> Float[Array, "..."]:
+    """An array in JAX's current precision, from any container."""
+    is_container = not isinstance(value, jax.Array) and hasattr(type(value), "__array__")
+    return jnp.asarray(plain(value) if is_container else value, dtype=float)
+
+
+def host_floats(name: str, value: Numbers) -> Float[np.ndarray, "..."]:
     """A float64 NumPy array, with NaN for what is masked."""
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        return np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+        array = plain(np.ma.asarray(value) if isinstance(value, list | tuple) else value)
+        if array.dtype.kind in "cmM":
+            raise TypeError("it is complex" if array.dtype.kind == "c" else "it holds dates")
+        return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be real numbers in a regular array, but {error}. "
@@ -29,7 +51,7 @@ def host_floats(name: str, value: Any) -> Float[np.ndarray, "..."]:
         ) from None
 
 
-def finite_shape(name: str, value: Any) -> tuple[int, ...]:
+def finite_shape(name: str, value: Numbers) -> tuple[int, ...]:
     """The shape of an array, whose values are checked if they are known."""
     if is_traced(value):
         return jnp.shape(as_floats(value))
@@ -39,7 +61,7 @@ def finite_shape(name: str, value: Any) -> tuple[int, ...]:
     return array.shape
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -47,7 +69,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 
 def check_scalar(
-    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+    name: str, value: Numbers, low: float = 0.0, high: float = np.inf, *, closed: bool = False
 ) -> None:
     """Require one number between `low` and `high`; the ends count only if `closed`."""
     number = value if is_traced(value) else host_floats(name, value)
@@ -60,13 +82,15 @@ def check_scalar(
         raise ValueError(f"`{name}` must lie in {interval}, not at {float(number):g}.")
 
 
-def check_type(name: str, value: Any, kind: Any, example: str) -> None:
+def check_type(
+    name: str, value: object, kind: type | UnionType | tuple[type, ...], example: str
+) -> None:
     if not isinstance(value, kind):
         found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be like {example}, not {found}.")
 
 
-def check_callable(name: str, value: Any, signature: str) -> None:
+def check_callable(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(
             f"`{name}` must be a function of {signature}, not {type(value).__name__}. "
@@ -74,7 +98,7 @@ def check_callable(name: str, value: Any, signature: str) -> None:
         )
 
 
-def call(name: str, function: Any, *arguments: Any) -> Float[Array, "..."]:
+def call(name: str, function: UserFunction, *arguments: PyTree) -> Float[Array, "..."]:
     """Call a user's function while tracing, and name it if it cannot be traced."""
     try:
         result = function(*arguments)

@@ -9,14 +9,19 @@ import uuid
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+
+from .types import Numbers
 
 FORMAT_VERSION = 1
 TEMPORARY_SUFFIX = ".partial"
 
 Arrays = dict[str, np.ndarray]
+Json: TypeAlias = Any
+"""What `json` writes and reads."""
+Header: TypeAlias = dict[str, Json]
 PathLike = str | os.PathLike[str]
 
 
@@ -24,14 +29,17 @@ class DamagedFileError(ValueError):
     """A file that is cut short, altered, or not one of ours."""
 
 
-def to_bytes(kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+def to_bytes(kind: str, header: Mapping[str, Json], arrays: Mapping[str, Numbers]) -> bytes:
     buffer = io.BytesIO()
-    entries: dict[str, Any] = {
+    entries: dict[str, Numbers] = {
         "format_version": FORMAT_VERSION,
         "header": json.dumps({"kind": kind, **header}),
         **arrays,
     }
-    np.savez(buffer, **entries)
+    with zipfile.ZipFile(buffer, "w") as archive:  # as `np.savez`, which would pickle objects
+        for name, value in entries.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
     return buffer.getvalue()
 
 
@@ -62,9 +70,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             temporary.unlink()
 
 
-def read(
-    source: PathLike | bytes, *kinds: str, header_only: bool = False
-) -> tuple[dict[str, Any], Arrays]:
+def read(source: PathLike | bytes, *kinds: str, header_only: bool = False) -> tuple[Header, Arrays]:
     """The header and arrays of a file of one of these kinds. Checksums are verified."""
     name = "the message" if isinstance(source, bytes) else str(source)
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file:
@@ -74,7 +80,7 @@ def read(
     return header, arrays
 
 
-def _parse(name: str, file: IO[bytes], header_only: bool) -> tuple[dict[str, Any], Arrays]:
+def _parse(name: str, file: IO[bytes], header_only: bool) -> tuple[Header, Arrays]:
     try:
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             version = int(archive["format_version"])

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..base.checks import plain
 from ..base.parts import Part, Static
 from ..base.types import AnyArray, Numbers, PyTree
-from .labels import Coordinate, Labels, Mask
+from .labels import Coordinate, Index, Labels, Mask, reordered
 
 try:
     from ..base.parts import Wrapper, hide_function
@@ -62,25 +63,6 @@ def is_foreign(value: object) -> bool:
     if isinstance(value, jax.Array | np.generic | type):
         return False
     return hasattr(type(value), "__array__") or isinstance(value, range)
-
-
-def plain(value: Numbers) -> np.ndarray:
-    """A native NumPy array, with NaN for what is masked or missing. Integers stay if they can."""
-    if hasattr(type(value), "iloc"):
-        return _plain_pandas(value)
-    if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and value.dtype.kind in "biufc":
-        value = (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
-    array = np.asarray(value)
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
-def _plain_pandas(value: Numbers) -> np.ndarray:
-    array = plain(value.to_numpy())
-    if array.dtype != object:
-        return array
-    array = np.where(value.isna().to_numpy(), np.nan, array)
-    numbers = np.array(array.tolist())
-    return numbers if numbers.dtype.kind in "biufc" else array
 
 
 def labels_of(value: Numbers) -> Labels | None:
@@ -139,6 +121,22 @@ def labelled(value: PyTree) -> Labelled:
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(bare)):
         return Labelled(jax.numpy.asarray(bare))
     return Labelled(np.asarray(bare))
+
+
+def along(
+    name: str, array: Labelled, names: Index | None, of: str, axes: tuple[int, ...] | None = None
+) -> AnyArray:
+    """The values with these axes, by default all, in the order of `names`.
+
+    Without `names`, a matrix's columns follow its own rows.
+    """
+    values, indexes = array.values, array.labels.indexes if array.labels else ()
+    if names is None and axes is None and len(indexes) == 2:
+        names, of = indexes[0], "its own rows"
+    for axis, index in enumerate(indexes):
+        if axes is None or axis in axes:
+            values = reordered(name, values, axis, index, names, of)
+    return values
 
 
 def _rebuilt(node: PyTree) -> PyTree:

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 
+from ..base.checks import plain
 from ..base.types import AnyArray, PyTree
-from .containers import Labelled, is_dataset, is_frame, labelled, plain
+from .containers import Labelled, is_dataset, is_frame, labelled
 from .labels import listed
 from .leaves import library
 from .rows import TimeAxis
@@ -82,24 +83,39 @@ def held_inputs(inputs: PyTree, before: PyTree) -> PyTree:
     """Each row's predecessor. A first run's row 0 covers no time, and holds its own."""
     if before is None:
         return jax.tree.map(lambda x: library(x).concatenate([x[:1], x[:-1]]), inputs)
+    if isinstance(inputs, dict) and isinstance(before, dict) and inputs.keys() != before.keys():
+        shared = [name for name in inputs if name in before]  # a drift that reads another fails
+        inputs, before = ({name: table[name] for name in shared} for table in (inputs, before))
     if jax.tree.structure(inputs) != jax.tree.structure(before):
         raise ValueError(
-            f"`inputs` has the columns {_paths(inputs)}, but the run that `start` comes from had "
-            f"{_paths(before)}. Go on with the same ones."
+            f"`inputs` holds {_paths(inputs)}, but the run that `start` comes from had "
+            f"{_paths(before)}. Go on with the same structure."
         )
+    return jax.tree.map_with_path(_after, inputs, before)
 
-    def shifted(path: jax.tree_util.KeyPath, column: AnyArray, last: AnyArray) -> AnyArray:
-        if last.shape != column.shape[1:]:
-            raise ValueError(
-                f"`inputs{jax.tree_util.keystr(path)}` has rows of shape {column.shape[1:]}, but "
-                f"those of the run that `start` comes from had {last.shape}. Keep the shape: with "
-                "`record_from_table`, fix `width`."
-            )
-        return library(column, last).concatenate([last[None], column[:-1]])
 
-    return jax.tree.map_with_path(shifted, inputs, before)
+def _after(path: jax.tree_util.KeyPath, column: AnyArray, last: AnyArray) -> AnyArray:
+    """Two days' tables may differ in width. The narrower is padded, as a table is."""
+    rows = [last[None], column[:-1]]
+    if last.ndim == column.ndim - 1 == 1 and len(last) != column.shape[1]:
+        rows = [_widened(x, max(len(last), column.shape[1])) for x in rows]
+    if rows[0].shape[1:] != rows[1].shape[1:]:
+        raise ValueError(
+            f"`inputs{jax.tree_util.keystr(path)}` has rows of shape {column.shape[1:]}, but "
+            f"those of the run that `start` comes from had {last.shape}. Keep the shape."
+        )
+    return library(*rows).concatenate(rows)
+
+
+def padding(dtype: np.dtype) -> float:
+    return np.nan if dtype.kind in "fc" else 0
+
+
+def _widened(rows: AnyArray, width: int) -> AnyArray:
+    widths = [(0, 0), (0, width - rows.shape[1])]
+    return library(rows).pad(rows, widths, constant_values=padding(rows.dtype))
 
 
 def _paths(tree: PyTree) -> str:
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-    return ", ".join(paths) or "of one array"
+    return ", ".join(paths) or "one array"

@@ -169,7 +169,7 @@ def aligned(
             )
         if not renamed:
             dims = [*have.dims, *absent]
-            values = values.reshape(*values.shape, *(1 for _ in absent))
+            values = values.reshape(values.shape + (1,) * len(absent))
             wanted = [*want.dims, *extra] if extra_last else [*extra, *want.dims]
             axes = [dims.index(dim) for dim in wanted]
             indexes += [None] * len(absent)

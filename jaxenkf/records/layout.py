@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.parts import Static
 from ..base.types import AnyArray, Numbers, PyTree, State
-from .containers import Labelled, labelled, opened
+from .containers import Labelled, along, labelled, opened
 from .labels import Index, reordered
 from .leaves import Leaf, inexact, library
 
@@ -161,8 +161,7 @@ class Layout:
         if values.dtype.kind == "c":
             raise TypeError(f"`{name}` must be real, even for a complex state.")
         if array.labels is not None and values.ndim <= 1 + matrix:
-            for axis, index in enumerate(array.labels.indexes):
-                values = reordered(name, values, axis, index, self.names, "the state")
+            values = along(name, array, self.names, "the state")
         if values.shape in ((), (self.size,), (self.size,) * (1 + matrix)):
             return values
         form = f"the state's shape {leaf.shape}" if self.is_array else "the state's structure"

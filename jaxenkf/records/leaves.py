@@ -99,7 +99,7 @@ class Leaf:
     def spread(self, cells: AnyArray, fill: float) -> AnyArray:
         """From `(..., cells)` to `(..., *shape)`."""
         if self.mask is None:
-            return cells.reshape(*cells.shape[:-1], *self.shape)
+            return cells.reshape(cells.shape[:-1] + self.shape)
         xp = library(cells)
         filler = xp.full((*cells.shape[:-1], 1), fill, xp.result_type(cells, fill))
         return xp.concatenate([cells, filler], axis=-1)[..., self.mask.sources]

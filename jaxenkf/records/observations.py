@@ -1,57 +1,176 @@
-"""Records of observations: taken from the caller's containers, checked, and given back labelled."""
+"""Records of observations: taken from the caller's containers, lined up by labels, and checked."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..base.checks import as_floats, host_floats
 from ..base.parts import is_traced
+from ..base.types import AnyArray, Numbers, PyTree
+from . import dates
+from .containers import (
+    Given,
+    Labelled,
+    along,
+    is_dataset,
+    is_foreign,
+    is_frame,
+    labelled,
+    labels_of,
+)
+from .labels import Index, Labels, counts_up, listed, order
+from .rows import TimeAxis
 
 
-def read_record(name: str, record: Any, times: Any) -> tuple[Any, Any]:
-    """The values, with NaN for what is missing, and the components' names if there are any."""
-    if is_traced(record):
-        return as_floats(record), None
-    if hasattr(record, "data_vars"):
+class Record(NamedTuple):
+    values: AnyArray  # with NaN for what is missing
+    names: np.ndarray | None  # of the components
+    warnings: tuple[str, ...] = ()
+
+
+def read_observations(
+    name: str,
+    record: Numbers,
+    times: TimeAxis,
+    names: np.ndarray | None = None,
+    state_names: Index | None = None,
+) -> Record:
+    """Labelled rows must be `times`, and labelled columns take the order of `names`, if given."""
+    if type(record) is not np.ndarray and is_traced(record):
+        return Record(as_floats(record), names)
+    if is_dataset(record):
         record = record.to_dataarray("observed").transpose(..., "observed")
-    names = None
-    if hasattr(record, "dims"):
-        _check_dimensions(name, record.dims, getattr(times, "dims", ("time",))[0])
-        if record.ndim > 1 and record.dims[-1] in record.coords:
-            names = record[record.dims[-1]].to_numpy()
-    elif hasattr(record, "iloc"):
-        _check_index(name, record.index, times)
-        names = record.columns.to_numpy() if record.ndim == 2 else None
-        record = record.astype(object).where(record.notna(), np.nan).to_numpy()
-    values = host_floats(name, record)
-    if (bad := np.argwhere(np.abs(values) > np.finfo(as_floats(0.0).dtype).max)).size:
+    values, labels, warnings = _values(name, record), labels_of(record), ()
+    if labels is not None and labels.dims:
+        _check_axes(name, labels, times)
+        warnings = _check_rows(name, labels, times)
+        if len(labels.dims) > 1 and labels.indexes[-1] is not None:
+            values, names = _in_order(name, values, np.asarray(labels.indexes[-1]), names)
+            warnings += _doubt_order(name, names, state_names)
+    too_large = np.abs(values) > np.finfo(jax.dtypes.canonicalize_dtype(float)).max
+    if too_large.any():
+        at = np.argwhere(np.atleast_1d(too_large))[0]
+        column = f", column {names[at[-1]]!s}" if names is not None and values.ndim > 1 else ""
         raise ValueError(
-            f"`{name}` is infinite in row {bad[0][-min(values.ndim, 2)]}. Mark a missing value "
+            f"`{name}` is infinite in row {at[-min(len(at), 2)]}{column}. Mark a missing value "
             "with NaN."
         )
-    return values, names
+    return Record(values, names, warnings)
 
 
-def _check_dimensions(name: str, dimensions: tuple[str, ...], time: str) -> None:
-    if len(dimensions) > 1 and dimensions[-1] == time:
-        raise ValueError(
-            f"`{name}` is transposed: its dimensions are {dimensions}, and components come last. "
-            f"Use .transpose(..., {time!r}, {dimensions[-2]!r})."
-        )
+def read_record(name: str, record: Numbers, times: Numbers) -> tuple[AnyArray, np.ndarray | None]:
+    """The values and the components' names, for a caller that may not know the `times`."""
+    axis = TimeAxis(times, 0 if times is None else len(times))
+    return read_observations(name, record, axis)[:2]
 
 
-def _check_index(name: str, index: Any, times: Any) -> None:
-    if is_traced(times) or np.shape(times) != (len(index),) or index.is_monotonic_increasing:
+def _values(name: str, record: Numbers) -> np.ndarray:
+    try:
+        return host_floats(name, record)
+    except TypeError:
+        for column, values in record.items() if is_frame(record) else ():
+            host_floats(f"{name}[{column!r}]", values)  # for the error that names it
+        raise
+
+
+def _check_axes(name: str, labels: Labels, times: TimeAxis) -> None:
+    dims, axis = labels.dims, times.axis_in(labels)
+    if len(dims) < 2:
         return
-    if np.array_equal(np.asarray(index.sort_values()), np.asarray(times)):
+    if axis is None and labels.library == "xarray" and labels.indexes[-2] is not None:
+        rows, columns = (np.asarray(index) for index in labels.indexes[-2:])
+        if dates.are_text(rows) and columns.dtype.kind in "iuf":
+            axis = len(dims) - 1
+    if axis == len(dims) - 1:
+        remedy = (
+            ".T" if labels.library == "pandas" else f".transpose(..., {dims[-1]!r}, {dims[-2]!r})"
+        )
         raise ValueError(
-            f"`{name}` is unsorted: its index holds the `times` in another order. "
-            "Use .sort_index()."
+            f"`{name}` is transposed: time runs along its last axis, where the components belong. "
+            f"Use {remedy}."
+        )
+    if axis is not None and axis < len(dims) - 2:
+        raise ValueError(
+            f"`{name}` has the dimensions {dims}, but a record has a vector for each time. Use "
+            f".stack(observed={dims[axis + 1 :]}), or put replicates first."
         )
 
 
-def shaped(name: str, record: Any, rows: int, size: int) -> Any:
+def _check_rows(name: str, labels: Labels, times: TimeAxis) -> tuple[str, ...]:
+    """Rows are never dropped, moved or made up: an increment means nothing at another time."""
+    match = times.match(name, labels, max(len(labels.dims) - 2, 0))
+    if match is None or np.array_equal(match.rows, np.arange(len(match.labels))):
+        return ()
+    own, is_pandas = listed(match.labels), labels.library == "pandas"
+    if not match.found.any():
+        return (
+            f"`{name}` shares no time with `times`, so its rows were taken by position. Its own "
+            f"are {own}: pass those as `times`, or a plain array if position is what you mean.",
+        )
+    if match.found.all() and len(match.labels) == times.count:
+        raise ValueError(
+            f"`{name}` is unsorted: its index holds the `times` in another order. Use "
+            + (".sort_index()." if is_pandas else f".sortby({labels.dims[-2:][0]!r}).")
+        )
+    if match.found.all():
+        cause = f"Its length is wrong: it has {len(match.labels)} rows for {times.count} times"
+    else:
+        cause = f"It has no row at {listed(np.asarray(times.given)[~match.found])}"
+    raise ValueError(
+        f"The times of `{name}` ({own}) are not `times`. {cause}. Pass its own as `times`, or line "
+        "it up with .reindex, which leaves NaN where it has no value."
+    )
+
+
+def _in_order(
+    name: str, values: np.ndarray, have: np.ndarray, want: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column that an earlier run had, and this record lacks, was not observed."""
+    if want is None:
+        return values, have
+    known = set(want.tolist())
+    strangers = [label for label in have.tolist() if label not in known]
+    if strangers and not (counts_up(have) or counts_up(want)):
+        raise ValueError(
+            f"`{name}` has the columns {listed(strangers)}, which the run that `start` comes from "
+            f"had not: its were {listed(want)}. Rename them, or pass a plain array."
+        )
+    if not strangers and (absent := known - set(have.tolist())):
+        blank = np.full((*values.shape[:-1], len(absent)), np.nan)
+        values = np.concatenate([values, blank], axis=-1)
+        have = np.fromiter([*have.tolist(), *absent], object)
+    places = order(name, have, want, "the earlier run's columns")
+    return values if places is None else values[..., places], want
+
+
+def _doubt_order(name: str, names: np.ndarray, state_names: Index | None) -> tuple[str, ...]:
+    if state_names is None or len(names) != len(state_names):
+        return ()
+    columns, variables = names.tolist(), np.asarray(state_names).tolist()
+    if columns == variables or set(columns) != set(variables):
+        return ()
+    return (
+        f"The columns of `{name}` ({listed(names)}) are the state's variables "
+        f"({listed(state_names)}) in another order. They are matched to the values of `g` by "
+        "position: unless `g` reorders them, put the columns in the state's order.",
+    )
+
+
+def by_columns(
+    name: str, value: PyTree, names: np.ndarray | None, axes: tuple[int, ...] | None = None
+) -> PyTree:
+    """A setting for each observed component, in the order of the record's columns.
+
+    `axes` run over the components; by default all do. What has no labels is returned as it is.
+    """
+    if not (isinstance(value, Given | Labelled) or is_foreign(value)):
+        return value
+    return along(name, labelled(value), names, "the record's columns", axes)
+
+
+def shaped(name: str, record: AnyArray, rows: int, size: int) -> AnyArray:
     """The record with shape `(..., rows, size)`, or an error that says what is wrong."""
     shape, wanted = record.shape, f"({rows}, {size})"
     full = (*shape, 1) if len(shape) == 1 else shape
@@ -66,7 +185,7 @@ def shaped(name: str, record: Any, rows: int, size: int) -> Any:
     raise ValueError(f"`{name}` has shape {shape}, but must have shape {wanted}. {cause}")
 
 
-def check_aligned(record: Any, rows: int) -> None:
+def check_aligned(record: AnyArray, rows: int) -> None:
     """Row 0 of increments covers no time."""
     if is_traced(record) or record.ndim == 0 or record.shape[-min(record.ndim, 2)] != rows:
         return

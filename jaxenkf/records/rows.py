@@ -36,6 +36,10 @@ class TimeAxis:
         dims = getattr(self.given, "dims", None)
         return dims[0] if dims else getattr(self.given, "name", None)
 
+    @property
+    def _is_known(self) -> bool:
+        return self.given is not None and not is_traced(self.given)
+
     def axis_in(self, labels: Labels) -> int | None:
         """The axis that is known to run along time: by its name, or else by its labels."""
         is_xarray = labels.library == "xarray"
@@ -47,9 +51,9 @@ class TimeAxis:
         dated = [axis for axis, index in axes if dates.are_dates(index)]
         if len(dated) == 1:
             return dated[0]
-        if is_xarray and not is_traced(self.given):
+        if is_xarray and self._is_known:
             same = [axis for axis, index in axes if np.array_equal(index, np.asarray(self.given))]
-            if len(same) == 1 and not counts_up(self.given):
+            if len(same) == 1 and (len(axes) == len(labels.dims) or not counts_up(self.given)):
                 return same[0]
         named = [i for i, dim in enumerate(labels.dims) if dim in ("time", "times", "date", "t")]
         return named[0] if len(named) == 1 else None
@@ -57,7 +61,7 @@ class TimeAxis:
     def match(self, name: str, labels: Labels, axis: int) -> Match | None:
         """`None` if this axis' labels say nothing about the times, so that positions count."""
         index = labels.indexes[axis]
-        if index is None or is_traced(self.given) or self._came_with(index):
+        if index is None or not self._is_known or self._came_with(index):
             return None
         have, want = np.asarray(index), np.asarray(self.given)
         if dates.are_dates(have) and dates.are_dates(want):

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import as_floats, host_floats
+from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers, PyTree
 from . import dates
-from .containers import plain
 from .inputs import held_inputs, last_row, read_inputs
 from .leaves import library
 from .rows import TimeAxis

@@ -1,7 +1,7 @@
 """Results that save to a versioned file, and checkpoints that know whose they are."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,50 +10,14 @@ import numpy as np
 from ..base import storage
 from ..base.checks import as_floats, call
 from ..base.parts import Part
-from ..base.results import Result
 from ..base.traces import under_transformation
 from ..models.model import Model
 from ..numerics.draws import FullPrecision, Key, check_key, key_words
+from ..records.files.stored import Stored, load
 from ..replicates.checkpoint import Checkpoint
 from ..replicates.identity import Identity, describe, describe_function
 
-_KINDS: dict[str, type["Stored"]] = {}
-
-
-class Stored(Result):
-    """Static fields go into the file's JSON header, and the others are its arrays."""
-
-    kind: ClassVar[str]
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        _KINDS[cls.kind] = cls
-
-    def save(self, path: storage.PathLike) -> None:
-        """Write a NumPy `.npz` file at `path`, whole or not at all."""
-        header, arrays = {}, {}
-        for field in dataclasses.fields(self):
-            (header if field.metadata.get("static") else arrays)[field.name] = getattr(
-                self, field.name
-            )
-        storage.write_atomically(path, storage.to_bytes(self.kind, header, arrays))
-
-    @classmethod
-    def load(cls, path: storage.PathLike) -> Self:
-        """Read what `save` wrote."""
-        return _read(path, cls.kind)
-
-
-def _read(path: storage.PathLike, *kinds: str) -> Any:
-    header, arrays = storage.read(path, *kinds)
-    result = _KINDS[header.pop("kind")]
-    settings = {name: tuple(x) if isinstance(x, list) else x for name, x in header.items()}
-    return result(**settings, **arrays)
-
-
-def load(path: storage.PathLike) -> Any:
-    """Read a study or a twin experiment that was written by its `save`."""
-    return _read(path, *_KINDS)
+__all__ = ["Stored", "load", "open_checkpoint"]
 
 
 def _describe_functions(name: str, model: Model, span: tuple[float, float]) -> Identity:
