@@ -1,3 +1,5 @@
 """Users' containers in and out: times, dates, labels, state layouts, inputs and tables."""
 
-__all__: list[str] = []
+from .tables.reports import Reports, record_from_table
+
+__all__ = ["Reports", "record_from_table"]

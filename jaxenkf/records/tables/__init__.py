@@ -1,0 +1,1 @@
+"""Long tables of reports, as people keep them."""

@@ -1,0 +1,168 @@
+"""One column of a table as numbers or as times. What could be read in two ways is refused."""
+
+import re
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+
+from ...base.checks import plain
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+_BLANKS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>")
+_GROUPED = r"[-+]?\d*(?:[,' ’]\d+|\.\d{3}(?=[.,]))+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
+_DAY_AND_MONTH = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4})(?!\d)"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ].*)?)?|\d{8}T\d.*"
+_NAMED_MONTH = (
+    r"(?=.*(?<![:+\d])\d{4}(?!\d))(?=.*\b(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)).*"
+)
+_ZONE = r"\d:?\d\d(?:\.\d+)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|(?<=[:T\d])[+-]\d\d:?\d\d| [+-]\d\d:?\d\d)$"
+
+
+def _refuse(column: "Series", bad: "Series", cause: str) -> NoReturn:
+    place = int(np.argmax(bad.to_numpy()))
+    raise ValueError(
+        f"Column {column.name!r} of `table` holds {str(column.iloc[place])!r} in line "
+        f"{column.index[place]} (counting from 0), {cause}"
+    )
+
+
+def _uncategorized(column: "Series") -> "Series":
+    return column.astype(object).infer_objects() if column.dtype == "category" else column
+
+
+def _holds_text(column: "Series") -> bool:
+    return column.dtype.kind in "OUT" and any(isinstance(x, str) for x in column.unique())
+
+
+def _tidied(column: "Series") -> "Series":
+    """The entries that are not blank, as text with plain spaces and signs."""
+    text = column.dropna().astype(str).astype(object).str.normalize("NFKC").str.strip()
+    text = text.str.replace("−", "-").str.removeprefix("'")
+    return text[~text.str.lower().isin(_BLANKS)]
+
+
+def as_numbers(column: "Series", *, required: bool) -> np.ndarray | None:
+    """With NaN where it is blank. A column that is not `required` may be of words: `None`."""
+    import pandas
+
+    column = _uncategorized(column)
+    if (values := plain(column)).dtype.kind in "biuf":
+        return values
+    text = _tidied(column)
+    numbers = pandas.to_numeric(text, errors="coerce")
+    if not (bad := numbers.isna()).any():
+        return plain(numbers.reindex(column.index))
+    grouped = text.str.fullmatch(_GROUPED)
+    if (bad & grouped).any() and (required or grouped[bad].all()):
+        _refuse(
+            text,
+            bad & grouped,
+            "a number stored as text with a decimal comma or a thousands separator, which could "
+            'be either. Say which when reading it, as in pandas.read_csv(..., decimal=",").',
+        )
+    if required:
+        _refuse(text, bad, "which is no number. Correct it, or make it NaN if there is no value.")
+    return None
+
+
+def as_times(column: "Series") -> "Series":
+    """Numbers, dates or durations. Every line must have one."""
+    import pandas
+
+    column = _uncategorized(column)
+    if _holds_text(column):
+        text = _tidied(column)
+        if (
+            text.str.fullmatch(rf"{_GROUPED}|[-+]?[\d.]+").all()
+            and not text.str.count(r"\.").max() > 1
+        ):
+            column = pandas.Series(
+                as_numbers(column, required=True), column.index, name=column.name
+            )
+        else:
+            column = _dates(text).reindex(column.index)
+    elif column.dtype == object:
+        column = _alike(column)
+    if column.isna().any():
+        _refuse(column, column.isna(), "so its value has no time. Give one, or drop that line.")
+    if column.dtype.kind in "iuf":
+        _check_not_packed(column)
+    return column
+
+
+def _alike(column: "Series") -> "Series":
+    """Python's objects as one kind of time."""
+    import pandas
+
+    if pandas.api.types.infer_dtype(column) not in ("datetime", "date", "datetime64"):
+        return column.infer_objects()
+    zoned = column.dropna().map(lambda date: getattr(date, "tzinfo", None) is not None)
+    _check_zones(column.dropna(), zoned)
+    return pandas.to_datetime(column, utc=bool(zoned.any()))
+
+
+def _check_zones(column: "Series", zoned: "Series") -> None:
+    if zoned.any() and not zoned.all():
+        _refuse(column, ~zoned, "with no time zone, while other lines have one. Give all a zone.")
+
+
+def _check_not_packed(column: "Series") -> None:
+    """As numbers, 20240131 and 20240201 lie 70 days apart."""
+    import pandas
+
+    values = plain(column)
+    for digits, form in ((8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+        years = values // 10 ** (digits - 4)
+        if ((years >= 1850) & (years <= 2150) & (values == np.round(values))).all():
+            text = np.unique(values).astype(np.int64).astype(str)
+            if pandas.to_datetime(text, format=form, errors="coerce").notna().all():
+                _refuse(
+                    column,
+                    column.notna(),
+                    "which could be a date or a number. For dates, use pandas.to_datetime(..., "
+                    f"format={form!r}); for numbers, subtract the first.",
+                )
+
+
+def _dates(text: "Series") -> "Series":
+    distinct = text.drop_duplicates()
+    written = distinct.str.match(_DAY_AND_MONTH)
+    is_clear = distinct.str.fullmatch(_YEAR_FIRST) | distinct.str.fullmatch(
+        _NAMED_MONTH, case=False
+    )
+    if (bad := ~(written | is_clear)).any():
+        _refuse(
+            distinct,
+            bad,
+            "which is no date, or leaves the order of day, month and year open. Convert the column "
+            "with pandas.to_datetime(..., format=...).",
+        )
+    zoned = distinct.str.contains(_ZONE, flags=re.IGNORECASE) & distinct.str.contains(r":|T\d")
+    _check_zones(distinct, zoned)
+    orders = (r"\3-\2-\1", r"\3-\1-\2") if written.any() else (r"\g<0>",)
+    readings = [
+        _parse(distinct.str.replace(_DAY_AND_MONTH, order, regex=True), bool(zoned.any()))
+        for order in orders
+    ]
+    whole = [reading for reading in readings if reading.notna().all()]
+    if not whole:
+        _refuse(distinct, readings[0].isna(), "which is no date written as the others are.")
+    if (differ := whole[0] != whole[-1]).any():
+        _refuse(
+            distinct,
+            differ,
+            "where the order of day and month is ambiguous. Convert the column first, as with "
+            'pandas.to_datetime(..., format="%d/%m/%Y").',
+        )
+    return text.map(whole[0].set_axis(distinct.to_numpy()))
+
+
+def _parse(text: "Series", utc: bool) -> "Series":
+    """NaT for what is no date. pandas would swap a month above 12 for the day, so that is too."""
+    import pandas
+
+    months = text.str.extract(r"^\d{4}[-/.](\d{1,2})(?!\d)", expand=False).astype(float)
+    text = text.where(~(months > 12), "")
+    return pandas.to_datetime(text, format="mixed", errors="coerce", utc=utc)

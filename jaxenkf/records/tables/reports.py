@@ -1,0 +1,185 @@
+"""From a table with one line for each measurement to a record with one row for each time."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...base.checks import check_count, plain
+from ...base.results import Report, Result, counted
+from ...base.types import Numbers
+from ..containers import is_dataset, is_frame
+from ..inputs import padding
+from ..labels import listed
+from .columns import as_numbers, as_times
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+
+class Reports(Result):
+    """The result of `record_from_table`: the arguments of `assimilate`, under their names.
+
+    Attributes:
+        times: The distinct times, in increasing order.
+        observations: `(len(times), width)`, padded with NaN.
+        inputs: The other numeric columns by name, each of that shape. Integers are padded with 0.
+        left_out: The names of the columns that hold no numbers.
+    """
+
+    times: Numbers
+    observations: Float[np.ndarray, "times width"]
+    inputs: dict[Hashable, np.ndarray]
+    left_out: tuple[Hashable, ...] = eqx.field(static=True, default=())
+
+    def report(self) -> Report:
+        counts = np.isfinite(self.observations).sum(axis=1)
+        text = (
+            f"{counted(int(counts.sum()), 'report')} at {counted(len(counts), 'time')}, with "
+            f"{counts.min()} to {counts.max()} at each, in a record of width "
+            f"{self.observations.shape[1]}. Inputs: {', '.join(map(str, self.inputs)) or 'none'}."
+        )
+        if self.left_out:
+            text += f" Left out, since they are no numbers: {', '.join(map(str, self.left_out))}."
+        return [text]
+
+
+def _trimmed(name: Hashable) -> Hashable:
+    return name.strip(" \t\ufeff\xa0") if isinstance(name, str) else name
+
+
+def _frame(table: Numbers, time: Hashable) -> "DataFrame":
+    """A frame whose index numbers the lines, with a named index among its columns."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("`record_from_table` needs pandas: run `pip install pandas`.") from None
+    if is_dataset(table):
+        table = table.to_dataframe()
+    elif isinstance(table, pandas.Series):
+        table = table.to_frame()
+    elif hasattr(type(table), "to_pandas"):
+        table = table.to_pandas()
+    elif isinstance(table, dict | list) or getattr(getattr(table, "dtype", 0), "names", None):
+        table = pandas.DataFrame(table)
+    if not is_frame(table):
+        raise TypeError(
+            f"`table` must be a pandas DataFrame, not {type(table).__name__}. Read a file with "
+            "pandas.read_csv first."
+        )
+    frame = table.reset_index(drop=True)
+    for level, name in enumerate(table.index.names):
+        if name is None and level == 0 and time in (None, "index"):
+            name = "index"
+        if name is not None and name not in frame.columns:
+            frame[name] = table.index.get_level_values(level)
+    frame = frame.rename(columns=_trimmed)
+    if not frame.columns.is_unique:
+        twice = listed(frame.columns[frame.columns.duplicated()])
+        raise ValueError(f"`table` has several columns named {twice}. Rename them.")
+    return frame
+
+
+def _column(frame: "DataFrame", argument: str, name: Hashable) -> "Series":
+    if not isinstance(name, Hashable):
+        raise TypeError(f"`{argument}` must be the name of one column, not {type(name).__name__}.")
+    if _trimmed(name) in frame.columns:
+        return frame[_trimmed(name)]  # pyright: ignore[reportReturnType]
+    remedy = "Name one of these" + ', or "index" for an index with no name' * (argument == "time")
+    if (
+        any(_trimmed(name) != x and str(name) in str(x) for x in frame.columns)
+        or frame.shape[1] < 2
+    ):
+        remedy += "; if the file was read wrongly, give pandas.read_csv its `sep` or `skiprows`"
+    raise ValueError(
+        f"`{argument}` is {name!r}, but the columns of `table` are "
+        f"{', '.join(map(repr, frame.columns))}. {remedy}."
+    )
+
+
+def _input(column: "Series", has_value: np.ndarray) -> np.ndarray | None:
+    values = as_numbers(column.loc[has_value], required=False)
+    # pandas holds integers as floats once a line is blank, and those lines are gone now.
+    was_widened = column.dtype == np.float64 and column.loc[~has_value].isna().any()
+    if values is not None and was_widened and (np.abs(values) < 2**53).all():
+        return values.astype(np.int64) if (values == np.round(values)).all() else values
+    return values
+
+
+def _order(
+    rows: np.ndarray, values: np.ndarray, inputs: dict[Hashable, np.ndarray], words: "DataFrame"
+) -> Int[np.ndarray, " lines"]:
+    """By time, then the inputs in the order of their names, the words, and last the value."""
+
+    def is_line_number(name: Hashable) -> bool:
+        return str(name).startswith("Unnamed: ")
+
+    keys = [inputs[name] for name in sorted(inputs, key=str) if not is_line_number(name)]
+    for name in sorted(words.columns, key=str):
+        keys.append(words[name].astype(str).factorize(sort=True)[0])
+    return np.lexsort([values, *reversed(keys), rows])
+
+
+def record_from_table(
+    table: Numbers, *, time: Hashable, value: Hashable, width: int | None = None
+) -> Reports:
+    """Turn a table with one line for each measurement, in any order, into a record.
+
+    Lines with no value are dropped. Each time's reports are put in one fixed order, whatever the
+    table's, so a column of the record is no station: `g` reads where each was taken from `inputs`.
+
+    Args:
+        table: A pandas DataFrame, or what makes one, such as a dict of columns.
+        time: The column, or the index, with the times: numbers, dates, or dates as text.
+        value: The column with the measurements.
+        width: The number of columns of the record, by default the fullest time's reports. Random
+            draws depend on it, and a new width compiles again, so a daily job fixes it.
+    """
+    frame = _frame(table, time)
+    times = _column(frame, "time", "index" if time is None else time)
+    measured = _column(frame, "value", value)
+    values = np.asarray(as_numbers(measured, required=True), np.float64)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Column {value!r} of `table` is infinite in line {np.argmax(np.isinf(values))} "
+            "(counting from 0). Mark a missing value with NaN."
+        )
+    if not (has_value := ~np.isnan(values)).any():
+        raise ValueError(
+            f"Column {value!r} of `table` holds no value. To go on with no data, use `forecast`."
+        )
+    rows, distinct = as_times(times.loc[has_value]).factorize(sort=True)
+    others = frame.drop(columns=[times.name, measured.name])
+    columns = {name: _input(column, has_value) for name, column in others.items()}
+    inputs = {name: column for name, column in columns.items() if column is not None}
+    words = others.loc[has_value].drop(columns=list(inputs))
+    order = _order(rows, values[has_value], inputs, words)
+    counts = np.bincount(rows)
+    width = _checked_width(width, counts, distinct)
+    filled = np.arange(width)[None] < counts[:, None]
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        record = np.full(filled.shape, padding(column.dtype), column.dtype)
+        record[filled] = column[order]
+        return record
+
+    return Reports(
+        distinct if getattr(distinct, "tz", None) else plain(distinct.to_series()),
+        padded(values[has_value]),
+        {name: padded(column) for name, column in inputs.items()},
+        tuple(words.columns),
+    )
+
+
+def _checked_width(width: int | None, counts: np.ndarray, times: Numbers) -> int:
+    if width is None:
+        return int(counts.max())
+    check_count("width", width)
+    if counts.max() > width:
+        raise ValueError(
+            f"`width` is {width}, but there are {counts.max()} reports at "
+            f"{times[int(counts.argmax())]}. Raise `width`: no report is ever dropped."
+        )
+    return width
