@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from types import ModuleType
 
 import jax
@@ -31,6 +32,11 @@ def inexact(name: str, values: AnyArray) -> AnyArray:
         raise TypeError(f"`{name}` must hold numbers, but {error}. Convert it first.") from None
 
 
+def plain_name(path: str) -> str:
+    """A path in a tree as a name, such as `u` or `ocean_salt`."""
+    return "_".join(word for word in re.split(r"[.\[\]'/]", path) if word)
+
+
 @dataclasses.dataclass(frozen=True)
 class Leaf:
     """`path` is how a user reaches it, such as `['u']`. It is empty for a state of one array."""
@@ -51,9 +57,7 @@ class Leaf:
 
     @property
     def name(self) -> str:
-        """The path as a plain name, such as `u` or `ocean_salt`."""
-        words = "".join(" " if letter in ".[]'" else letter for letter in self.path)
-        return "_".join(words.split())
+        return plain_name(self.path)
 
     def read(self, name: str, given: PyTree, *, extra_last: bool = False) -> AnyArray:
         """The numbers of `given`, in this leaf's order if both have labels."""

@@ -62,7 +62,8 @@ def as_numbers(column: "Series", *, required: bool) -> np.ndarray | None:
             "a number stored as text with a decimal comma or a thousands separator, which could "
             'be either. Say which when reading it, as in pandas.read_csv(..., decimal=",").',
         )
-    if required:
+    # Mostly decimals are a measurement with a slip in it. Whole numbers may be stations' codes.
+    if required or (bad.mean() < 0.5 and text[~bad].str.contains(".", regex=False).any()):
         _refuse(text, bad, "which is no number. Correct it, or make it NaN if there is no value.")
     return None
 

@@ -88,10 +88,7 @@ def _column(frame: "DataFrame", argument: str, name: Hashable) -> "Series":
     if _trimmed(name) in frame.columns:
         return frame[_trimmed(name)]  # pyright: ignore[reportReturnType]
     remedy = "Name one of these" + ', or "index" for an index with no name' * (argument == "time")
-    if (
-        any(_trimmed(name) != x and str(name) in str(x) for x in frame.columns)
-        or frame.shape[1] < 2
-    ):
+    if frame.shape[1] < 2 or any(str(x).startswith("Unnamed: ") for x in frame.columns):
         remedy += "; if the file was read wrongly, give pandas.read_csv its `sep` or `skiprows`"
     raise ValueError(
         f"`{argument}` is {name!r}, but the columns of `table` are "
@@ -112,11 +109,7 @@ def _order(
     rows: np.ndarray, values: np.ndarray, inputs: dict[Hashable, np.ndarray], words: "DataFrame"
 ) -> Int[np.ndarray, " lines"]:
     """By time, then the inputs in the order of their names, the words, and last the value."""
-
-    def is_line_number(name: Hashable) -> bool:
-        return str(name).startswith("Unnamed: ")
-
-    keys = [inputs[name] for name in sorted(inputs, key=str) if not is_line_number(name)]
+    keys = [inputs[name] for name in sorted(inputs, key=str)]
     for name in sorted(words.columns, key=str):
         keys.append(words[name].astype(str).factorize(sort=True)[0])
     return np.lexsort([values, *reversed(keys), rows])
@@ -151,7 +144,8 @@ def record_from_table(
             f"Column {value!r} of `table` holds no value. To go on with no data, use `forecast`."
         )
     rows, distinct = as_times(times.loc[has_value]).factorize(sort=True)
-    others = frame.drop(columns=[times.name, measured.name])
+    nameless = [name for name in frame.columns if str(name).startswith("Unnamed: ")]
+    others = frame.drop(columns=[times.name, measured.name, *nameless])
     columns = {name: _input(column, has_value) for name, column in others.items()}
     inputs = {name: column for name, column in columns.items() if column is not None}
     words = others.loc[has_value].drop(columns=list(inputs))
