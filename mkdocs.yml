@@ -1,31 +1,69 @@
 site_name: jaxenkf
-theme: readthedocs
+site_description: Ensemble Kalman filters in JAX
+use_directory_urls: false # so that the built site also opens from disk
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from elsewhere
+  navigation_depth: 2
+extra_css: [style.css]
+exclude_docs: hooks/
+hooks:
+  - docs/hooks/formulas.py
+  - docs/hooks/notebooks.py
+  - docs/hooks/reference.py
 nav:
-  - index.md
-  - models.md
-  - filters.md
-  - records.md
-  - studies.md
-  - tuning.md
-  - scale.md
-  - errors.md
-  - paper.md
-  - mathematics.md
-  - benchmarks.md
-  - formats.md
-  - architecture.md
-  - api.md
+  - Start:
+      - Overview: index.md
+      - start.md
+  - How to:
+      - models.md
+      - filters.md
+      - records.md
+      - studies.md
+      - tuning.md
+      - scale.md
+  - Notebooks:
+      - notebooks/1-continuous-limit.md
+      - notebooks/2-your-own-data.md
+      - notebooks/3-chaos.md
+      - notebooks/4-tuning.md
+      - notebooks/5-large-study.md
+  - Explanation:
+      - mathematics.md
+      - paper.md
+      - architecture.md
+  - Reference:
+      - api.md
+      - errors.md
+      - formats.md
+      - benchmarks.md
 validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
   anchors: warn
+markdown_extensions:
+  - attr_list
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } } # as GitHub's
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            heading_level: 3
+            docstring_section_style: list
+            filters: ["!^_", "!^(report|excerpt)$"]
+            heading_level: 2
             inherited_members: [plot, save, load, rotate]
             members_order: source
+            merge_init_into_class: true
+            separate_signature: true
             show_bases: false
+            show_root_full_path: false
             show_root_heading: true
             show_source: false

@@ -32,14 +32,14 @@ def error_label(measure: str, kind: Kind, on: On) -> str:
     return f"{measure}\n{when[kind]}"
 
 
-def _lost(error: Error, replicates: int | None = None) -> str:
+def lost_note(error: Error, replicates: int | None = None) -> str:
     """For a legend: the most replicates that a level lost."""
     most, fewest = int(error.diverged.max()), int(error.diverged.min())
     among = f" of {replicates:,}" if replicates else ""
     return f"{'up to ' * (fewest < most)}{most:,}{among} diverged" if most else ""
 
 
-def _points(ax: Drawn, error: Error, label: str | None) -> None:
+def draw_points(ax: Drawn, error: Error, label: str | None) -> None:
     order, series = np.argsort(error.at), len(ax.containers)
     mean = np.where(error.mean > 0, error.mean, np.nan)[order]
     margin = np.nan_to_num(Z95 * error.stderr[order], posinf=0)
@@ -53,7 +53,7 @@ def _points(ax: Drawn, error: Error, label: str | None) -> None:
         ax.set_yscale("log")
 
 
-def _guide(ax: Drawn, error: Error, slope: float) -> None:
+def draw_guide(ax: Drawn, error: Error, slope: float) -> None:
     """A reference slope, just under all the series that asked for it."""
     name = f"slope {slope:g}".replace("-", "−")
     if not (error.mean > 0).all():
@@ -64,18 +64,18 @@ def _guide(ax: Drawn, error: Error, slope: float) -> None:
         x, y = np.asarray(line.get_xydata())[0]
         height = min(height, y / x**slope)
         line.remove()
-    dashes = "--" if abs(slope) == 1 else ":" if slope in (0.5, 2) else "-."
+    dashes = {1: "--", 0.5: ":"}.get(abs(slope), "-.")
     ax.plot(ends, height * ends**slope, dashes, color=GREY, linewidth=1, label=name)
 
 
-def _legend(name: str, rate: Rate | None, lost: str) -> str:
+def rate_legend(name: str, rate: Rate | None, lost: str) -> str:
     slope = f": slope {rate.cell().replace('-', '−')}" if rate else ""
     return name + slope + (f"\n{lost}" if lost else "")
 
 
 @draw.register
 def _(error: Error, ax: Canvas, *, label: str | None) -> Drawn:
-    _points(ax := axes(ax), error, ", ".join(filter(None, [label, _lost(error)])) or None)
+    draw_points(ax := axes(ax), error, ", ".join(filter(None, [label, lost_note(error)])) or None)
     return finish(
         ax, "members" if error.at.dtype.kind == "i" else "step $h$", "mean over replicates"
     )
@@ -96,8 +96,8 @@ def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | N
     ax, rate = axes(ax), None if why_no_rate(error) else study.rate(kind, on)
     nearest = [] if rate is None else [s for s in (0.25, 0.5, 2) if abs(rate.slope / s - 1) < 0.2]
     name = label or study.filter_name
-    _points(ax, error, _legend(name, rate, _lost(error, study.replicates)))
-    _guide(ax, error, nearest[0] if nearest else 1)
+    draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
+    draw_guide(ax, error, nearest[0] if nearest else 1)
     show_warnings(ax, study.warnings, name)
     return finish(ax, "step $h$", error_label(study.measure_name, kind, on))
 
@@ -106,8 +106,8 @@ def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | N
 def _(study: EnsembleSizeStudy, ax: Canvas, *, label: str | None) -> Drawn:
     ax, error, name = axes(ax), study.error(), label or study.filter_name
     rate = None if why_no_rate(error) else study.rate()
-    _points(ax, error, _legend(name, rate, _lost(error, len(study.ok))))
-    _guide(ax, error, -1)
+    draw_points(ax, error, rate_legend(name, rate, lost_note(error, len(study.ok))))
+    draw_guide(ax, error, -1)
     show_warnings(ax, study.warnings, name)
     return finish(ax, "members", "mean-square error of the mean")
 
@@ -127,3 +127,6 @@ def _(growth: Growth, ax: Canvas) -> Drawn:
     ax.set_yscale("log")
     show_warnings(ax, study.warnings)
     return finish(ax, "horizon", error_label(study.measure_name, "sup_of_mean", growth.on))
+
+
+_points, _guide, _legend, _lost = draw_points, draw_guide, rate_legend, lost_note

@@ -8,8 +8,10 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf.cli.main import main
+from jaxenkf.cli.paper import bench
 
 from ..support.common import SIGMAS, close, slope_is
+from ..support.processes import ROOT
 
 pytestmark = pytest.mark.slow_except("rates-")
 
@@ -47,8 +49,9 @@ def test_slopes_are_those_of_a_numpy_transcription(saved, experiment, name, slop
         assert abs(rate.slope - slope) < SIGMAS * np.hypot(rate.stderr, TRANSCRIBED / 4), view
 
 
-def test_the_supremum_over_all_times_is_h_log_one_over_h(saved):
-    study = saved("rates", "modified")
+@pytest.mark.parametrize("name", ["modified"], ids=["rates-modified"])  # so it is run just once
+def test_the_supremum_over_all_times_is_h_log_one_over_h(saved, name):
+    study = saved("rates", name)
     error, logs = study.error("mean_of_sup"), -np.log2(study.steps)
     scaled, margin = error.mean / study.steps, SIGMAS * error.stderr / study.steps
     assert np.all(np.abs(scaled - np.polyval(np.polyfit(logs, scaled, 1), logs)) < margin)
@@ -132,3 +135,19 @@ def test_the_cheapest_setting_splits_the_error_as_the_slopes_say(saved):
     balance = plan.step_error * steps.rate(on="grid").slope / plan.sampling_error
     close(balance, -sizes.rate().slope, rtol=0.05)
     assert plan.extrapolated
+
+
+@pytest.mark.parametrize(
+    "experiments", [["rates", "unperturbed", "square_roots"]], ids=["rates-once"]
+)
+def test_a_study_that_experiments_share_runs_once(experiments, tmp_path, monkeypatch):
+    ran, stand_in = [], jk.load(ROOT / "tests/data/format-1/convergence.npz")
+
+    def study(model, filter, **options):
+        ran.append(filter)
+        return stand_in
+
+    monkeypatch.setattr(bench, "convergence_study", study)
+    assert main(["paper", "--only", *experiments, "--out", str(tmp_path)]) == 0
+    assert len(ran) == 6  # the paper's four filters, the ETKF and the EAKF
+    assert len(list(tmp_path.glob("*.png"))) == 3

@@ -3,8 +3,6 @@
 import ast
 import importlib.util
 
-import jaxenkf as jk
-
 from ..support.processes import ROOT, finish, start
 
 FLOORS = [
@@ -43,9 +41,3 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused if a backend has started
 print(jax.device_count("cpu"))
 """
     assert finish(start("-c", code))[0].strip() == "3"
-
-
-def test_every_public_name_is_documented():
-    assert [name for name in jk.__all__ if not getattr(jk, name).__doc__] == []
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
-    assert [n for n in jk.__all__ if n != "__version__" and f"jaxenkf.{n}" not in reference] == []

@@ -1,14 +1,26 @@
 """Studies draw on the caller's axes, with labels, and show as tables."""
 
+import re
+
+import equinox as eqx
+import numpy as np
+
 import jaxenkf as jk
+from jaxenkf.studies.bounds.result import QUANTITIES
+from jaxenkf.studies.rates.convergence_result import VIEWS
 
 from ..support.common import close
-from ..support.figures import drawn
+from ..support.figures import drawn, warnings_on
 from ..support.processes import ROOT
 
 
 def _saved(name):
     return jk.load(ROOT / f"tests/data/format-1/{name}.npz")
+
+
+def _words_on(ax):
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    return " ".join([ax.get_xlabel(), ax.get_ylabel(), *legend])
 
 
 def test_studies():
@@ -21,3 +33,29 @@ def test_studies():
     counts = _saved("twin").rank_histogram
     close([bar.get_height() for bar in drawn(_saved("twin").plot).patches], counts / counts.sum())
     assert study.plot().get_yscale() == "log"
+
+
+def test_a_figure_says_how_many_replicates_diverged():
+    study = _saved("convergence")
+    assert "diverged" not in _words_on(drawn(study.plot))
+    ok = np.array(study.ok)
+    ok[1, 0] = False
+    study = eqx.tree_at(lambda study: study.ok, study, ok)
+    assert "up to 1 of 4 diverged" in _words_on(drawn(study.plot))
+    assert "up to 1 diverged" in _words_on(drawn(study.error().plot))
+    for plot in (study.plot, study.plot_growth):
+        assert "1 at step 0.125" in warnings_on(drawn(plot))
+    for name in ("size", "bounds", "twin"):
+        result = _saved(name)
+        ok = np.array(result.ok)
+        ok[1] = False
+        shown = warnings_on(drawn(eqx.tree_at(lambda result: result.ok, result, ok).plot))
+        assert re.search("diverged|broke down", shown), name
+
+
+def test_labels_are_words_and_not_names_from_the_code():
+    study, bounds = _saved("convergence"), _saved("bounds")
+    figures = [study.plot(kind=kind, on=on) for kind, on in VIEWS] + [study.plot_growth()]
+    figures += [bounds.plot(quantity=quantity) for quantity in QUANTITIES]
+    assert len({ax.get_ylabel() for ax in figures}) == len(VIEWS) + len(QUANTITIES)
+    assert [words for words in map(_words_on, figures) if "_" in words] == []

@@ -17,7 +17,8 @@ from .bench import BOUNDED, MEMBERS, Bench, Finding, listed, slope
 def unbounded(bench: Bench) -> Finding:
     """The outlook: a linear and a cubic observation function."""
     rows, axes = [], panels(2)
-    for name, ax in zip(("linear_g", "cubic_g"), axes, strict=True):
+    titles = {"linear_g": "observing $x$", "cubic_g": "observing $x^3$"}
+    for (name, title), ax in zip(titles.items(), axes, strict=True):
         for filter in (classical(MEMBERS), modified(MEMBERS), mixed(MEMBERS)):
             study = bench.rates(f"{name}-{filter.name}", filter, MODELS[name].build())
             study.plot(ax, on="grid")
@@ -25,7 +26,7 @@ def unbounded(bench: Bench) -> Finding:
             rows.append(
                 [name, filter.name, *slopes, listed(study.diverged / study.replicates, ".1%")]
             )
-        ax.set_title(name.replace("_", " "))
+        ax.set_title(title)
     header = ["model", "filter", "sup_of_mean, all", "sup_of_mean, grid", "diverged at each step"]
     return Finding([Table(header, rows)], axes[0].figure)
 
@@ -35,7 +36,9 @@ def square_roots(bench: Bench) -> Finding:
     rows, (ax,) = [], panels(1)
     for analysis in (ETKF(), EAKF(), DEnKF()):
         name = type(analysis).__name__
-        study = bench.rates(name, EnKF(MEMBERS, analysis))
+        filter = EnKF(MEMBERS, analysis)
+        study = bench.rates("mixed" if isinstance(analysis, DEnKF) else name, filter)
+        bench.save(name, study)
         study.plot(ax, on="grid", label=name)
         rows.append([name, slope(study), slope(study, on="grid"), study.error(on="grid").cell(-1)])
     header = ["analysis", "sup_of_mean, all", "sup_of_mean, grid", "grid error at the finest step"]
@@ -46,10 +49,11 @@ def chaos(bench: Bench) -> Finding:
     """Lorenz-63 and Lorenz-96: how the error grows with the horizon."""
     rows, axes = [], panels(2)
     options = {"horizon": 4.0, "steps": [2.0**-n for n in range(7, 10)], "reference_step": 2.0**-12}
-    for name, ax in zip(("lorenz63", "lorenz96"), axes, strict=True):
+    titles = {"lorenz63": "Lorenz-63", "lorenz96": "Lorenz-96"}
+    for (name, title), ax in zip(titles.items(), axes, strict=True):
         model, replicates = MODELS[name].build(), max(2, bench.replicates // 4)
         study = bench.rates(name, classical(16), model, replicates=replicates, **options)
-        study.plot_growth(ax, on="grid").set_title(name)
+        study.plot_growth(ax, on="grid").set_title(title)
         for until in (0.5, 1, 2, 4):
             error, rate = study.error(on="grid", until=until), slope(study, on="grid", until=until)
             rows.append([name, f"{until}", error.cell(-1), rate, listed(study.diverged, "d")])
@@ -64,7 +68,7 @@ def ensemble_size(bench: Bench) -> Finding:
     for name, model in (("linear", systems.linear()), ("bounded", BOUNDED)):
         arguments = ensemble_size_study, model, filter, times
         sizes[name] = study = bench.run(f"size-{name}", *arguments, members=[8, 16, 32, 64])
-        study.plot(left, label=name)
+        study.plot(left, label=f"{name} model")
         rows.append([name, study.reference, study.rate().cell()])
     steps = bench.rates(
         "mean-error", classical(32), measure=MeanError(), steps=2.0 ** -np.arange(2, 7)

@@ -57,8 +57,9 @@ def run(options: argparse.Namespace) -> None:
     check_count("replicates", replicates, 32)
     folder = writable_folder(options.out)
     studies = writable_folder(folder / "studies")
-    for name in options.only:
-        bench = Bench(replicates, jax.random.key(options.seed), studies, options.checkpoint)
+    bench = Bench(replicates, jax.random.key(options.seed), studies, options.checkpoint)
+    for name in dict.fromkeys(options.only):
+        bench.warnings.clear()
         report, figure = EXPERIMENTS[name](bench)
         text = as_text([f"{name}. {EXPERIMENTS[name].__doc__}", *report, *bench.warnings])
         print(text, end="\n\n\n", flush=True)

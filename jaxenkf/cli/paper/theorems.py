@@ -4,7 +4,7 @@ import numpy as np
 
 from ...base.results import Table, plus_minus
 from ...filters.enkf import classical, mixed, modified, unperturbed
-from ...plot.style import colour
+from ...plot.style import colour, finish
 from ...studies.bounds.study import bounds_study
 from ...studies.rates.convergence_result import VIEWS, view_name
 from ...studies.rates.measures import FractionalError, WeightedError
@@ -24,8 +24,8 @@ def rates(bench: Bench) -> Finding:
             -np.log2(study.steps), over_step, "o-", color=colour(len(rows)), label=filter.name
         )
         rows.append([filter.name, *(slope(study, *v) for v in VIEWS[:4]), listed(over_step, ".0f")])
-    scaled.set(xlabel="$\\log_2(1/h)$", ylabel="(mean_of_sup, all) / $h$", ylim=0)
-    scaled.legend(fontsize="small")
+    finish(scaled, "halvings of the step, $\\log_2(1/h)$", f"{right.get_ylabel()}, over $h$")
+    scaled.set_ylim(bottom=0)
     header = ["filter", *(view_name(*view) for view in VIEWS[:4]), "(mean_of_sup, all) / h"]
     return Finding([Table(header, rows)], left.figure)
 
@@ -79,7 +79,7 @@ def initial_gap(bench: Bench) -> Finding:
     rows, (ax,) = [], panels(1)
     for exponent in (0.125, 0.25, 0.75):
         study = bench.rates(f"gap-{exponent}", classical(MEMBERS), initial_gap=exponent)
-        study.plot(ax, label=f"γ = {exponent}")
+        study.plot(ax, label=f"start $h^{{{exponent}}}$ apart")
         expected = f"{min(1, 2 * exponent):g}"
         rows.append([f"{exponent}", expected, slope(study), slope(study, on="grid")])
     header = ["γ", "expected", "sup_of_mean, all", "sup_of_mean, grid"]
@@ -124,7 +124,7 @@ def pitfalls(bench: Bench) -> Finding:
     for factor in (4, 16, 64):
         options = {"steps": STEPS[:3], "reference_step": STEPS[2] / factor} | many
         study = bench.rates(f"reference-{factor}", classical(MEMBERS), **options)
-        study.plot(right, label=f"{factor} times finer")
+        study.plot(right, label=f"reference {factor} times finer")
         biases.append([f"{factor}", study.error().cell(-1)])
     tails = Table(["members", "tail index, (members − d) / 2", "measured"], rows)
     bias = Table(["reference, times finer", "sup_of_mean at h = 1/64"], biases)

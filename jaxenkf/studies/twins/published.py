@@ -5,9 +5,9 @@ for Lorenz-63. The filter settings and scores are the ones that DAPPER lists for
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ...filters.analyses.kinds import EAKF, ETKF, DEnKF, PerturbedObs
 from ...filters.enkf import EnKF
@@ -26,7 +26,7 @@ class Setup:
 
     model: Model
     filter: EnKF
-    times: Any
+    times: Float[np.ndarray, " times"]
     burn_in: float
     rmse: float
 
