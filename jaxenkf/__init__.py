@@ -16,29 +16,34 @@ from .filters.analyses.kinds import (
     PerturbedObs,
     UnperturbedObs,
 )
-from .filters.cycle import Diagnostics
+from .filters.cycle import Cycle
 from .filters.enkf import EnKBF, EnKF, classical, mixed, modified, unperturbed
 from .filters.inflation import *  # noqa: F403
+from .filters.inflation.interface import Inflation
 from .filters.inflation.relaxation import RTPP, RTPS
 from .filters.iterative import *  # noqa: F403
 from .filters.localization import *  # noqa: F403
 from .filters.localization.gaspari_cohn import GaspariCohn
 from .filters.localization.taper import Taper
 from .filters.model_noise import DeterministicNoise, SampledNoise
+from .filters.schemes import Scheme
+from .filters.stages import Diagnostics, Forecast, Row, Step, Weighed
 from .models import systems
-from .models.dynamics import SDE, Transition
+from .models.dynamics.sde import SDE
+from .models.dynamics.solvers import RK4, Euler
+from .models.dynamics.transition import Transition
 from .models.linear import Linear
 from .models.model import Model
 from .models.observations import Increments, Samples
 from .models.outside import *  # noqa: F403
 from .models.priors import Ensemble, Gaussian
-from .models.solvers import RK4, Euler
 from .numerics.draws import FullPrecision, Noise
 from .records import *  # noqa: F403
 from .runs.assimilation import assimilate
 from .runs.inversion import *  # noqa: F403
 from .runs.results import FilterState, Run, Smoothed
-from .runs.simulation import Simulation, simulate
+from .runs.simulation import simulate
+from .runs.simulation_result import Simulation
 from .runs.smoothing import smooth
 from .studies.bounds.result import BoundsStudy
 from .studies.bounds.study import bounds_study
@@ -74,6 +79,7 @@ __all__ = [
     "Constants",
     "ConvergenceStudy",
     "CoupledPath",
+    "Cycle",
     "DEnKF",
     "DamagedFileError",
     "DeterministicNoise",
@@ -87,12 +93,14 @@ __all__ = [
     "Evidence",
     "FilterState",
     "Fit",
+    "Forecast",
     "FractionalError",
     "FullPrecision",
     "GainAnalysis",
     "GaspariCohn",
     "Gaussian",
     "Increments",
+    "Inflation",
     "Linear",
     "MeanError",
     "Model",
@@ -102,19 +110,23 @@ __all__ = [
     "PerturbedObs",
     "Plan",
     "Rate",
+    "Row",
     "Run",
     "SampledNoise",
     "Samples",
+    "Scheme",
     "Setup",
     "Simulation",
     "Smoothed",
     "SquaredError",
+    "Step",
     "StudyWarning",
     "Taper",
     "Transition",
     "TwinExperiment",
     "UnperturbedObs",
     "Update",
+    "Weighed",
     "WeightedError",
     "__version__",
     "assimilate",

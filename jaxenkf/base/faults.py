@@ -1,41 +1,64 @@
-"""Why a run broke down: a code that a scan can carry, and its message."""
+"""Why a run broke down or is doubtful: a code that a scan can carry, and its sentences."""
 
 import enum
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int32
 
 from .parts import is_traced
+from .types import AnyArray, Flag, PyTree, Tree
 
-Tree = TypeVar("Tree")
 Code = Int32[Array, ""]
+"""One bit for each `Fault` and each `Doubt`."""
 
 
 class BreakdownError(RuntimeError):
     """A run produced NaN or infinity. The message names the time, the cause and a remedy."""
 
 
-class Fault(enum.IntEnum):
-    NONE = 0
-    TIMES = 1
-    DATA = 2
-    START = 3
-    MODEL_COV = 4
-    SINGULAR = 5
-    DYNAMICS = 6
-    OBSERVATION_COV = 7
-    OBSERVATION = 8
-    WIDTH = 9
-    ANALYSIS = 10
-    NO_LIMIT = 11
+class Fault(enum.IntFlag):
+    """In the order of a cycle, so that the lowest bit is the cause and the others its effects."""
 
+    TIMES = enum.auto()
+    GAP = enum.auto()
+    DATA = enum.auto()
+    START = enum.auto()
+    MODEL_COV = enum.auto()
+    SINGULAR = enum.auto()
+    DYNAMICS = enum.auto()
+    OBSERVATION_COV = enum.auto()
+    OBSERVATION = enum.auto()
+    POSITIONS = enum.auto()
+    WIDTH = enum.auto()
+    NO_LIMIT = enum.auto()
+    ANALYSIS = enum.auto()
+
+
+class Doubt(enum.IntFlag):
+    """Stored results hold these numbers, so each keeps its own."""
+
+    LONG_STEP = 1 << 16
+    OVERSHOOT = 1 << 17
+    ROUNDED_TIME = 1 << 18
+    LOST_STEPS = 1 << 19
+    INDEX = 1 << 20
+    PRECISION = 1 << 21
+    UNCONVERGED = 1 << 22
+
+
+_FAULTS = np.int32(sum(Fault))
 
 _EXPLANATIONS = {
     Fault.TIMES: "`times` do not increase strictly. Sort the record and merge repeated times.",
+    Fault.GAP: "`dt` does not divide the gap between two of `times`. Round the times to whole "
+    "steps.",
     Fault.DATA: "`observations` are infinite, or row 0 of an `Increments` record is neither zero "
     "nor NaN. Mark a missing value with NaN, and begin increments at row 1.",
     Fault.START: "the initial ensemble is not finite. Check the prior, or go on from a run that "
@@ -45,65 +68,113 @@ _EXPLANATIONS = {
     Fault.SINGULAR: "the ensemble covariance is singular, and `DeterministicNoise` inverts it. "
     "Start from a wider prior, add members, or use `SampledNoise`.",
     Fault.DYNAMICS: "the forecast (the drift, diffusion or step) gave NaN or infinity. Check that "
-    "function's domain, or take shorter steps: raise `substeps`, or use `RK4`.",
+    "function's domain, or take shorter steps: raise `substeps`, or use `RK4`. If only a few "
+    "members fail, raise the filter's `max_failed`.",
     Fault.OBSERVATION_COV: "the observation's `cov` is no covariance. Keep it finite, symmetric "
     "and positive definite at every time.",
     Fault.OBSERVATION: "the observation function `g` gave NaN or infinity. Make it finite for "
-    "every state that a member can reach.",
+    "every state that a member can reach, or raise the filter's `max_failed`.",
+    Fault.POSITIONS: "`observation_positions` gave NaN for a value that was observed, or a "
+    "latitude beyond 90. Give each observed value a position, or mark the value as missing.",
     Fault.WIDTH: "`half_width` is not positive, or exceeds `max_half_width`, which would cut the "
     "taper off. Raise `max_half_width`.",
+    Fault.NO_LIMIT: "a numeric `inflation` other than 1 has no continuous limit. Use RTPS or RTPP.",
     Fault.ANALYSIS: "the analysis overflowed or met a matrix that is not definite. Use float64, "
     "shorter steps, less inflation or a larger observation `cov`; on a periodic domain, keep "
     "`half_width` below a quarter of the period.",
-    Fault.NO_LIMIT: "a numeric `inflation` other than 1 has no continuous limit. Use RTPS or RTPP.",
+}
+
+_WARNINGS = {
+    Doubt.LONG_STEP: "A step is too long for the drift, so the forecast overshoots. Give the "
+    "`SDE` a `max_step`, or raise `substeps`.",
+    Doubt.OVERSHOOT: "`DeterministicNoise` overshoots, since one step's noise is far larger than "
+    "the ensemble's variance. Raise `substeps`, widen the prior, or use `SampledNoise`.",
+    Doubt.ROUNDED_TIME: "The model's functions see times that are rounded by much of a step. "
+    "Shift the times to start near zero (times - times[0]), or use float64.",
+    Doubt.LOST_STEPS: "Steps are too small beside the state, and are lost in its rounding. Use "
+    "float64, take fewer `substeps`, or subtract a constant from the state.",
+    Doubt.INDEX: "A function of the model used an index that is out of range, which JAX replaces "
+    "by the nearest. Check its indices, and give a table that varies in time as `inputs`.",
+    Doubt.PRECISION: "The analysis lost digits to rounding, so its spread cannot be trusted. Use "
+    "float64, narrow the prior, or subtract a constant from the state.",
+    Doubt.UNCONVERGED: "The iterations did not converge in some rows. Raise `iterations`, or "
+    "shorten the `lag`.",
 }
 
 
-def finite(tree: Any) -> Bool[Array, ""]:
+def finite(tree: PyTree) -> Bool[Array, ""]:
     result = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         result &= jnp.isfinite(leaf).all()
     return result
 
 
-def unless(fine: Any, fault: Fault) -> Code:
-    return jnp.where(fine, jnp.int32(0), jnp.int32(fault))
+def unless(fine: Flag, otherwise: Fault | Doubt) -> Code:
+    return jnp.where(fine, np.int32(0), np.int32(otherwise))
 
 
 def first(*codes: Code) -> Code:
-    """The first code that is a fault: later ones are its consequences."""
-    result = jnp.int32(0)
-    for code in reversed(codes):
-        result = jnp.where(code != 0, code, result)
-    return result
+    """All that these codes say."""
+    return functools.reduce(operator.or_, codes) if codes else jnp.int32(0)
+
+
+def is_sound(code: Code) -> Bool[Array, ""]:
+    """Whether it holds no fault. It may hold doubts."""
+    return code & _FAULTS == 0
 
 
 class Status(NamedTuple):
-    """A run's first fault, and how many rows it had finished before it."""
+    """A run's first faults, how many rows it had finished before them, and its doubts till then."""
 
     fault: Code
     row: Code
+    doubts: Code
 
     @staticmethod
-    def fresh(fault: Code) -> "Status":
-        return Status(fault, jnp.int32(0))
+    def fresh(code: Code) -> "Status":
+        return Status(code & _FAULTS, jnp.int32(0), code & ~_FAULTS)
 
-    def after(self, fault: Code) -> "Status":
-        fault = first(self.fault, fault)
-        return Status(fault, jnp.where(fault == 0, self.row + 1, self.row))
+    def noting(self, code: Code) -> "Status":
+        code = jnp.where(self.fault == 0, code, 0)
+        return Status(self.fault | code & _FAULTS, self.row, self.doubts | code & ~_FAULTS)
+
+    def after(self, code: Code) -> "Status":
+        """One row later."""
+        noted = self.noting(code)
+        return noted._replace(row=jnp.where(noted.fault == 0, self.row + 1, self.row))
 
 
-def explain(status: Status, time_of_row: Callable[[int], Any]) -> str:
-    row, cause = int(status.row), _EXPLANATIONS[Fault(int(status.fault))]
-    return f"The run broke down at time {time_of_row(row)} (row {row}): {cause}"
+def doubted(doubts: AnyArray | None) -> tuple[str, ...]:
+    """A sentence for each doubt of one run, or of any of several."""
+    if doubts is None:
+        return ()
+    counts = {doubt: np.count_nonzero(np.asarray(doubts) & int(doubt)) for doubt in Doubt}
+    return tuple(
+        _WARNINGS[doubt] + share(count, np.size(doubts)) for doubt, count in counts.items() if count
+    )
 
 
-def raise_on_fault(result: Tree, status: Status, time_of_row: Callable[[int], Any]) -> Tree:
+def share(count: int, runs: int) -> str:
+    """What a warning adds when it holds for only some replicates."""
+    return "" if count == runs else f" This holds for {count:,} of {runs:,} replicates."
+
+
+def explain(status: Status, time_of_row: Callable[[int], object]) -> str:
+    row, faults = int(status.row), int(status.fault)
+    cause = _EXPLANATIONS[Fault(faults & -faults)]
+    return " ".join(
+        [f"The run broke down at time {time_of_row(row)} (row {row}): {cause}"]
+        + [f"Before that: {sentence}" for sentence in doubted(status.doubts)]
+    )
+
+
+def raise_on_fault(result: Tree, status: Status, time_of_row: Callable[[int], object]) -> Tree:
     """Raise now, or, inside a JAX transformation, when the result is computed."""
     if not is_traced(status):
         if status.fault:
             raise BreakdownError(explain(status, time_of_row))
         return result
     advice = "Run it outside jit or vmap to see the time, or pass `throw=False` and read `ok`."
-    messages = [f"The run broke down: {cause} {advice}" for cause in _EXPLANATIONS.values()]
-    return eqx.branched_error_if(result, status.fault != 0, status.fault - 1, messages)
+    messages = [f"The run broke down: {_EXPLANATIONS[fault]} {advice}" for fault in Fault]
+    cause = jnp.argmax(jnp.stack([status.fault & int(fault) != 0 for fault in Fault]))
+    return eqx.branched_error_if(result, status.fault != 0, cause, messages)

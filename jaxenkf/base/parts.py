@@ -71,9 +71,9 @@ def function_field(default: Any = dataclasses.MISSING, *, kw_only: bool = False)
     return eqx.field(default=default, kw_only=kw_only, converter=hide_function)
 
 
-def fixed_field(default: Any = dataclasses.MISSING) -> Any:
+def fixed_field(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     """A field for an array that stays known at compile time."""
-    return eqx.field(default=default, converter=hide_array)
+    return eqx.field(default=default, kw_only=kw_only, converter=hide_array)
 
 
 def ranged_field(domain: str, default: Any = dataclasses.MISSING) -> Any:

@@ -4,13 +4,15 @@ import abc
 
 import jax.numpy as jnp
 
-from ..base.faults import Code, Fault, finite, unless
+from ..base.faults import Code, Doubt, Fault, finite, first, unless
 from ..base.parts import Part
-from ..models.dynamics import Forcing, Normal, add_samples
+from ..models.dynamics.interface import Forcing, Normal, add_samples
 from ..numerics.covariance import apply, as_matrix
 from ..numerics.ensembles import Members, center, covariance
 from ..numerics.roots import inverse_root
 from ..numerics.solves import cholesky, diagonal, invert, solve_lower
+
+_MOST_GROWTH = 2  # of the variance, in one step; the formula then gives a third too much
 
 
 class ModelNoise(Part):
@@ -50,7 +52,7 @@ class DeterministicNoise(ModelNoise):
         anomalies = center(moved if forcing.duration is None else before)[1]
         spread = covariance(anomalies, anomalies)
         if forcing.duration is None:
-            factor = cholesky(spread)
+            factor, doubts = cholesky(spread), first()
             pivots = diagonal(factor) ** 2
             growth = jnp.eye(size) + solve_lower(
                 factor, solve_lower(factor, as_matrix(forcing.cov)).T
@@ -61,8 +63,12 @@ class DeterministicNoise(ModelNoise):
             )
         else:
             inverse, pivots = invert(spread)
-            push = anomalies @ apply(forcing.duration / 2 * forcing.cov, inverse)
+            rate = apply(forcing.duration / 2 * forcing.cov, inverse)
+            push = anomalies @ rate
+            doubts = unless(~jnp.any(2 * diagonal(rate) > _MOST_GROWTH), Doubt.OVERSHOOT)
         rounding = 16 * size * jnp.finfo(spread.dtype).eps
         regular = jnp.all(pivots > rounding * diagonal(spread))
         fault = unless(regular | ~finite(spread), Fault.SINGULAR)
-        return moved + jnp.where(regular, push, jnp.nan), fault
+        return moved + jnp.where(regular, push, jnp.nan), first(
+            fault, jnp.where(regular, doubts, 0)
+        )

@@ -1,11 +1,11 @@
 """A function that is known to be linear."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, finite_shape
 from ..base.parts import Part
+from ..base.types import Numbers, Scalar
+from ..records.containers import array_field
 
 
 class Linear(Part):
@@ -15,7 +15,7 @@ class Linear(Part):
     its reference in `ensemble_size_study`.
     """
 
-    matrix: Any
+    matrix: Numbers = array_field()
 
     def __check_init__(self) -> None:
         if len(shape := finite_shape("Linear.matrix", self.matrix)) != 2:
@@ -24,5 +24,5 @@ class Linear(Part):
                 "number, and jnp.diag(v) for a diagonal."
             )
 
-    def __call__(self, t: Any, x: Float[Array, " d"]) -> Float[Array, " n"]:
+    def __call__(self, t: Scalar, x: Float[Array, " d"]) -> Float[Array, " n"]:
         return as_floats(self.matrix) @ x

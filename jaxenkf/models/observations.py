@@ -1,24 +1,28 @@
 """What is measured, and with what noise."""
 
 import abc
-from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.checks import call, check_callable
-from ..base.parts import Part, function_field, ranged_field
+from ..base.checks import as_floats, check_callable, host_floats
+from ..base.parts import Part, fixed_field, function_field, is_traced
+from ..base.types import Numbers, Scalar, UserFunction
 from ..numerics.covariance import check_cov
-from ..numerics.ensembles import Members
+from ..records.containers import array_field
 from ..records.times import Interval
+
+Values = Float[Array, " p"]
+Predicted = Float[Array, "members p"]
 
 
 class Observation(Part):
     """A row has mean `exposure × g(t, x)` and covariance `exposure × cov`."""
 
-    g: Any = function_field()
-    cov: Any = ranged_field("covariance")
+    g: UserFunction = function_field()
+    cov: Numbers = array_field("covariance")
 
     def __check_init__(self) -> None:
         check_callable("g", self.g, "(t, x)")
@@ -30,20 +34,15 @@ class Observation(Part):
         return f"{type(self).__name__}.cov"
 
     @abc.abstractmethod
-    def exposure(self, interval: Interval) -> Float[Array, ""]:
+    def exposure(self, interval: Interval) -> Scalar:
         """For how long the row has gathered signal and noise."""
 
-    def predict(self, time: Float[Array, ""], ensemble: Members) -> Float[Array, "members p"]:
-        values = jax.vmap(lambda x: jnp.atleast_1d(call("g", self.g, time, x)))(ensemble)
-        if values.ndim != 2 or values.shape[1] == 0:
-            raise ValueError(
-                f"`g` must return a vector of shape (p,), not {values.shape[1:]}. Flatten it."
-            )
-        return values
+    def gathered(self, predicted: Predicted) -> Predicted:
+        """The same predictions, written so that they can be averaged."""
+        return predicted
 
-    def size(self, dimension: int) -> int:
-        """The number of observed components, for a state of this dimension."""
-        return jax.eval_shape(self.predict, jnp.zeros(()), jnp.zeros((1, dimension))).shape[1]
+    def difference(self, values: Values, predicted: Values) -> Values:
+        return values - predicted
 
 
 class Samples(Observation):
@@ -52,21 +51,63 @@ class Samples(Observation):
     Attributes:
         g: A function of `(t, x)` for one state.
         cov: The noise covariance. A function of `t` is called at the row's own time.
+        period: For angles: one number, or one for each component with infinity where there is
+            none. Predictions are then averaged, and innovations taken, the short way round.
     """
 
-    def exposure(self, interval: Interval) -> Float[Array, ""]:
+    period: Numbers = fixed_field(None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.period is not None and not is_traced(self.period):
+            period = host_floats("period", self.period)
+            if period.ndim > 1 or not (period > 0).all():
+                raise ValueError(
+                    "`period` must be one positive number, or one for each component with np.inf "
+                    f"where there is none, not {self.period!r:.60}."
+                )
+
+    def exposure(self, interval: Interval) -> Scalar:
         return jnp.ones(())
+
+    def _periods(self, size: int) -> tuple[Array, Values]:
+        """Which components are angles, and their periods, with 1 for the others."""
+        period = as_floats(self.period)
+        if period.shape not in ((), (size,)):
+            raise ValueError(
+                f"`period` has shape {period.shape}, but `g` returns {size} components. Give one "
+                "number, or one for each."
+            )
+        period = jnp.broadcast_to(period, (size,))
+        return jnp.isfinite(period), jnp.where(jnp.isfinite(period), period, 1)
+
+    def _turns(self, gaps: Predicted) -> Predicted:
+        """The whole periods in each gap, as lengths."""
+        is_angle, period = (x[None] for x in self._periods(gaps.shape[1]))
+        return jnp.where(is_angle, period * jnp.round(lax.stop_gradient(gaps) / period), 0)
+
+    def gathered(self, predicted: Predicted) -> Predicted:
+        if self.period is None:
+            return predicted
+        radian = self._periods(predicted.shape[1])[1] / (2 * np.pi)
+        angles = (predicted - predicted[:1]) / radian[None]
+        middle = radian * jnp.arctan2(jnp.sin(angles).sum(axis=0), jnp.cos(angles).sum(axis=0))
+        return predicted - self._turns(predicted - (predicted[0] + middle)[None])
+
+    def difference(self, values: Values, predicted: Values) -> Values:
+        gap = values - predicted
+        return gap if self.period is None else gap - self._turns(gap[None])[0]
 
 
 class Increments(Observation):
     """Increments of the path `dY = g(t, X) dt + cov^(1/2) dV`.
 
-    Row `k` covers `(times[k-1], times[k]]`, so row 0 is zero or NaN.
+    Row `k` covers `(times[k-1], times[k]]`, so row 0 is zero or NaN. Where the dynamics take
+    several steps in a row, `g` is averaged over them.
 
     Attributes:
         g: A function of `(t, x)` for one state.
         cov: The noise covariance per unit time. A function of `t` is called at the row's own time.
     """
 
-    def exposure(self, interval: Interval) -> Float[Array, ""]:
+    def exposure(self, interval: Interval) -> Scalar:
         return jnp.where(interval.length > 0, interval.length, 1)

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from ..base.checks import check_count, check_scalar
 from ..base.parts import Part
-from .dynamics import SDE, Transition
+from .dynamics.sde import SDE
+from .dynamics.solvers import RK4, Euler
+from .dynamics.transition import Transition
 from .linear import Linear
 from .model import Model
 from .observations import Increments, Observation, Samples
 from .priors import Gaussian
-from .solvers import RK4, Euler
 
 State = Float[Array, " d"]
 

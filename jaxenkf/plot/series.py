@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.results import draw
-from ..filters.cycle import Diagnostics
+from ..filters.stages import Diagnostics
 from ..records.observations import read_record, shaped
 from ..records.series import Series
 from ..runs.results import Estimate, Run
-from ..runs.simulation import Simulation
+from ..runs.simulation_result import Simulation
 from .style import GREY, Z95, axes, check_index, colour, finish
 
 if TYPE_CHECKING:

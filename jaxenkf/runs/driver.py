@@ -1,104 +1,77 @@
 """The one scan that drives a filter through a record."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..base.faults import Fault, Status, finite, first, unless
-from ..filters.cycle import Cycle, Setting, Step, setting_of
-from ..filters.enkf import Filter
-from ..models.model import Model, check_model
+from ..base.types import AnyArray, Index, PyTree
+from ..filters.cycle import Cycle
+from ..filters.stages import Row, Step
 from ..numerics.draws import Draws, Noise
 from ..numerics.ensembles import Members
-from ..records.dates import TimeUnit
-from ..records.observations import check_aligned, read_record, shaped
-from ..records.times import Interval, Moment, Timeline, read_times
+from ..records.observations import shaped
+from ..records.times import Interval
 
-
-class Row(NamedTuple):
-    """One row of a record, or a stack of them. Its number addresses its random draws."""
-
-    interval: Interval
-    values: Any
-    number: Any
+Keep = Callable[[Row, Step], PyTree]
 
 
 class Carry(NamedTuple):
+    """What one row hands to the next."""
+
     ensemble: Members
     status: Status
+    memory: PyTree = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The arguments that `assimilate`, `smooth` and `tune` share, read and checked."""
-
-    setting: Setting
-    timeline: Timeline
-    record: Any
-    names: Any
-
-
-def read_problem(
-    model: Model,
-    filter: Filter,
-    times: Any,
-    observations: Any,
-    time_unit: TimeUnit | None,
-    after: Moment | None = None,
-) -> Problem:
-    timeline = read_times(times, time_unit, after)
-    check_model("model", model, timeline.intervals)
-    record, names = read_record("observations", observations, times)
-    if model.is_continuous and after is None:
-        check_aligned(record, len(timeline.intervals.end))
-    return Problem(setting_of(model, filter), timeline, record, names)
-
-
-def rows_of(cycle: Cycle, intervals: Interval, record: Any, index: Any, done: Any = 0) -> Row:
+def rows_of(
+    cycle: Cycle, intervals: Interval, record: AnyArray, index: Index | None, done: Index = 0
+) -> Row:
     """The rows for replicate `index`, which has its own record if several are stacked."""
     count = len(intervals.end)
     record = shaped("observations", record, count, cycle.size)
     return Row(intervals, record[index] if record.ndim == 3 else record, done + jnp.arange(count))
 
 
-def check_stacked(name: str, array: Any, replicates: int | None) -> None:
-    if jnp.ndim(array) == 3 and len(array) != replicates:
-        raise ValueError(
-            f"`{name}` has shape {array.shape}, which stacks {len(array)} replicates, but "
-            f"`replicates` is {replicates}. Pass `replicates={len(array)}`, or only one of them."
-        )
-
-
-def begin(cycle: Cycle, ensemble: Members) -> Carry:
-    """A fault in the filter's settings spoils the ensemble, so that no result looks sound."""
-    fault = cycle.initial_fault(ensemble)
-    return Carry(jnp.where(fault == 0, ensemble, jnp.nan), Status.fresh(fault))
-
-
 def from_prior(cycle: Cycle, draws: Draws, intervals: Interval) -> Members:
     return cycle.model.prior.members(cycle.filter.members, draws, intervals.end[0])
+
+
+def first_memory(cycle: Cycle, ensemble: Members, intervals: Interval | None) -> PyTree:
+    """`intervals` show the scheme what a row looks like."""
+    zero = jnp.zeros(())
+    interval = Interval(zero, zero, zero) if intervals is None else _first(intervals)
+    blank = Row(interval, jnp.full(cycle.size, jnp.nan), jnp.zeros((), int))
+    return cycle.filter.scheme.start(cycle, ensemble, blank)
+
+
+def _first(stack: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows: jnp.asarray(rows[0]), stack)
+
+
+def begin(cycle: Cycle, ensemble: Members, intervals: Interval | None = None) -> Carry:
+    """A fault in the filter's settings spoils the ensemble, so that no result looks sound."""
+    status = Status.fresh(cycle.initial_fault(ensemble))
+    ensemble = jnp.where(status.fault == 0, ensemble, jnp.nan)
+    return Carry(ensemble, status, first_memory(cycle, ensemble, intervals))
 
 
 def take_row(
     cycle: Cycle, draws: Draws, carry: Carry, row: Row, *, scored: bool = False
 ) -> tuple[Carry, Step]:
-    """One cycle. With `scored`, a log-likelihood that is not finite is a fault too."""
-    noise = Noise(draws.at(row.number))
-    step = cycle.step(carry.ensemble, row.interval, row.values, noise, row.number == 0)
+    """One cycle. A caller that reports the log-likelihood passes `scored`, which checks it."""
+    step = cycle.step(carry.ensemble, row._replace(noise=Noise(draws.at(row.number))), carry.memory)
     unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
-    return Carry(step.ensemble, carry.status.after(first(step.fault, unscored))), step
+    return Carry(step.ensemble, carry.status.after(first(step.code, unscored)), step.memory), step
 
 
-def drive(
-    cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Callable[[Row, Step], Any]
-) -> tuple[Carry, Any]:
+def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tuple[Carry, PyTree]:
     """Stack `keep(row, step)` over the rows. A gradient stores one ensemble for each."""
 
-    def body(carry: Carry, row: Row) -> tuple[Carry, Any]:
+    def body(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
         carry, step = take_row(cycle, draws, carry, row, scored=True)
         return carry, keep(row, step)
 

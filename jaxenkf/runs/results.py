@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from ..base.faults import doubted
 from ..base.parts import Part, fixed_field, hide_array
 from ..base.results import Report, counted, draw, plus_minus
-from ..filters.cycle import Diagnostics
+from ..base.types import AnyArray, PyTree, State
+from ..filters.stages import Diagnostics, Notes
+from ..records.layout import Layout
 from ..records.observations import to_dataset
 from ..records.series import Series
 from ..records.times import Moment
+from .health import ailments, consistency
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,11 +26,13 @@ class FilterState(Part):
     Attributes:
         ensemble: The last ensemble, `(members, d)`.
         rows: How many rows have been taken in since the prior.
+        memory: What the filter's inflation or scheme has learnt, or `None`.
     """
 
     ensemble: Any
     rows: Any
     moment: Moment
+    memory: PyTree = None
 
     @property
     def time(self) -> Any:
@@ -42,6 +48,14 @@ class Estimate(Series):
     ok: Any
     times: Any
     dates: Any = eqx.field(converter=hide_array)
+    layout: Layout = eqx.field(kw_only=True)
+    doubts: AnyArray | None = eqx.field(default=None, kw_only=True)
+    cautions: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        return (*self.cautions, *doubted(self.doubts))
 
     def _report(self, title: str) -> list[Any]:
         *many, rows, size = np.shape(self.mean)
@@ -52,7 +66,7 @@ class Estimate(Series):
         if failed := np.size(self.ok) - np.count_nonzero(self.ok):
             title += f" {failed} of {np.size(self.ok)} runs broke down: see `ok`."
         cells = self.excerpt(lambda *at: plus_minus(mean[at], np.sqrt(variance[at])), size)
-        return [title, cells]
+        return [title, cells, *(f"Warning: {sentence}" for sentence in self.warnings)]
 
     def plot(
         self,
@@ -124,6 +138,42 @@ class Run(Estimate):
     state: FilterState
     saved: Any
     names: Any = fixed_field()
+    notes: Notes = eqx.field(default_factory=dict, kw_only=True)
+
+    def _noted(self, name: str, like: AnyArray, nothing: np.generic) -> AnyArray:
+        return self.notes.get(name, np.broadcast_to(nothing, np.shape(like)))
+
+    @property
+    def rejected(self) -> AnyArray:
+        """`(len(times), p)`: which values the filter's `outlier_limit` left out."""
+        return self._noted("rejected", self.diagnostics.innovation, np.False_)
+
+    @property
+    def clipped(self) -> AnyArray:
+        """For each row, how many values were put back inside the model's `bounds`."""
+        return self._noted("clipped", self.diagnostics.log_likelihood, np.int32(0))
+
+    @property
+    def replaced(self) -> AnyArray:
+        """For each row, how many members failed and were redrawn."""
+        return self._noted("replaced", self.diagnostics.log_likelihood, np.int32(0))
+
+    @property
+    def inflation(self) -> State | None:
+        """Each row's factors before the analysis, in the state's form, if there are any."""
+        factors = self.notes.get("inflation")
+        return None if factors is None else self.layout.unflatten_values(factors)
+
+    @property
+    def consistency(self) -> AnyArray:
+        """The mean of innovation² over its variance, over the values kept. A healthy one is 1."""
+        return consistency(self.diagnostics, self.rejected)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        found = ailments(self.diagnostics, self.rejected, np.asarray(self.ok))
+        return (*self.cautions, *doubted(self.doubts), *found)
 
     def report(self) -> Report:
         likelihood = np.ravel(self.log_likelihood)[0]

@@ -8,12 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import check_count
-from ..base.faults import Fault, Status, finite, first, raise_on_fault, unless
-from ..filters.cycle import Cycle, Setting, Step
+from ..base.faults import Fault, Status, finite, unless
+from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
 from ..filters.inflation.relaxation import spread_ratio
 from ..filters.localization.taper import Taper
 from ..filters.model_noise import DeterministicNoise
+from ..filters.setting import Setting
+from ..filters.stages import Row, Step
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, Noise
 from ..numerics.ensembles import Members, center, covariance, moments, variance
@@ -22,18 +24,8 @@ from ..numerics.solves import Square, pseudo_inverse
 from ..records.dates import TimeUnit
 from ..records.times import Interval
 from ..replicates.outcome import Outcome
-from ..replicates.runner import run_one_or_many
-from .driver import (
-    Carry,
-    Row,
-    begin,
-    check_stacked,
-    drive,
-    from_prior,
-    read_problem,
-    rows_of,
-    take_row,
-)
+from .driver import Carry, begin, drive, from_prior, rows_of, take_row
+from .problem import Execution, read_problem
 from .results import Smoothed
 
 Moments = tuple[Float[Array, "times d"], Float[Array, "times d"]]
@@ -71,7 +63,12 @@ def _backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> tuple[Stat
 
     def keep(_: Row, step: Step) -> Any:
         growth = spread_ratio(center(step.inflated)[1], center(step.analysed)[1])
-        return step.ensemble, (step.forecast, step.analysed, growth, step.has_data)
+        return step.ensemble, (
+            step.weighed.forecast.ensemble,
+            step.analysed,
+            growth,
+            step.weighed.has_data,
+        )
 
     def back(change: Members, row: Any) -> tuple[Members, Any]:
         earlier, (forecast, analysed, growth, has_data), number = row
@@ -96,8 +93,10 @@ def _lagged(
         noise = Noise(draws.at(row.number))
 
         def revise(past: Members) -> Members:
-            evidence = step.evidence._replace(anomalies=center(past)[1])
-            return cycle.mix(past + cycle.update(evidence, noise).increment, noise, step.has_data)
+            evidence = step.weighed.evidence._replace(anomalies=center(past)[1])
+            return cycle.mix(
+                past + cycle.update(evidence, step.weighed).increment, noise, step.weighed.has_data
+            )
 
         window = jnp.concatenate([jax.vmap(revise)(state[1]), step.ensemble[None]])
         return (carry, window[1:]), moments(window[0])
@@ -113,13 +112,13 @@ def _smooth(
 ) -> Outcome:
     cycle = Cycle(setting)
     rows = rows_of(cycle, intervals, record, index)
-    carry = begin(cycle, from_prior(cycle, draws, intervals))
+    carry = begin(cycle, from_prior(cycle, draws, intervals), intervals)
     if lag is None:
         status, results = _backward(cycle, draws, carry, rows)
     else:
         status, results = _lagged(cycle, draws, carry, rows, min(lag, len(rows.number)))
-    fault = first(status.fault, unless(finite(results), Fault.ANALYSIS))
-    return Outcome((*results, Status(fault, jnp.minimum(status.row, len(rows.number) - 1))))
+    status = status.noting(unless(finite(results), Fault.ANALYSIS))
+    return Outcome((results, status._replace(row=jnp.minimum(status.row, len(rows.number) - 1))))
 
 
 def smooth(
@@ -130,6 +129,7 @@ def smooth(
     *,
     key: Key,
     lag: int | None = None,
+    inputs: Any = None,
     replicates: int | None = None,
     throw: bool = True,
     time_unit: TimeUnit | None = None,
@@ -146,7 +146,7 @@ def smooth(
 
     The other arguments are those of `assimilate`, whose run with the same key this revises.
     """
-    problem = read_problem(model, filter, times, observations, time_unit)
+    problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     if lag is not None:
         check_count("lag", lag, 0)
     if isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy:
@@ -154,11 +154,15 @@ def smooth(
             "`smooth` cannot use `DeterministicNoise`: it stretches the members in place of adding "
             "noise, so they overstate how the past determines the present. Use `SampledNoise`."
         )
-    timeline = problem.timeline
-    check_stacked("observations", problem.record, replicates)
+    timeline, layout = problem.timeline, model.layout
+    execution = Execution(key, replicates, throw, chunk_size, progress)
+    execution.check_stacked("observations", problem.record)
     arguments = (problem.setting, timeline.intervals, problem.record, lag and int(lag))
-    *results, status = run_one_or_many(_smooth, arguments, key, replicates, chunk_size, progress)
-    if throw and replicates is None:
-        results = raise_on_fault(results, status, timeline.label)
-    mean, spread = results
-    return Smoothed(mean, spread, status.fault == 0, timeline.intervals.end, timeline.labels)
+    (mean, spread), status, sentences = execution.watch(
+        model, timeline, lambda: execution.run(_smooth, *arguments)
+    )
+    return Smoothed(
+        layout.unflatten(mean), layout.unflatten_variances(spread), status.fault == 0,
+        timeline.intervals.end, timeline.labels,
+        layout=layout, doubts=status.doubts, cautions=(*problem.cautions, *sentences),
+    )  # fmt: skip

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats
 from ..base.parts import Part, function_field
-from ..filters.cycle import Step
 from ..filters.enkf import Filter
+from ..filters.stages import Step
 from ..models.model import Model
 from ..records.observations import read_record, shaped
 from ..runs.results import Run

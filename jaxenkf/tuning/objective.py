@@ -1,5 +1,6 @@
 """The loss of a model and a filter, as a pure function of the leaves to fit."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,15 +14,19 @@ from jaxtyping import Array, Float
 from ..base.checks import check_count
 from ..base.faults import Status
 from ..base.parts import Part, is_traced
-from ..filters.cycle import Cycle, Setting
+from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
+from ..filters.localization.plan import plan_of
+from ..filters.setting import Setting
 from ..models.model import Model
 from ..numerics.draws import Key, check_key, draws_from
 from ..records.dates import TimeUnit
 from ..records.times import Interval, Moment
 from ..replicates.compilation import run_once
-from ..runs.driver import Carry, begin, read_problem, rows_of
-from ..runs.results import FilterState, Run
+from ..runs.driver import Carry, begin, rows_of
+from ..runs.filtering.keeping import Kept, run_of
+from ..runs.problem import read_problem
+from ..runs.results import FilterState
 from . import selection
 from .losses import NegativeLogLikelihood, RowLoss, UsersLoss, as_loss
 from .selection import Leaf, Where
@@ -64,7 +69,7 @@ class Objective(Part):
         draws: int = 1,
         time_unit: TimeUnit | None = None,
     ) -> None:
-        problem = read_problem(model, filter, times, observations, time_unit)
+        problem = read_problem(model, filter, times, observations, time_unit, differentiated=True)
         check_key(key)
         check_count("draws", draws)
         self.intervals, self.last = problem.timeline.intervals, problem.timeline.last
@@ -78,7 +83,8 @@ class Objective(Part):
         self.leaves, self.setting = selection.select(where, model, filter), problem.setting
         for leaf in self.leaves:
             if leaf.domain == "width" and leaf.limit is None:  # it may outgrow any neighbour list
-                self.setting = Setting(model, filter, None)
+                plan = plan_of(filter.localization, model.layout, self.intervals, any_width=True)
+                self.setting = dataclasses.replace(self.setting, plan=plan)
         self.record, self.loss, self.key = problem.record, as_loss(loss), key
         self.window, self.draws = int(window), int(draws)
 
@@ -125,11 +131,13 @@ class _Pass:
         )
         targets = objective.loss.targets(len(rows.number), size, _records(objective))
         self.record = Stretch(rows, jax.tree.map(lambda stacked: stacked[which], targets))
-        self.blank = begin(cycle, jnp.zeros((cycle.filter.members, size)))
+        self.blank = begin(cycle, jnp.zeros((cycle.filter.members, size)), objective.intervals)
 
     def _window(self, offsets: Offsets, carry: Carry, window: Stretch) -> tuple[Carry, Any]:
         objective = self.objective
-        cycle = Cycle(Setting(*objective.build(offsets), objective.setting.reach))
+        cycle = Cycle(
+            Setting(*objective.build(offsets), objective.setting.plan, objective.setting.context)
+        )
         return run_window(cycle, self.draws, objective.loss, carry, window)
 
     def loss(self, offsets: Offsets) -> tuple[Array, Status]:
@@ -139,11 +147,11 @@ class _Pass:
         )
         if isinstance(objective.loss, RowLoss):
             return jnp.sum(scores) / objective.loss.divisor(self.record.targets), last.status
-        run = Run(
-            mean, variance, last.status.fault == 0, objective.intervals.end, None,
-            jnp.sum(diagnostics.log_likelihood), diagnostics,
-            FilterState(last.ensemble, len(mean), objective.last), None, None,
-        )  # fmt: skip
+        layout, kept = objective.setting.model.layout, Kept(mean, variance, diagnostics, {}, None)
+        state = FilterState(layout.unflatten(last.ensemble), len(mean), objective.last, last.memory)
+        run = run_of(
+            layout, kept, last.status, state, objective.intervals.end, dates=None, names=None
+        )
         return objective.loss(run, *objective.build(offsets)), last.status
 
     def loss_and_gradient(self, offsets: Offsets) -> tuple[tuple[Array, Status], Offsets]:

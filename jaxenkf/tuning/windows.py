@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..filters.cycle import Cycle
+from ..filters.stages import Row
 from ..numerics.draws import Draws
-from ..runs.driver import Carry, Row, begin, from_prior, take_row
+from ..runs.driver import Carry, begin, from_prior, take_row
 from .losses import Loss
 
 _MOST_STORED = 256  # ensembles; a longer window is recomputed in segments
@@ -30,7 +31,7 @@ class Stretch(NamedTuple):
             padded = jnp.pad(x, [(0, -len(x) % length), *[(0, 0)] * (x.ndim - 1)], **filling)
             return padded.reshape(-1, length, *x.shape[1:])
 
-        interval, values, number = self.rows
+        interval, values, number, _ = self.rows
         intervals = jax.tree.map(lambda x: pieces(x, mode="edge"), interval)
         values, targets = jax.tree.map(
             lambda x: pieces(x, constant_values=jnp.nan), (values, self.targets)
@@ -59,7 +60,10 @@ def run_window(
     def run(carry: Carry, stretch: Stretch) -> tuple[Carry, Any]:
         return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, stretch)
 
-    rows, fresh = window.rows, begin(cycle, from_prior(cycle, draws, window.rows.interval))
+    rows, fresh = (
+        window.rows,
+        begin(cycle, from_prior(cycle, draws, window.rows.interval), window.rows.interval),
+    )
     carry = jax.tree.map(
         lambda a, b: jnp.where(rows.number[0] == 0, a, lax.stop_gradient(b)), fresh, before
     )

@@ -1,21 +1,23 @@
-"""Widen the ensemble after an analysis, against sampling error."""
+"""Give back some of the spread that an analysis took."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...base.checks import as_floats, check_scalar
-from ...base.parts import Part, ranged_field
+from ...base.parts import ranged_field
+from ...base.types import Flag, Numbers, PyTree
 from ...numerics.ensembles import Members, center, variance
 from ...numerics.roots import nonzero, safe_sqrt
+from ..stages import Weighed
+from .interface import Inflation
 
 
-class Relaxation(Part):
+class Relaxation(Inflation):
     """Undo the share `alpha` of what the analysis did to the spread."""
 
-    alpha: Any = ranged_field("fraction")
+    alpha: Numbers = ranged_field("fraction")
 
     def __check_init__(self) -> None:
         check_scalar("alpha", self.alpha, 0, 1, closed=True)
@@ -23,6 +25,12 @@ class Relaxation(Part):
     @abc.abstractmethod
     def widening(self, before: Members, after: Members) -> Members:
         """What to add to the anomalies `after` the analysis."""
+
+    def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
+        return analysed + self.widening(center(weighed.forecast.ensemble)[1], center(analysed)[1])
+
+    def has_limit(self) -> Flag:
+        return True
 
 
 class RTPS(Relaxation):
@@ -51,10 +59,3 @@ def spread_ratio(top: Members, bottom: Members) -> Float[Array, " d"]:
     """Of two sets of anomalies; 1 where the second has no spread."""
     divisor = variance(bottom)
     return jnp.where(divisor == 0, 1, safe_sqrt(variance(top) / nonzero(divisor)))
-
-
-def inflate(inflation: Any, forecast: Members, analysed: Members) -> Members:
-    after = center(analysed)[1]
-    if isinstance(inflation, Relaxation):
-        return analysed + inflation.widening(center(forecast)[1], after)
-    return analysed + (as_floats(inflation) - 1) * after

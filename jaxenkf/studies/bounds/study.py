@@ -13,6 +13,7 @@ from ...base.storage import PathLike
 from ...filters.analyses.gain import cross_covariance, innovation_covariance
 from ...filters.cycle import Cycle
 from ...filters.enkf import EnKF
+from ...filters.stages import Row
 from ...models.model import Model
 from ...numerics.covariance import apply, sized, whitening
 from ...numerics.draws import Draws, Key
@@ -49,7 +50,8 @@ _SOURCES = {
 def _gain(cycle: Cycle, time: Array, ensemble: Members, step: Array, *, limit: bool) -> Array:
     """The transposed gain on an increment, from the kernels that the filters use."""
     size, interval = cycle.size, Interval(time - step, time, step)
-    evidence = cycle.weigh(time, ensemble, interval, jnp.zeros(size), jnp.ones(size, bool))[0]
+    row = Row(interval, jnp.zeros(size), 1)
+    evidence = cycle.weigh(cycle.predict(ensemble, row), row).evidence
     gain = cross_covariance(evidence)
     gain = gain if limit else invert(innovation_covariance(evidence))[0] @ gain
     whiten = whitening(sized("cov", cycle.model.observation.cov, size)).inverse

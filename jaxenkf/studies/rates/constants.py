@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ...base.checks import check_scalar
 from ...base.parts import Part
+from ...models.flat import FlatModel
 from ...models.model import Model
 from ...numerics.covariance import as_matrix, sized
 
@@ -53,6 +54,6 @@ def spectra(model: Model) -> Spectra:
         )
     covs = (
         sized("SDE.cov", dynamics.cov, model.dimension),
-        sized(observation.cov_name, observation.cov, observation.size(model.dimension)),
+        sized(observation.cov_name, observation.cov, FlatModel(model).size),
     )
     return Spectra(*(jnp.linalg.eigvalsh(as_matrix(cov)) for cov in covs))

@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 
 from ...base.checks import as_floats, check_scalar, check_type
 from ...base.parts import Part
-from ...filters.cycle import Cycle, Setting, setting_of
+from ...filters.cycle import Cycle
 from ...filters.enkf import EnKF
-from ...models.dynamics import SDE
+from ...filters.setting import Setting, setting_of
+from ...filters.stages import Row
+from ...models.dynamics.sde import SDE
 from ...models.model import Model, check_model
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Noise, draws_from
@@ -67,11 +69,11 @@ class _Runs:
         model: Any = coupling.model
         self.grid, self.draws = coupling.grid, draws
         self.signal = Signal(model, draws)
-        self.limit = Cycle(coupling.limit, complete=True)
-        self.discrete = Cycle(coupling.discrete, complete=True)
+        self.limit = Cycle(coupling.limit, complete=True, continuing=True)
+        self.discrete = Cycle(coupling.discrete, complete=True, continuing=True)
         members = coupling.discrete.filter.members
         self.shapes = {
-            "model": (members, model.dynamics.noise_dimension(model.dimension)),
+            "model": (members, self.signal.flat.stepper.noise_dimension),
             "observation": (members, self.signal.size),
         }
 
@@ -99,7 +101,9 @@ class _Runs:
         interval, draws = self._interval(number, 1), self.draws.at(number)
         signal, values, _ = self.signal.step(now.signal, interval, number, may_be_first=False)
         normals = {name: Noise(draws).normal(name, shape) for name, shape in self.shapes.items()}
-        limit = self.limit.step(now.limit, interval, values, Noise(draws, normals)).ensemble
+        limit = self.limit.step(
+            now.limit, Row(interval, values, number, Noise(draws, normals))
+        ).ensemble
         return now._replace(time=interval.end, signal=signal, limit=limit), (values, normals)
 
     def coarse_steps(self, now: Snapshot, sums: Any, number: Array) -> tuple[Snapshot, Any]:
@@ -111,8 +115,10 @@ class _Runs:
             def advance() -> Any:
                 scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
                 noise = Noise(self.draws.at(number), scaled)
-                step = self.discrete.step(analysis, self._interval(number, ratio), values, noise)
-                return step.ensemble, step.forecast, self.no_sums()
+                step = self.discrete.step(
+                    analysis, Row(self._interval(number, ratio), values, number, noise)
+                )
+                return step.ensemble, step.weighed.forecast.ensemble, self.no_sums()
 
             return lax.cond(
                 number % ratio == 0, advance, lambda: (analysis, forecast, arguments[3])

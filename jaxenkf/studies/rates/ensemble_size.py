@@ -12,8 +12,10 @@ from jax import lax
 from ...base.checks import check_count
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
-from ...filters.cycle import Cycle, Setting, setting_of
+from ...filters.cycle import Cycle
 from ...filters.enkf import Filter
+from ...filters.setting import Setting, setting_of
+from ...filters.stages import Row
 from ...models.model import Model, check_model
 from ...models.priors import Gaussian
 from ...models.signal import Signal
@@ -22,7 +24,7 @@ from ...records.dates import TimeUnit
 from ...records.times import Interval, read_times
 from ...replicates.outcome import Outcome
 from ...replicates.runner import Batch, run_replicates
-from ...runs.driver import Row, begin, from_prior, take_row
+from ...runs.driver import begin, from_prior, take_row
 from .. import estimates, trust
 from ..estimates import Error, Rate
 from ..saving import Stored, open_checkpoint
@@ -111,7 +113,7 @@ def _replicate(
         total += jnp.sum((jnp.stack(means) - reference[None]) ** 2, axis=1)
         return (state, belief, [carry for carry, _ in after], total), None
 
-    carries = [begin(cycle, from_prior(cycle, own, intervals)) for cycle, own in runs]
+    carries = [begin(cycle, from_prior(cycle, own, intervals), intervals) for cycle, own in runs]
     first = (
         signal.start(time),
         kalman and kalman.start(time),

@@ -7,13 +7,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...base.checks import as_floats
-from ...models.dynamics import SDE
+from ...models.calling.schedules import Schedule
+from ...models.dynamics.sde import SDE
+from ...models.flat import FlatModel
 from ...models.linear import Linear
 from ...models.model import Model
 from ...models.priors import Gaussian
-from ...models.schedules import schedule
 from ...numerics.covariance import as_matrix
 from ...numerics.solves import invert
+from ...records.layout import Layout
 from ...records.times import Interval
 
 
@@ -39,8 +41,11 @@ class Kalman:
     def __init__(self, model: Any) -> None:
         self.model, observation = model, model.observation
         self._matrix = as_floats(observation.g.matrix)
-        self._model_cov = schedule("SDE.cov", model.dynamics.cov, model.dimension, as_matrix)
-        self._noise = schedule(observation.cov_name, observation.cov, len(self._matrix), as_matrix)
+        self._model_cov = Schedule("SDE.cov", model.dynamics.cov, model.layout, as_matrix)
+        self._noise = Schedule(
+            observation.cov_name, observation.cov, Layout.flat(len(self._matrix)), as_matrix
+        )
+        self._stepper: Any = FlatModel(model).stepper
 
     def start(self, time: Float[Array, ""]) -> Belief:
         mean, cov = self.model.prior.moments(time)
@@ -52,7 +57,7 @@ class Kalman:
 
         def substep(belief: Belief, number: Array) -> tuple[Belief, None]:
             time = interval.start + number * step
-            flow = dynamics.move(jnp.eye(len(belief.mean)), time, step).T
+            flow = self._stepper.move(jnp.eye(len(belief.mean)), time, step).T
             cov = flow @ belief.cov @ flow.T + step * self._model_cov(time)
             return Belief(flow @ belief.mean, cov), None
 

@@ -2,19 +2,23 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
-from ..base.parts import Part
-from ..numerics.fusion import once
+from ...base.parts import Part
+from ...base.types import Scalar
+from ...numerics.fusion import once
 
-Scalar = Float[Array, ""]
 States = Float[Array, "..."]
 Field = Callable[[Scalar, States], States]
 
 
 class Solver(Part):
     """How an `SDE` integrates its drift. Noise is added afterwards, as in Euler–Maruyama."""
+
+    reach: ClassVar[float] = 1.05
+    """The step times the drift's fastest rate, beyond which the result is far off."""
 
     @abc.abstractmethod
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
@@ -30,6 +34,8 @@ class Euler(Solver):
 
 class RK4(Solver):
     """The classical Runge–Kutta step of order four."""
+
+    reach: ClassVar[float] = 2.2
 
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
         def stage(time: Scalar, state: States) -> States:

@@ -1,0 +1,80 @@
+"""A user's function as a list of operations, which can be read and run again in another way."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import traces
+from .parts import is_traced
+from .types import PyTree, UserFunction
+
+Equation: TypeAlias = Any
+"""One operation of a trace."""
+Apply = Callable[[Equation, list[PyTree]], list[PyTree]]
+
+
+class Program:
+    """`function`, traced on arguments like these."""
+
+    def __init__(self, function: UserFunction, *arguments: PyTree) -> None:
+        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)  # never cached
+        self._jaxpr, self.result = trace(*arguments)
+        self._counts = [len(jax.tree.leaves(argument)) for argument in arguments]
+        self._body, self._inputs, self._constants = traces.open_jaxpr(self._jaxpr)
+
+    def _equations(self) -> Iterator[Equation]:
+        return (equation for equation, _ in traces.equations(self._jaxpr))
+
+    def uses(self, *names: str) -> bool:
+        """Whether the name of some operation, at any depth, holds one of these."""
+        return any(name in each.primitive.name for each in self._equations() for name in names)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether nobody could tell that it was run once more."""
+        return not self._body.effects and not self.uses("callback")
+
+    def reads(self, position: int) -> bool:
+        """Whether the result depends on the argument at this position."""
+        start = len(self._constants) + sum(self._counts[:position])
+        reached = {id(variable) for variable in self._inputs[start:][: self._counts[position]]}
+        for equation in self._body.eqns:
+            if any(id(atom) in reached for atom in equation.invars):
+                reached.update(map(id, equation.outvars))
+        return any(id(atom) in reached for atom in self._body.outvars)
+
+    def numbers(self) -> list[np.ndarray]:
+        """The floating-point numbers that were fixed when it was traced."""
+        atoms = (atom for equation in self._equations() for atom in equation.invars)
+        literals = [atom.val for atom in (*atoms, *self._body.outvars) if traces.is_literal(atom)]
+        known = (value for value in (*self._constants, *literals) if not is_traced(value))
+        return [np.asarray(x) for x in known if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+
+    def run(self, *arguments: PyTree, apply: Apply = traces.bind, frozen: bool = False) -> PyTree:
+        """Evaluate it, each operation by `apply`. With `frozen`, no gradient passes through."""
+        inputs = [*self._constants, *jax.tree.leaves(arguments)]
+        if frozen:
+            inputs = [lax.stop_gradient(x) if is_traced(x) else x for x in inputs]
+        return jax.tree.structure(self.result).unflatten(_evaluate(self._jaxpr, inputs, apply))
+
+
+def _evaluate(jaxpr: PyTree, inputs: Sequence[PyTree], apply: Apply) -> list[PyTree]:
+    body, variables, _ = traces.open_jaxpr(jaxpr)
+    values = dict(zip(variables, inputs, strict=True))
+
+    def read(atom: PyTree) -> PyTree:
+        return atom.val if traces.is_literal(atom) else values[atom]
+
+    for equation in body.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = _evaluate(inner, [*traces.open_jaxpr(inner)[2], *operands], apply)
+        else:
+            results = apply(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in body.outvars]

@@ -1,0 +1,118 @@
+"""The second half of a cycle: inflate before, update, inflate after, bound and mix."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..base.faults import Code, Fault, finite, first, unless
+from ..base.types import PyTree
+from ..models.bounds import Bounds
+from ..models.observations import Predicted
+from ..numerics.ensembles import Members, center, moments
+from ..records.layout import Layout
+from .analyses.evidence import Evidence, Update
+from .analyses.kinds import ETKF
+from .enkf import EnKBF, Filter
+from .inflation.interface import Factor
+from .stages import Forecast, Notes, Step, Weighed
+from .weighing import Scales
+
+Repredict = Callable[[Weighed, Members, Factor], Predicted]
+"""The predictions of a forecast whose variables have each been widened by a factor."""
+
+
+class Updater:
+    """It knows nothing of dynamics, so it also serves a user who owns the loop."""
+
+    def __init__(
+        self,
+        filter: Filter,
+        layout: Layout,
+        scales: Scales,
+        repredict: Repredict,
+        bounds: Bounds | None = None,
+    ) -> None:
+        self._analysis, self._is_limit = filter.analysis, isinstance(filter, EnKBF)
+        self._scales, self._repredict, self._bounds = scales, repredict, bounds
+        self.inflation = filter.inflation_part.flattened(layout)
+
+    def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
+        weighed, memory = self._inflate_before(weighed, memory)
+        increment, misfit = self.update(weighed.evidence, weighed)
+        return self.settle(weighed, Update(increment, misfit), memory)
+
+    def update(self, evidence: Evidence, weighed: Weighed) -> Update:
+        update = self._analysis.limit_update if self._is_limit else self._analysis.update
+        return update(evidence, weighed.row.noise, weighed.taper)
+
+    def _reached(self, weighed: Weighed) -> Bool[Array, "#d"]:
+        """Where a row has no say, inflation would only make the spread grow without bound."""
+        if weighed.taper is None:
+            return weighed.has_data[None]
+        return weighed.taper.reached(weighed.observed)
+
+    def _inflate_before(self, weighed: Weighed, memory: PyTree) -> tuple[Weighed, PyTree]:
+        factor, learnt = self.inflation.before(weighed, memory)
+        memory = jax.tree.map(lambda a, b: jnp.where(weighed.has_data, a, b), learnt, memory)
+        if factor is None:
+            return weighed, memory
+        ensemble, predicted, _, code, notes = weighed.forecast
+        factors = jnp.broadcast_to(jnp.where(self._reached(weighed), factor, 1), ensemble.shape[1:])
+        ensemble, notes = self._bound(_widened(ensemble, factors), notes)
+        if jnp.ndim(factor) == 0:
+            factor = jnp.where(weighed.has_data, factor, 1)
+            predicted = _widened(self._scales.gathered(predicted), factor[None])
+        else:
+            predicted = self._repredict(weighed, ensemble, factors)
+        forecast = Forecast(ensemble, predicted, ensemble, code, notes | {"inflation": factors})
+        return self._scales.weigh(forecast, weighed.row, weighed), memory
+
+    def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
+        analysed = inflated = weighed.forecast.ensemble + update.increment
+        if (wider := self.inflation.after(weighed, analysed, memory)) is not analysed:
+            inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
+        bounded, notes = self._bound(inflated, weighed.notes)
+        if (ensemble := self.mix(bounded, weighed)) is not bounded:  # mixing may cross a bound
+            ensemble, notes = self._bound(ensemble, notes)
+        likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
+        likelihood = jnp.where(weighed.has_data, likelihood, 0)
+        diagnostics = weighed.diagnostics._replace(log_likelihood=likelihood)
+        code = first(weighed.code, self._verdict(weighed, likelihood))
+        return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
+
+    def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:
+        # The ETKF's likelihood costs a solve of its own and cannot fail alone, so JAX may drop it.
+        if type(self._analysis) is ETKF:
+            return unless(finite(jnp.sum(weighed.evidence.innovation**2)), Fault.ANALYSIS)
+        return unless(finite(likelihood), Fault.ANALYSIS)
+
+    def _bound(self, ensemble: Members, notes: Notes) -> tuple[Members, Notes]:
+        if self._bounds is None:
+            return ensemble, notes
+        ensemble, clipped = self._bounds.clip(ensemble)
+        return ensemble, notes | {"clipped": clipped + notes.get("clipped", 0)}
+
+    def mix(self, ensemble: Members, weighed: Weighed) -> Members:
+        return mixed(
+            self._analysis.mixing(weighed.row.noise, len(ensemble)), ensemble, weighed.has_data
+        )
+
+
+def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) -> Members:
+    if matrix is None:
+        return ensemble
+    mean, anomalies = center(ensemble)
+    return jnp.where(has_data, mean[None] + matrix @ anomalies, ensemble)
+
+
+def _widened(rows: Array, factors: Array) -> Array:
+    return rows + (factors - 1)[None] * center(rows)[1]
+
+
+def finished(step: Step) -> Step:
+    """With the moments of its ensemble, which show whether that is finite."""
+    mean, variance = moments(step.ensemble)
+    code = first(step.code, unless(finite(variance), Fault.ANALYSIS))
+    return step._replace(mean=mean, variance=variance, code=code)

@@ -1,0 +1,109 @@
+"""Set a forecast beside a row: what is missing, what is rejected, and the evidence of the rest."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..base.checks import as_floats
+from ..base.faults import Fault, finite, first, unless
+from ..base.types import Scalar
+from ..models.calling.functions import Context
+from ..models.calling.schedules import Cov, Schedule
+from ..models.observations import Increments, Observation, Predicted
+from ..numerics.covariance import Whitening, variances, whitening
+from ..numerics.ensembles import center, variance
+from ..records.layout import Layout
+from .analyses.evidence import whitened
+from .enkf import Filter
+from .localization.taper import Taper
+from .stages import Diagnostics, Forecast, Row, Weighed
+
+Mask = Bool[Array, " p"]
+
+
+class Scales:
+    """With `complete`, as for simulated data, NaN in a row is a breakdown, not a missing value."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        size: int,
+        filter: Filter,
+        taper: Taper | None,
+        context: Context,
+        complete: bool = False,
+    ) -> None:
+        self._observation, self._taper, self._complete = observation, taper, complete
+        self._limit = filter.outlier_limit
+        symmetric = taper is not None and filter.analysis.whitens_locally
+        self._whiten = functools.partial(whitening, symmetric=symmetric)
+        self._noise = Schedule(
+            observation.cov_name, observation.cov, Layout.flat(size), self._whiten, context
+        )
+
+    def present(self, row: Row) -> Mask:
+        """The values that a row holds. Row 0 of increments covers no time, so it holds none."""
+        present = jnp.ones(len(row.values), bool) if self._complete else ~jnp.isnan(row.values)
+        if isinstance(self._observation, Increments):
+            present &= row.number != 0
+        return present
+
+    def gathered(self, predicted: Predicted) -> Predicted:
+        return self._observation.gathered(predicted)
+
+    def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:
+        """With `screened`, the same values count as did there."""
+        observation, interval, present = self._observation, row.interval, self.present(row)
+        exposure, cov = (
+            observation.exposure(interval),
+            self._noise.cov(interval.end, interval.inputs),
+        )
+        mean, predicted = center(observation.gathered(forecast.predicted))
+        expected, total = exposure * mean, exposure**2 * variance(predicted)
+        total += exposure * variances(cov)
+        values, known = (jnp.where(present, x, 0) for x in (row.values, expected))
+        innovation = observation.difference(values, known)
+        observed, notes = self._screen(present, innovation, total, screened)
+        noise, log_determinant = self._whitening(row, cov, observed)
+        predicted = jnp.where(observed[None], predicted, 0)
+        anomalies = center(forecast.seen)[1]
+        evidence = whitened(anomalies, predicted, innovation, observed, noise, exposure)
+        count = jnp.sum(observed.astype(float))
+        constant = -(log_determinant + count * jnp.log(2 * math.pi * exposure)) / 2
+        taper = self._taper and self._taper.at(interval.end, interval.inputs, observed)
+        code = first(
+            forecast.code,
+            unless(finite(log_determinant), Fault.OBSERVATION_COV),
+            unless(finite(known), Fault.OBSERVATION),
+            self._noise.doubts(interval.length, interval.end, interval.inputs),
+            *([] if taper is self._taper or taper is None else [taper.fault]),
+        )
+        diagnostics = Diagnostics(jnp.where(present, innovation, jnp.nan), total, constant)
+        notes = forecast.notes | notes
+        return Weighed(forecast, row, evidence, observed, taper, expected, diagnostics, code, notes)
+
+    def _screen(
+        self, present: Mask, innovation: Array, total: Array, screened: Weighed | None
+    ) -> tuple[Mask, dict[str, Array]]:
+        if self._limit is None:
+            return present, {}
+        rejected = present & (jnp.abs(innovation) > as_floats(self._limit) * jnp.sqrt(total))
+        if screened is not None:
+            rejected = present & ~screened.observed
+        return present & ~rejected, {"rejected": rejected}
+
+    def _whitening(self, row: Row, cov: Cov, observed: Mask) -> tuple[Whitening, Scalar]:
+        if self._noise.varies:  # it may be anything where no value goes with it
+            if cov.ndim == 1:
+                part = self._whiten(jnp.where(observed, cov, 1))
+            else:
+                part = self._whiten(cov, observed)
+            return part, jnp.sum(part.log_pivots)
+        whole = self._noise(row.interval.end)
+        if cov.ndim == 1 or (self._complete and self._limit is None):
+            return whole, jnp.sum(jnp.where(observed, whole.log_pivots, 0))
+        part = lax.cond(jnp.all(observed), lambda: whole, lambda: self._whiten(cov, observed))
+        return part, jnp.sum(part.log_pivots)

@@ -1,0 +1,71 @@
+"""Call a user's function while tracing, with `inputs` if it asks, and name it if it fails."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+
+from ...base.types import PyTree, UserFunction
+
+_NOT_JAX = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+def _inputs_parameter(function: UserFunction, filled: int) -> inspect.Parameter | None:
+    """The parameter named `inputs`, unless a partial or one of `filled` arguments takes it."""
+    if hasattr(function, "func") and hasattr(function, "keywords"):  # any kind of partial
+        if "inputs" in function.keywords:  # pyright: ignore[reportFunctionMemberAccess]
+            return None
+        return _inputs_parameter(function.func, filled + len(function.args))  # pyright: ignore
+    try:
+        signature = inspect.signature(function)
+        taken = signature.bind_partial(*[None] * filled).arguments
+    except (TypeError, ValueError):
+        return None
+    return None if "inputs" in taken else signature.parameters.get("inputs")
+
+
+def takes_inputs(function: UserFunction, filled: int) -> bool:
+    return _inputs_parameter(function, filled) is not None
+
+
+def call(name: str, function: UserFunction, *arguments: PyTree, inputs: PyTree = None) -> PyTree:
+    parameter = _inputs_parameter(function, len(arguments))
+    if parameter is not None and inputs is None and parameter.default is parameter.empty:
+        raise TypeError(
+            f"`{name}` has a parameter named `inputs`, but none were given. Pass `inputs=`, with "
+            "a row for each of `times`, to a call that takes times."
+        )
+    keywords = {} if parameter is None or inputs is None else {"inputs": inputs}
+    try:
+        return function(*arguments, **keywords)
+    except (TypeError, ValueError, IndexError, KeyError, jax.errors.JAXTypeError) as error:
+        shapes = ", ".join(str(jax.tree.map(jnp.shape, argument)) for argument in arguments)
+        kind = ValueError if isinstance(error, ValueError | KeyError) else TypeError
+        raise kind(
+            f"`{name}` failed on arguments of shapes {shapes}: {_diagnosis(error, keywords)}"
+        ) from error
+
+
+def _diagnosis(error: Exception, keywords: dict[str, PyTree]) -> str:
+    reason = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+    if isinstance(error, _NOT_JAX) or isinstance(error.__cause__ or error.__context__, _NOT_JAX):
+        return (
+            f"{reason}. It gave JAX's traced values to NumPy or to plain Python. Write it with "
+            "jax.numpy, or wrap it in `external`, which calls it with NumPy values."
+        )
+    if isinstance(error, KeyError):
+        columns = keywords.get("inputs")
+        known = f" The numeric columns of `inputs` are {list(columns)}." if _has(columns) else ""
+        return f"there is no entry {reason}.{known}"
+    return (
+        f"{reason}. Write it with jax.numpy, for one time and one state of the prior's form, or "
+        "wrap it in `external`."
+    )
+
+
+def _has(columns: PyTree) -> bool:
+    return isinstance(columns, dict) and bool(columns)

@@ -1,0 +1,1 @@
+"""How a state moves from one time to the next."""

@@ -1,0 +1,1 @@
+"""How `assimilate` and `forecast` go through a record: whole, or a piece at a time."""

@@ -1,0 +1,71 @@
+"""Where a run takes off: from the prior, or from the state of an earlier run."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...base.types import AnyArray, Index, PyTree
+from ...filters.cycle import Cycle
+from ...filters.setting import Setting
+from ...numerics.draws import Draws
+from ...records.times import Interval
+from ..driver import Carry, begin, from_prior
+from ..results import FilterState
+
+
+class Start(NamedTuple):
+    """A flat ensemble, the leaves of its memory, and how many rows lie behind it.
+
+    A first run has a blank ensemble and none `done`, so that it shares a program with later ones.
+    """
+
+    ensemble: AnyArray
+    memory: list[AnyArray]
+    done: AnyArray
+
+
+def read_start(setting: Setting, state: FilterState | None) -> Start:
+    layout, members = setting.model.layout, setting.filter.members
+    if state is None:
+        return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0))
+    ensemble = state.ensemble
+    if not (layout.is_flat and isinstance(ensemble, jax.Array | np.ndarray)):
+        ensemble = layout.flatten_stack(ensemble, "start.ensemble")
+    if ensemble.shape[-2:] != (members, layout.size):
+        raise ValueError(
+            f"`start` holds an ensemble of shape {ensemble.shape}, but this filter and model need "
+            f"{(members, layout.size)}. Go on with the same `members` and state."
+        )
+    return Start(ensemble, jax.tree.leaves(state.memory), state.rows)
+
+
+def resume(
+    cycle: Cycle, draws: Draws, intervals: Interval, start: Start, index: Index | None
+) -> Carry:
+    """The carry of replicate `index`, which has its own start if several are stacked."""
+    ensemble, memory = start[:2]
+    if ensemble.ndim == 3:
+        ensemble, memory = jax.tree.map(lambda stack: stack[index], (ensemble, memory))
+    ensemble = jnp.asarray(ensemble, float)
+    ensemble = lax.cond(
+        start.done == 0, lambda: from_prior(cycle, draws, intervals), lambda: ensemble
+    )
+    carry = begin(cycle, ensemble, intervals)
+    return carry._replace(memory=remembered_as(carry.memory, memory, "start.memory"))
+
+
+def remembered_as(fresh: PyTree, leaves: list[AnyArray], name: str) -> PyTree:
+    """An earlier memory's leaves in the structure of a fresh one, which serves if there are none."""
+    blanks, structure = jax.tree.flatten(fresh)
+    if not leaves or not blanks:
+        return fresh
+    if (found := list(map(jnp.shape, leaves))) != (wanted := list(map(jnp.shape, blanks))):
+        raise ValueError(
+            f"`{name}` holds arrays of shapes {found}, but this filter remembers {wanted}. Go on "
+            "with the filter that made it, or set it to None to start the memory anew."
+        )
+    pairs = zip(leaves, blanks, strict=True)
+    return structure.unflatten(jnp.asarray(x, jnp.result_type(like)) for x, like in pairs)

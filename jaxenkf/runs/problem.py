@@ -1,0 +1,106 @@
+"""The arguments that the public calls share, read and checked once."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.faults import Status, raise_on_fault
+from ..base.parts import is_traced
+from ..base.storage import PathLike
+from ..base.types import AnyArray, Numbers, PyTree, Tree
+from ..filters.enkf import Filter
+from ..filters.setting import Setting, setting_of
+from ..models.model import Model, check_model
+from ..models.outside.watch import watching
+from ..numerics.draws import Key
+from ..records.dates import TimeUnit
+from ..records.observations import check_aligned, read_record
+from ..records.times import Moment, Timeline, read_times
+from ..replicates.outcome import Outcome
+from ..replicates.runner import run_one_or_many
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A model, a filter and a record that fit together.
+
+    Attributes:
+        names: The labels of the record's columns, if it has any.
+        cautions: What is doubtful in how they were lined up.
+    """
+
+    setting: Setting
+    timeline: Timeline
+    record: AnyArray
+    names: np.ndarray | None
+    cautions: tuple[str, ...] = ()
+
+
+def read_problem(
+    model: Model,
+    filter: Filter,
+    times: Numbers,
+    observations: Numbers,
+    time_unit: TimeUnit | None,
+    after: Moment | None = None,
+    inputs: PyTree = None,
+    *,
+    differentiated: bool | None = None,
+) -> Problem:
+    timeline = read_times(times, time_unit, after, inputs)
+    intervals = timeline.intervals
+    record, names = read_record("observations", observations, times)
+    observed = _observed(record, len(intervals.end))
+    check_model("model", model, intervals, observed)
+    if model.is_continuous and after is None:
+        check_aligned(record, len(intervals.end))
+    setting = setting_of(model, filter, intervals, observed, differentiated=differentiated)
+    return Problem(setting, timeline, record, names)
+
+
+def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
+    """Which values some replicate has, `(rows, p)`, if the record is known and that long."""
+    if is_traced(record) or record.ndim not in (1, 2, 3):
+        return None
+    present = ~np.isnan(record)
+    present = present.any(axis=0) if record.ndim == 3 else present.reshape(len(present), -1)
+    return present if len(present) == rows else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """How a call is to be run. Of these, only the key and the count can change its result."""
+
+    key: Key
+    replicates: int | None = None
+    throw: bool = True
+    chunk_size: int | None = None
+    progress: bool | None = None
+    checkpoint: PathLike | None = None
+
+    def check_stacked(self, name: str, array: AnyArray) -> None:
+        if jnp.ndim(array) == 3 and len(array) != self.replicates:
+            raise ValueError(
+                f"`{name}` has shape {array.shape}, which stacks {len(array)} replicates, but "
+                f"`replicates` is {self.replicates}. Pass `replicates={len(array)}`, or only one "
+                "of them."
+            )
+
+    def run(self, function: Callable[..., Outcome], *arguments: PyTree) -> PyTree:
+        """What is kept of `function(*arguments, draws, index)`, for one run or for many."""
+        return run_one_or_many(
+            function, arguments, self.key, self.replicates, self.chunk_size, self.progress
+        )
+
+    def watch(
+        self, model: Model, timeline: Timeline, work: Callable[[], tuple[Tree, Status]]
+    ) -> tuple[Tree, Status, tuple[str, ...]]:
+        """Do the work, and raise if a single run broke down. Simulators may have warnings."""
+        with watching(model) as watch:
+            results, status = work()
+            sentences = watch.warnings(results)
+            if self.throw and self.replicates is None:
+                results = raise_on_fault(results, status, timeline.label)
+        return results, status, sentences
