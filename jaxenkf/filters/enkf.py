@@ -40,7 +40,7 @@ class Filter(Part):
             check_scalar("outlier_limit", self.outlier_limit, 0, float("inf"), closed=True)
             if not is_traced(self.outlier_limit) and self.outlier_limit == 0:
                 raise ValueError(
-                    "An `outlier_limit` of 0 rejects every value. For none, give None."
+                    "An `outlier_limit` of 0 rejects every value. For no limit, give None."
                 )
         check_count("max_failed", self.max_failed, 0)
         if self.max_failed > self.members - 2:

@@ -2,8 +2,11 @@
 
 import dataclasses
 
+import jax
+import numpy as np
+
 from ..base.checks import check_type
-from ..base.parts import Part
+from ..base.parts import hide_array
 from ..models.calling.functions import Context
 from ..models.dynamics.sde import SDE
 from ..models.model import Model, Observed, context_of
@@ -12,7 +15,9 @@ from .enkf import EnKBF, Filter
 from .localization.plan import Plan, plan_of
 
 
-class Setting(Part):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setting:
     """A model and a filter that fit together, with what must be read before they are traced."""
 
     model: Model
@@ -32,8 +37,9 @@ def setting_of(
     observed: Observed | None = None,
     *,
     differentiated: bool | None = None,
+    names: np.ndarray | None = None,
 ) -> Setting:
-    """`observed` says which values of the record are there, if that is known."""
+    """`observed` says which values the record holds, if that is known; `names`, its columns."""
     check_filter(filter)
     if isinstance(filter, EnKBF) and not (model.is_continuous and isinstance(model.dynamics, SDE)):
         raise ValueError(
@@ -43,7 +49,8 @@ def setting_of(
         )
     filter.check_fits(model)
     context = context_of(model, intervals, differentiated)
-    if filter.max_failed:
-        context = dataclasses.replace(context, may_fail=True)
+    if filter.max_failed or names is not None:
+        may_fail = filter.max_failed > 0
+        context = dataclasses.replace(context, may_fail=may_fail, columns=hide_array(names))
     plan = filter.localization and plan_of(filter.localization, model.layout, intervals, observed)
     return Setting(model, filter, plan, context)

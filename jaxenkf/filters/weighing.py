@@ -36,6 +36,7 @@ class Scales:
         context: Context,
         complete: bool = False,
     ) -> None:
+        observation = observation.lined_up(context.names)
         self._observation, self._taper, self._complete = observation, taper, complete
         self._limit = filter.outlier_limit
         symmetric = taper is not None and filter.analysis.whitens_locally

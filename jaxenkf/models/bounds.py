@@ -45,9 +45,9 @@ def read_bounds(bounds: PyTree, layout: Layout) -> Bounds | None:
         if crossed.size:
             place = int(crossed[0])
             raise ValueError(
-                f"`bounds` cross at {_name_of(layout, place)}: the low one is {float(low[place]):g} "
-                f"and the high one {float(high[place]):g}. Give (low, high), with infinity for an "
-                "open end."
+                f"`bounds` cross at {_name_of(layout, place)}: the low one is "
+                f"{float(low[place]):g} and the high one {float(high[place]):g}. Give (low, high), "
+                "with infinity for an open end."
             )
     return Bounds(low, high)
 

@@ -18,6 +18,7 @@ from .bounds import Count, read_bounds
 from .calling.functions import Context, FlatFunction, real_array
 from .dynamics.interface import AddNoise, add_samples
 from .dynamics.repetition import repeat
+from .linear import lined_up
 from .model import Model
 from .observations import Predicted, Values
 
@@ -127,7 +128,8 @@ def _part(interval: Interval, number: Index, count: Index) -> Interval:
 
 def observation_function(model: Model, context: Context) -> FlatFunction:
     read, layout = functools.partial(_read_values, model.layout), model.layout
-    return FlatFunction("g", model.observation.g, read, context, layout=layout, may_be_missing=True)
+    g = lined_up(model.observation.g, context.names, layout.names)
+    return FlatFunction("g", g, read, context, layout=layout, may_be_missing=True)
 
 
 def _read_values(layout: Layout, values: PyTree) -> Values:

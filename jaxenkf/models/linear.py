@@ -1,11 +1,14 @@
 """A function that is known to be linear."""
 
+import dataclasses
+
 from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, finite_shape
 from ..base.parts import Part
-from ..base.types import Numbers, Scalar
-from ..records.containers import array_field
+from ..base.types import Numbers, Scalar, UserFunction
+from ..records.containers import Given, along, array_field, labelled, with_labels
+from ..records.labels import Index
 
 
 class Linear(Part):
@@ -26,3 +29,13 @@ class Linear(Part):
 
     def __call__(self, t: Scalar, x: Float[Array, " d"]) -> Float[Array, " n"]:
         return as_floats(self.matrix) @ x
+
+
+def lined_up(function: UserFunction, rows: Index | None, columns: Index | None) -> UserFunction:
+    """A `Linear` with a labelled matrix in the order of these labels. Any other stays as it is."""
+    if not isinstance(function, Linear) or not isinstance(with_labels(function, "matrix"), Given):
+        return function
+    matrix = labelled(with_labels(function, "matrix"))
+    values = along("Linear.matrix", matrix, columns, "the state", axes=(1,))
+    matrix = dataclasses.replace(matrix, values=values)
+    return Linear(along("Linear.matrix", matrix, rows, "the result", axes=(0,)))

@@ -1,6 +1,8 @@
 """What is measured, and with what noise."""
 
 import abc
+import dataclasses
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_callable, host_floats
-from ..base.parts import Part, fixed_field, function_field, is_traced
+from ..base.parts import Part, function_field, is_traced
 from ..base.types import Numbers, Scalar, UserFunction
 from ..numerics.covariance import check_cov
-from ..records.containers import array_field
+from ..records.containers import Given, array_field, with_labels
+from ..records.observations import by_columns
 from ..records.times import Interval
 
 Values = Float[Array, " p"]
@@ -32,6 +35,16 @@ class Observation(Part):
     @property
     def cov_name(self) -> str:
         return f"{type(self).__name__}.cov"
+
+    def lined_up(self, names: np.ndarray | None) -> Self:
+        """With its labelled numbers in the order of these columns."""
+        given = {name: with_labels(self, name) for name in ("cov", "period") if hasattr(self, name)}
+        labelled = {
+            name: by_columns(name, value, names)
+            for name, value in given.items()
+            if isinstance(value, Given)
+        }
+        return dataclasses.replace(self, **labelled) if labelled else self
 
     @abc.abstractmethod
     def exposure(self, interval: Interval) -> Scalar:
@@ -55,7 +68,7 @@ class Samples(Observation):
             none. Predictions are then averaged, and innovations taken, the short way round.
     """
 
-    period: Numbers = fixed_field(None, kw_only=True)
+    period: Numbers = array_field(None, None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.period is not None and not is_traced(self.period):

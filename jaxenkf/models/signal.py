@@ -19,7 +19,7 @@ class Signal:
     """The steps of a true state. Its draws are apart from those of a filter with the same key."""
 
     def __init__(self, model: Model, draws: Draws, context: Context = Context()) -> None:
-        self.model, observation = model, model.observation
+        self.model, observation = model, model.observation.lined_up(context.names)
         self.flat = FlatModel(model, context, early=True)
         self.size = self.flat.size
         self._draws = draws.stream("signal")

@@ -1,6 +1,5 @@
 """Filter a record."""
 
-from ..base.checks import check_type
 from ..base.storage import PathLike
 from ..base.types import Numbers, PyTree, UserFunction
 from ..filters.enkf import Filter
@@ -54,12 +53,8 @@ def assimilate(
     Raises:
         BreakdownError: If a single run gives NaN or infinity, naming the time and the cause.
     """
-    if start is not None:
-        check_type("start", start, FilterState, "the `.state` of an earlier run")
     if save is not None and not callable(save):
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
-    problem = read_problem(
-        model, filter, times, observations, time_unit, start and start.moment, inputs
-    )
+    problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
     return filter_record(problem, start, Keeper.of(save), execution)

@@ -63,7 +63,9 @@ def take_row(
     cycle: Cycle, draws: Draws, carry: Carry, row: Row, *, scored: bool = False
 ) -> tuple[Carry, Step]:
     """One cycle. A caller that reports the log-likelihood passes `scored`, which checks it."""
-    step = cycle.step(carry.ensemble, row._replace(noise=Noise(draws.at(row.number))), carry.memory)
+    if row.noise is None:
+        row = row._replace(noise=Noise(draws.at(row.number)))
+    step = cycle.step(carry.ensemble, row, carry.memory)
     unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
     return Carry(step.ensemble, carry.status.after(first(step.code, unscored)), step.memory), step
 

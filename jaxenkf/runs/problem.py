@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.checks import check_type
 from ..base.faults import Status, raise_on_fault
 from ..base.parts import is_traced
 from ..base.storage import PathLike
@@ -16,10 +17,11 @@ from ..models.model import Model, check_model
 from ..models.outside.watch import watching
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
-from ..records.observations import check_aligned, read_record
-from ..records.times import Moment, Timeline, read_times
+from ..records.observations import check_aligned, read_observations
+from ..records.times import Timeline, read_times
 from ..replicates.outcome import Outcome
 from ..replicates.runner import run_one_or_many
+from .results import FilterState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,20 +46,27 @@ def read_problem(
     times: Numbers,
     observations: Numbers,
     time_unit: TimeUnit | None,
-    after: Moment | None = None,
+    start: FilterState | None = None,
     inputs: PyTree = None,
     *,
     differentiated: bool | None = None,
 ) -> Problem:
-    timeline = read_times(times, time_unit, after, inputs)
+    check_type("model", model, Model, "Model(dynamics, observation, prior)")
+    if start is not None:
+        check_type("start", start, FilterState, "the `.state` of an earlier run")
+    timeline = read_times(times, time_unit, start and start.moment, inputs)
     intervals = timeline.intervals
-    record, names = read_record("observations", observations, times)
+    record, names, cautions = read_observations(
+        "observations", observations, timeline.axis, start and start.names, model.layout.names
+    )
     observed = _observed(record, len(intervals.end))
     check_model("model", model, intervals, observed)
-    if model.is_continuous and after is None:
+    if model.is_continuous and start is None:
         check_aligned(record, len(intervals.end))
-    setting = setting_of(model, filter, intervals, observed, differentiated=differentiated)
-    return Problem(setting, timeline, record, names)
+    setting = setting_of(
+        model, filter, intervals, observed, differentiated=differentiated, names=names
+    )
+    return Problem(setting, timeline, record, names, cautions)
 
 
 def _observed(record: AnyArray, rows: int) -> np.ndarray | None:

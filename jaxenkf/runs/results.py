@@ -33,6 +33,7 @@ class FilterState(Part):
     rows: Any
     moment: Moment
     memory: PyTree = None
+    names: np.ndarray | None = fixed_field(None)
 
     @property
     def time(self) -> Any:

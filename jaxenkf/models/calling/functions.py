@@ -1,16 +1,16 @@
 """A user's function as the kernels call it: on flat states, member by member."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...base.faults import Code, Doubt, finite, first, unless
-from ...base.parts import Part
+from ...base.parts import Static
 from ...base.programs import Program
 from ...base.types import PyTree, Scalar, UserFunction
 from ...records.layout import Layout
@@ -20,9 +20,12 @@ from .indices import INDEXING, in_range
 from .signatures import call
 
 _ROUNDING_OF_A_STEP = 0.1
+_STATIC = {"static": True}
 
 
-class Context(Part):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Context:
     """How a model is about to be run.
 
     Attributes:
@@ -30,12 +33,18 @@ class Context(Part):
         differentiated: Whether a gradient may be taken.
         longest: No gap between two times is longer. Only a gradient needs to know.
         may_fail: Whether members that fail are replaced.
+        columns: The labels of the record's columns, if it has any.
     """
 
     inputs: PyTree = None
-    differentiated: bool = eqx.field(default=False, static=True)
-    longest: float | None = eqx.field(default=None, static=True)
-    may_fail: bool = eqx.field(default=False, static=True)
+    differentiated: bool = dataclasses.field(default=False, metadata=_STATIC)
+    longest: float | None = dataclasses.field(default=None, metadata=_STATIC)
+    may_fail: bool = dataclasses.field(default=False, metadata=_STATIC)
+    columns: Static | None = None
+
+    @property
+    def names(self) -> np.ndarray | None:
+        return None if self.columns is None else self.columns.value
 
 
 class FlatFunction:

@@ -19,6 +19,7 @@ from ...records.containers import array_field
 from ...records.layout import Layout
 from ...records.times import Interval
 from ..calling.functions import Context, FlatFunction, real_array
+from ..linear import lined_up
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper
 from .solvers import Euler, Solver
@@ -83,7 +84,8 @@ class SDEStepper(Stepper):
         self._sde, self._add_noise = sde, add_noise
         self._forcing, self.noise_dimension = sde.forcing(layout, context), layout.size
         read = functools.partial(layout.flatten, name="drift")
-        self._drift = FlatFunction("drift", sde.drift, read, context, layout=layout)
+        drift = lined_up(sde.drift, layout.names, layout.names)
+        self._drift = FlatFunction("drift", drift, read, context, layout=layout)
         self._diffusion = None
         if sde.diffusion is not None:
             read = functools.partial(_read_diffusion, layout)

@@ -52,8 +52,8 @@ def filter_record(
     results, status, sentences = execution.watch(setting.model, timeline, work)
     kept, likelihood, ensemble, memory = results
     rows = start.done + np.int32(len(intervals.end))
+    state = FilterState(layout.unflatten(ensemble), rows, timeline.last, memory, problem.names)
     return run_of(
-        layout, kept, status, FilterState(layout.unflatten(ensemble), rows, timeline.last, memory),
-        intervals.end, log_likelihood=likelihood, dates=timeline.labels, names=problem.names,
-        cautions=(*problem.cautions, *sentences),
+        layout, kept, status, state, intervals.end, log_likelihood=likelihood,
+        dates=timeline.labels, names=problem.names, cautions=(*problem.cautions, *sentences),
     )  # fmt: skip

@@ -58,7 +58,7 @@ def resume(
 
 
 def remembered_as(fresh: PyTree, leaves: list[AnyArray], name: str) -> PyTree:
-    """An earlier memory's leaves in the structure of a fresh one, which serves if there are none."""
+    """An earlier memory's leaves in the structure of a fresh one; with none, the fresh one."""
     blanks, structure = jax.tree.flatten(fresh)
     if not leaves or not blanks:
         return fresh
