@@ -33,6 +33,11 @@ def _storable(index: Index) -> np.ndarray:
     return np.array([" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in values])
 
 
+def _lasting(attrs: Attributes) -> Attributes:
+    """Without those that describe the prior's own values, or point to its file's other variables."""
+    return {key: value for key, value in attrs.items() if key not in ("actual_range", "bounds")}
+
+
 def _of_variance(attrs: Attributes) -> Attributes:
     """What is said of a quantity, such as its range, is not true of its variance."""
     wordings = {"long_name": "variance of {}", "units": "({})^2"}
@@ -72,7 +77,7 @@ class Export:
         """
         for leaf, values in layout.split(states, name):
             attrs = leaf.labels.attrs if leaf.labels else {}
-            attrs = {"value": attrs, "variance": _of_variance(attrs), "factor": {}}[kind]
+            attrs = {"value": _lasting(attrs), "variance": _of_variance(attrs), "factor": {}}[kind]
             own = self._dimensions(leaf, dim, self.lead + dims)
             self.add(f"{leaf.name}_{name}" if leaf.name else name, dims + own, values, attrs)
 
@@ -99,7 +104,7 @@ class Export:
         renamed = dict(zip(labels.dims, dims, strict=True))
         for name, (along, values, attrs) in labels.coords.items():
             if (name := renamed.get(name, name)) not in taken:  # such as the time of the prior
-                attrs = {key: value for key, value in attrs.items() if key != "bounds"}
+                attrs = _lasting(attrs)
                 self.coords[name] = Coordinate(
                     tuple(map(renamed.get, along)), _storable(values), attrs
                 )

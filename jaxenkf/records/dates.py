@@ -171,6 +171,14 @@ class Calendar:
             return (_months(dates) - _months(origin)) / self.unit.months
         return seconds_since(dates, self.origin) / self.unit.seconds
 
+    def __str__(self) -> str:
+        seconds, months = self.unit
+        named = next((name for name, length in _SECONDS.items() if length == seconds), None)
+        unit = f"{months} months" if months > 1 else "months" if months else None
+        return (
+            f"{self.origin} in units of {unit or (f'one {named}' if named else f'{seconds:g} s')}"
+        )
+
     def __hash__(self) -> int:
         return hash(self.unit)
 

@@ -16,6 +16,7 @@ from .leaves import Leaf, inexact, library
 
 Structure = jax.tree_util.PyTreeDef
 ONE_ARRAY = jax.tree.structure(0)
+_MOST_SHOWN = 6
 
 
 def _joined(parts: list[AnyArray], axis: int = -1) -> AnyArray:
@@ -73,6 +74,23 @@ class Layout:
             return None
         index = leaf.labels.indexes[0]
         return None if index is None else leaf.kept(np.asarray(index))
+
+    def outline(self) -> str:
+        """The leaves and their shapes, in a few words."""
+        texts = [
+            f"{leaf.title}: {' × '.join(map(str, leaf.shape)) or 1}"
+            + " complex" * leaf.is_complex
+            + (f", {leaf.mask.hidden.sum():,} masked" if leaf.mask else "")
+            for leaf in self.leaves[:_MOST_SHOWN]
+        ]
+        return "; ".join(texts + ["…"] * (len(self.leaves) > _MOST_SHOWN))
+
+    def check_same(self, name: str, earlier: "Layout | None") -> None:
+        """Refuse an earlier state with other labels or masks. Flattening it checks its shapes."""
+        if earlier is not None and earlier is not self and earlier.structure == self.structure:
+            for leaf, other in zip(self.leaves, earlier.leaves, strict=True):
+                if leaf != other:
+                    leaf.check_same(name, other)
 
     def example(self) -> State:
         """A state of zeros."""
@@ -272,4 +290,6 @@ def _outline(tree: PyTree) -> str:
     paths = [jax.tree_util.keystr(path) for path, _ in pairs]
     if paths in ([], [""]):
         return "of one array" if paths else "None"
-    return f"{type(tree).__name__} with {', '.join(paths[:12])}" + ", …" * (len(paths) > 12)
+    return f"{type(tree).__name__} with {', '.join(paths[:_MOST_SHOWN])}" + ", …" * (
+        len(paths) > _MOST_SHOWN
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base.types import AnyArray, PyTree
 from .containers import labelled
+from .dates import are_text
 from .labels import Labels, Mask, aligned
 
 
@@ -58,6 +59,37 @@ class Leaf:
     @property
     def name(self) -> str:
         return plain_name(self.path)
+
+    @property
+    def is_field(self) -> bool:
+        return sum(size > 1 for size in self.shape) > 1
+
+    @property
+    def title(self) -> str:
+        """What tables and figures call it."""
+        own = self.labels.name if self.labels and self.labels.library == "xarray" else None
+        return self.name or str(own or "x")
+
+    def title_of(self, cell: tuple[int, ...]) -> str:
+        index = self.labels.indexes[0] if self.labels and len(self.shape) == 1 else None
+        if cell and index is not None and are_text(np.asarray(index)):
+            return f"{self.name}[{index[cell[0]]}]" if self.name else str(index[cell[0]])
+        return f"{self.title}[{', '.join(map(str, cell))}]" if cell else self.title
+
+    def check_same(self, name: str, other: "Leaf") -> None:
+        """Refuse the leaf of an earlier state, if the same place in it means another cell."""
+        cause = None
+        if other.shape == self.shape and other.mask != self.mask:
+            cause = "other masked cells"
+        elif other.shape == self.shape and other.labels and self.labels:
+            places = np.arange(math.prod(self.shape)).reshape(self.shape)
+            moved = aligned(name + self.path, places, other.labels, self.labels)
+            cause = None if np.array_equal(moved, places) else "its labels in another order"
+        if cause:
+            raise ValueError(
+                f"`{name}{self.path}` has {cause} than this model's prior. Go on with the prior "
+                "of the earlier run."
+            )
 
     def read(self, name: str, given: PyTree, *, extra_last: bool = False) -> AnyArray:
         """The numbers of `given`, in this leaf's order if both have labels."""
