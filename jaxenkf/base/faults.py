@@ -95,8 +95,9 @@ _WARNINGS = {
     "float64, take fewer `substeps`, or subtract a constant from the state.",
     Doubt.INDEX: "A function of the model used an index that is out of range, which JAX replaces "
     "by the nearest. Check its indices, and give a table that varies in time as `inputs`.",
-    Doubt.PRECISION: "The analysis lost digits to rounding, so its spread cannot be trusted. Use "
-    "float64, narrow the prior, or subtract a constant from the state.",
+    Doubt.PRECISION: "Rounding errors may exceed a hundredth of the spread, so few digits are "
+    "right. The forecast is far wider than the observations' noise, or values are far larger than "
+    "their spread. Use float64, narrow the prior, or subtract a constant from the state.",
     Doubt.UNCONVERGED: "The iterations did not converge in some rows. Raise `iterations`, or "
     "shorten the `lag`.",
 }

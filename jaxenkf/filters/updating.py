@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.faults import Code, Fault, finite, first, unless
+from ..base.faults import Code, Doubt, Fault, finite, first, unless
 from ..base.types import PyTree
 from ..models.bounds import Bounds
 from ..models.observations import Predicted
@@ -14,6 +14,7 @@ from ..numerics.ensembles import Members, center, moments
 from ..records.layout import Layout
 from .analyses.evidence import Evidence, Update
 from .analyses.kinds import ETKF
+from .analyses.precision import is_precise
 from .enkf import EnKBF, Filter
 from .inflation.interface import Factor
 from .stages import Forecast, Notes, Step, Weighed
@@ -79,7 +80,12 @@ class Updater:
         likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
         likelihood = jnp.where(weighed.has_data, likelihood, 0)
         diagnostics = weighed.diagnostics._replace(log_likelihood=likelihood)
-        code = first(weighed.code, self._verdict(weighed, likelihood))
+        precise = self._is_limit or is_precise(
+            self._analysis, weighed.evidence, analysed, update.misfit, weighed.taper
+        )
+        code = first(
+            weighed.code, self._verdict(weighed, likelihood), unless(precise, Doubt.PRECISION)
+        )
         return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
 
     def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..base.checks import as_floats
-from ..base.faults import Fault, finite, first, unless
+from ..base.faults import Doubt, Fault, finite, first, unless
 from ..base.types import Scalar
 from ..models.calling.functions import Context
 from ..models.calling.schedules import Cov, Schedule
@@ -17,6 +17,7 @@ from ..numerics.covariance import Whitening, variances, whitening
 from ..numerics.ensembles import center, variance
 from ..records.layout import Layout
 from .analyses.evidence import whitened
+from .analyses.precision import resolves
 from .enkf import Filter
 from .localization.taper import Taper
 from .stages import Diagnostics, Forecast, Row, Weighed
@@ -79,6 +80,9 @@ class Scales:
             forecast.code,
             unless(finite(log_determinant), Fault.OBSERVATION_COV),
             unless(finite(known), Fault.OBSERVATION),
+            unless(
+                resolves(jnp.where(observed, values, 0), exposure * variances(cov)), Doubt.PRECISION
+            ),
             self._noise.doubts(interval.length, interval.end, interval.inputs),
             *([] if taper is self._taper or taper is None else [taper.fault]),
         )

@@ -1,7 +1,5 @@
 """A covariance given as a scalar, a vector of variances or a matrix, and its square roots."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, finite_shape, host_floats
 from ..base.parts import is_traced
-from .roots import safe_sqrt, semidefinite_root, standardize
+from ..base.types import Numbers
+from .roots import negative_allowance, safe_sqrt, semidefinite_root, standardize
 from .solves import cholesky, diagonal, invert, invert_lower
 
 
-def check_cov(name: str, cov: Any, *, definite: bool) -> None:
+def check_cov(name: str, cov: Numbers, *, definite: bool) -> None:
     """Refuse what is no covariance. Tolerances are relative, so units do not matter."""
     shape = finite_shape(name, cov)
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]) or 0 in shape:
@@ -42,8 +41,13 @@ def _check_correlations(name: str, matrix: Float[np.ndarray, "n n"], definite: b
             f"`{name}` is not symmetric, so it is no covariance. If it is a factor L, give L @ L.T."
         )
     values = np.linalg.eigvalsh(correlation)
-    rounding = 2 * len(matrix) * np.finfo(jnp.result_type(float)).eps * values[-1]
-    if values[0] < -rounding or (definite and values[0] <= rounding / len(matrix)):
+    size, largest, eps = len(matrix), float(values[-1]), float(np.finfo(jnp.result_type(float)).eps)
+    with np.errstate(over="ignore"):
+        was_single = np.array_equal(matrix, matrix.astype(np.float32))
+    allowance = (
+        negative_allowance(size, largest, eps) / 2 if was_single else 2 * size * eps * largest
+    )
+    if values[0] < -allowance or (definite and values[0] <= 2 * eps * largest):
         kind = "definite, and it is inverted" if definite else "semidefinite"
         raise ValueError(
             f"`{name}` is not positive {kind}: its correlation matrix has the eigenvalue "
@@ -51,7 +55,7 @@ def _check_correlations(name: str, matrix: Float[np.ndarray, "n n"], definite: b
         )
 
 
-def sized(name: str, cov: Any, size: int) -> Float[Array, "..."]:
+def sized(name: str, cov: Numbers, size: int) -> Float[Array, "..."]:
     """The covariance as a vector of variances or a symmetric matrix, of this size."""
     cov = as_floats(cov)
     if cov.shape not in ((), (size,), (size, size)):

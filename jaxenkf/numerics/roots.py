@@ -1,15 +1,18 @@
 """Symmetric matrix roots whose derivatives are finite at repeated eigenvalues."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..base.types import Scalar
 from .solves import Square, diagonal
 
-Scalar = Float[Array, ""]
+Number = TypeVar("Number", float, Array)
 
 _MOST_ITERATIONS = 60
 
@@ -21,21 +24,23 @@ def _root_change(root: Square, change: Square, solve: Callable[[Square], Square]
     )
 
 
-def _largest_eigenvalue_bound(matrix: Square) -> Scalar:
+def largest_eigenvalue_bound(matrix: Square) -> Scalar:
     return 1 + jnp.sqrt(jnp.sum((matrix - jnp.eye(len(matrix))) ** 2))
 
 
-def _newton_schulz(low: Scalar, square: Square) -> tuple[Scalar, Square, Scalar]:
+def newton_schulz(low: Scalar, square: Square, floor: float = 0.0) -> tuple[Scalar, Square, Scalar]:
     """For the `square` of a matrix with eigenvalues from `low` to 1, a factor that lifts them.
 
     It is scaled as in Chen and Chow (2014). The new `low` says when they are 1 to rounding.
+    The scale is chosen as if no eigenvalue were below `floor`.
     """
-    scale = jnp.sqrt(3 / (1 + low + low**2))
+    assumed = jnp.maximum(low, floor) if floor else low
+    scale = jnp.sqrt(3 / (1 + assumed + assumed**2))
     low = scale * low * (3 - (scale * low) ** 2) / 2
     return low, scale * (3 * jnp.eye(len(square)) - scale**2 * square) / 2, scale
 
 
-def _unfinished(state: tuple) -> Array:
+def unfinished(state: tuple) -> Array:
     count, low = state[:2]
     return (count < _MOST_ITERATIONS) & (1 - low > 4 * jnp.finfo(low.dtype).eps)
 
@@ -49,13 +54,13 @@ def inverse_root(matrix: Square) -> Square:
     def iterate(state: tuple) -> tuple:
         count, low, root, inverse, step = state
         root = root @ step
-        low, step, _ = _newton_schulz(low, inverse @ root)
+        low, step, _ = newton_schulz(low, inverse @ root)
         return count + 1, low, root, step @ inverse, step
 
-    largest = _largest_eigenvalue_bound(matrix)
-    low, step, _ = _newton_schulz(lax.rsqrt(largest), matrix / largest)
+    largest = largest_eigenvalue_bound(matrix)
+    low, step, _ = newton_schulz(lax.rsqrt(largest), matrix / largest)
     first = (jnp.int32(0), low, matrix / largest, step, step)
-    return lax.while_loop(_unfinished, iterate, first)[3] * lax.rsqrt(largest)
+    return lax.while_loop(unfinished, iterate, first)[3] * lax.rsqrt(largest)
 
 
 @inverse_root.defjvp
@@ -64,27 +69,39 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
 
     def iterate(state: tuple) -> tuple:
         count, low, block, corner = state
-        low, step, scale = _newton_schulz(low, block @ block)
+        low, step, scale = newton_schulz(low, block @ block)
         product = block @ corner
         corner = corner @ step - scale**3 / 2 * block @ (product - product.T)
         return count + 1, low, block @ step, corner
 
     def solve(right: Square) -> Square:
         first = (jnp.int32(0), low, root, (right + right.T) / 4)
-        return lax.while_loop(_unfinished, iterate, first)[3]
+        return lax.while_loop(unfinished, iterate, first)[3]
 
     with jax.default_matmul_precision("highest"):
-        root, low = inverse_root(primals[0]), lax.rsqrt(_largest_eigenvalue_bound(primals[0]))
+        root, low = inverse_root(primals[0]), lax.rsqrt(largest_eigenvalue_bound(primals[0]))
         inverse = root @ root
         return root, _root_change(root, -inverse @ tangents[0] @ inverse, solve)
 
 
+def negative_allowance(size: int, largest: Number, eps: float) -> Number:
+    """How far rounding, in this precision or in float32, can put a zero eigenvalue below zero."""
+    single = float(np.finfo(np.float32).eps)
+    return 4 * size * eps * largest + 8 * single * (largest + size**0.5)
+
+
 @jax.custom_jvp
 def semidefinite_root(matrix: Square) -> Square:
-    """`matrix^(1/2)`, where eigenvalues within rounding of zero count as zero; NaN if negative."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    rounding = 4 * len(matrix) * jnp.finfo(matrix.dtype).eps * jnp.abs(values).max()
-    values = jnp.where(jnp.abs(values) <= rounding, 0, values)
+    """The root of a correlation matrix. Eigenvalues within rounding of zero count as zero.
+
+    It is NaN if one is negative. `eigh` finds each only to the rounding of the largest, so they are
+    measured again along their vectors.
+    """
+    vectors = jnp.linalg.eigh(matrix)[1]
+    values = jnp.sum(vectors * jnp.matmul(matrix, vectors, precision="highest"), axis=0)
+    size, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)
+    lowest = -negative_allowance(size, values.max(), eps)
+    values = jnp.where((lowest <= values) & (values <= 16 * eps * size**0.5), 0, values)
     return (vectors * jnp.sqrt(values)[None]) @ vectors.T
 
 

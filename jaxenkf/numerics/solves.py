@@ -1,11 +1,14 @@
 """Factors, solves and inverses. Tiny ones are written out: LAPACK's call costs more."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..base.types import Scalar
 from .fusion import once
 
 UNROLLED_SIZE = 8
@@ -66,6 +69,36 @@ def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
         matrix = once(rest - row[:, None] * (row / pivot)[None])
         pivots = jnp.where(here, pivot, pivots)
     return -matrix, pivots
+
+
+class Inverse(NamedTuple):
+    """Of a matrix that should be positive definite. If it is not, the first two are zero."""
+
+    matrix: Square
+    log_determinant: Scalar
+    is_definite: Bool[Array, ""]
+
+
+def checked_inverse(matrix: Square) -> Inverse:
+    """The inverse, with a derivative by products alone that is finite even if it fails."""
+    inverse, pivots = invert(lax.stop_gradient(matrix))
+    is_definite = jnp.all(pivots > 0)
+    found = (jnp.where(is_definite, x, 0) for x in (inverse, jnp.sum(jnp.log(pivots))))
+    return Inverse(*_as_functions_of(matrix, *found), is_definite)
+
+
+@jax.custom_jvp
+def _as_functions_of(
+    matrix: Square, inverse: Square, log_determinant: Scalar
+) -> tuple[Square, Scalar]:
+    return inverse, log_determinant
+
+
+@_as_functions_of.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple[Square, Scalar], tuple[Square, Scalar]]:
+    (inverse, log_determinant), change = _as_functions_of(*primals), tangents[0]
+    with jax.default_matmul_precision("highest"):
+        return (inverse, log_determinant), (-inverse @ change @ inverse, jnp.sum(inverse * change))
 
 
 @jax.custom_jvp

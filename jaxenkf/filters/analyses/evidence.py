@@ -9,6 +9,7 @@ from ...numerics.covariance import Whitening, apply
 from ...numerics.ensembles import Members
 
 Predicted = Float[Array, "members p"]
+Innovations = Float[Array, "rows p"]
 
 
 class Evidence(NamedTuple):
@@ -28,6 +29,12 @@ class Evidence(NamedTuple):
     predicted: Predicted
     innovation: Float[Array, " p"]
     whitening: Whitening | None = None
+
+    @property
+    def has_few_observations(self) -> bool:
+        """Whether observation space is smaller than ensemble space."""
+        members, size = self.predicted.shape
+        return size < members
 
 
 class Update(NamedTuple):

@@ -4,20 +4,22 @@ With anomalies `A`, predicted anomalies `Y` and `n = members − 1`, the gain ta
 `δ S⁻¹ Yᵀ A / n`, where `S = I + Yᵀ Y / n`. That equals `δ Yᵀ G⁻¹ A / n`, where `G = I + Y Yᵀ / n`.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
 
+from ...base.types import Scalar
 from ...numerics.ensembles import Members, covariance
-from ...numerics.roots import inverse_root
-from ...numerics.solves import Square, invert
+from ...numerics.lanes.rare import rarely
+from ...numerics.roots import inverse_root, largest_eigenvalue_bound
+from ...numerics.solves import Inverse, Square, checked_inverse, cholesky, diagonal
 from ..localization.taper import Taper
-from .evidence import Evidence, Predicted, Update
+from .evidence import Evidence, Innovations, Predicted, Update
+from .stable import is_stiff, stable_gain, stable_tapered_gain, stable_transform
 
-
-def _in_observation_space(evidence: Evidence) -> bool:
-    members, size = evidence.predicted.shape
-    return size < members
+_MOST_DENSE_WORK = 2**21  # p² (p + d), up to which a tapered gain is one dense matrix
 
 
 def _tapered(
@@ -37,21 +39,23 @@ def cross_covariance(evidence: Evidence, taper: Taper | None = None) -> Float[Ar
     return _tapered(evidence, evidence.anomalies, taper.between("observation", "state"))
 
 
-def innovation_covariance(evidence: Evidence, taper: Taper | None = None) -> Square:
-    """`S`."""
+def _products(evidence: Evidence, taper: Taper | None) -> Square:
+    """`S − I`."""
     predicted, whitening = evidence.predicted, evidence.whitening
-    identity = jnp.eye(predicted.shape[1])
     if taper is None:
-        return identity + covariance(predicted, predicted)
+        return covariance(predicted, predicted)
     weights = taper.between("observation", "observation")
     if whitening is None:
-        return identity + _tapered(evidence, predicted, weights)
-    return (
-        identity + _tapered(evidence, predicted @ whitening.root.T, weights) @ whitening.inverse.T
-    )
+        return _tapered(evidence, predicted, weights)
+    return _tapered(evidence, predicted @ whitening.root.T, weights) @ whitening.inverse.T
 
 
-def _gram(predicted: Predicted) -> tuple[Square, Float[Array, ""]]:
+def innovation_covariance(evidence: Evidence, taper: Taper | None = None) -> Square:
+    """`S`."""
+    return jnp.eye(len(evidence.innovation)) + _products(evidence, taper)
+
+
+def _gram(predicted: Predicted) -> tuple[Square, Scalar]:
     """`G`, and the eigenvalue that it has been given on the vector of ones.
 
     No anomaly has a part along that vector. Its eigenvalue of 1 would only spoil the conditioning.
@@ -62,47 +66,141 @@ def _gram(predicted: Predicted) -> tuple[Square, Float[Array, ""]]:
     return jnp.eye(members) + products + typical / members, 1 + typical
 
 
-def kalman_update(evidence: Evidence, innovations: Predicted, taper: Taper | None = None) -> Update:
+def _is_unsafe(matrix: Square, inverse: Inverse, *, in_any_units: bool) -> Bool[Array, ""]:
+    """Judged from the inverse itself. Elimination is blind to the units of the observations."""
+    largest, entries = largest_eigenvalue_bound(matrix), diagonal(inverse.matrix)
+    condition = jnp.max(entries * (diagonal(matrix) if in_any_units else largest))
+    return is_stiff(largest, jnp.where(inverse.is_definite, condition, largest))
+
+
+def _or_nan(fine: Bool[Array, ""], update: Update) -> Update:
+    return Update(*(jnp.where(fine, part, jnp.nan) for part in update))
+
+
+def _misfit_by_s(evidence: Evidence, inverse: Inverse) -> Scalar:
+    return evidence.innovation @ inverse.matrix @ evidence.innovation + inverse.log_determinant
+
+
+def _misfit_by_g(evidence: Evidence, inverse: Inverse, extra: Scalar) -> Scalar:
+    _, predicted, innovation, _ = evidence
+    n = len(predicted) - 1
+    weights = inverse.matrix @ (predicted @ innovation) / n
+    # As a sum of squares, which does not cancel when the observations are precise.
+    quadratic = jnp.sum((innovation - weights @ predicted) ** 2) + n * jnp.sum(weights**2)
+    return quadratic + inverse.log_determinant - jnp.log(extra)
+
+
+def _of_weights(evidence: Evidence) -> Evidence:
+    """The evidence whose increment, times the anomalies, is this one's."""
+    return evidence._replace(anomalies=jnp.eye(len(evidence.predicted)))
+
+
+def kalman_update(
+    evidence: Evidence, innovations: Innovations, taper: Taper | None = None
+) -> Update:
     """Apply the Kalman gain to one innovation for each member.
+
+    An ill-conditioned row takes a square-root path. A tapered covariance that is not positive
+    definite has no gain, and gives NaN.
 
     Args:
         evidence: The row.
         innovations: `(members, p)`, in the evidence's units.
         taper: The localization that `Analysis.update` was given.
     """
-    anomalies, predicted, innovation, _ = evidence
-    if taper is not None or _in_observation_space(evidence):
-        inverse, pivots = invert(innovation_covariance(evidence, taper))
-        misfit = innovation @ inverse @ innovation + jnp.sum(jnp.log(pivots))
-        return Update(innovations @ (inverse @ cross_covariance(evidence, taper)), misfit)
+    if taper is None and not evidence.has_few_observations:
+        weights, misfit = _gain_weights(evidence, innovations)
+        return Update(weights @ evidence.anomalies, misfit)
+    size, variables = len(evidence.innovation), evidence.anomalies.shape[1]
+    if taper is not None and size**2 * (size + variables) > _MOST_DENSE_WORK:
+        return _large_tapered_gain(evidence, innovations, taper)
+    products, cross = _products(evidence, taper), cross_covariance(evidence, taper)
+    matrix = jnp.eye(size) + products
+    inverse = checked_inverse(matrix)
+    fast = Update(innovations @ (inverse.matrix @ cross), _misfit_by_s(evidence, inverse))
+    fast = _or_nan(inverse.is_definite, fast)
+    if size == 1:
+        return fast
+
+    def stable() -> Update:
+        if taper is None:
+            return stable_gain(evidence, innovations)
+        update, has_root = stable_tapered_gain(products, cross, evidence, innovations)
+        return jax.tree.map(lambda new, old: jnp.where(has_root, new, old), update, fast)
+
+    return rarely(_is_unsafe(matrix, inverse, in_any_units=True), stable, fast)
+
+
+def _gain_weights(evidence: Evidence, innovations: Innovations) -> Update:
+    predicted = evidence.predicted
     gram, extra = _gram(predicted)
-    inverse, pivots = invert(gram)
-    n = len(gram) - 1
-    weights = inverse @ (predicted @ innovation) / n
-    # As a sum of squares, which does not cancel when the observations are precise.
-    quadratic = jnp.sum((innovation - weights @ predicted) ** 2) + n * jnp.sum(weights**2)
-    misfit = quadratic + jnp.sum(jnp.log(pivots)) - jnp.log(extra)
-    return Update(innovations @ predicted.T @ inverse / n @ anomalies, misfit)
+    inverse = checked_inverse(gram)
+    weights = innovations @ predicted.T @ inverse.matrix / (len(gram) - 1)
+    return rarely(
+        _is_unsafe(gram, inverse, in_any_units=False),
+        lambda: stable_gain(_of_weights(evidence), innovations),
+        _or_nan(inverse.is_definite, Update(weights, _misfit_by_g(evidence, inverse, extra))),
+    )
+
+
+def _large_tapered_gain(evidence: Evidence, innovations: Innovations, taper: Taper) -> Update:
+    factor = cholesky(innovation_covariance(evidence, taper))
+    solved = cho_solve((factor, True), jnp.vstack([evidence.innovation, innovations]).T).T
+    misfit = solved[0] @ evidence.innovation + 2 * jnp.sum(jnp.log(diagonal(factor)))
+    return Update(solved[1:] @ cross_covariance(evidence, taper), misfit)
 
 
 def limit_update(evidence: Evidence, innovations: Predicted, taper: Taper | None) -> Update:
     """The same as the step goes to zero, where `S` goes to the identity."""
     anomalies, predicted, innovation, _ = evidence
-    if taper is not None or _in_observation_space(evidence):
+    if taper is not None or evidence.has_few_observations:
         increment = innovations @ cross_covariance(evidence, taper)
     else:
         increment = innovations @ predicted.T / (len(predicted) - 1) @ anomalies
     return Update(increment, jnp.sum(innovation**2))
 
 
-def transform_increment(evidence: Evidence) -> Members:
+def transform_update(evidence: Evidence) -> Update:
     """Move the mean by the gain, and take the anomalies to `G^(−1/2) A`."""
-    anomalies, predicted, innovation, _ = evidence
-    if _in_observation_space(evidence):
-        # G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n
-        root = inverse_root(innovation_covariance(evidence))
-        shares = predicted @ invert(jnp.eye(len(root)) + root)[0]
-        return (innovation[None] - shares) @ (root @ root @ cross_covariance(evidence))
-    root = inverse_root(_gram(predicted)[0])
-    weights = root @ (root @ (predicted @ innovation)) / (len(root) - 1)
-    return (root - jnp.eye(len(root)) + weights[None]) @ anomalies
+    if evidence.has_few_observations:
+        return _transform_by_s(evidence)
+    weights, misfit = _transform_by_g(evidence)
+    return Update(weights @ evidence.anomalies, misfit)
+
+
+def transform_increment(evidence: Evidence) -> Members:
+    return transform_update(evidence).increment
+
+
+def _tamed(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
+    """The identity in place of a stiff matrix, whose root may not be finite; and whether it was."""
+    stiff = is_stiff(largest_eigenvalue_bound(matrix))
+    return jnp.where(stiff, jnp.eye(len(matrix)), matrix), stiff
+
+
+def _transform_by_s(evidence: Evidence) -> Update:
+    """By `G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n`."""
+
+    def fast(matrix: Square) -> Update:
+        root = inverse_root(matrix)
+        shares = evidence.predicted @ checked_inverse(jnp.eye(len(root)) + root).matrix
+        increment = (evidence.innovation[None] - shares) @ (
+            root @ root @ cross_covariance(evidence)
+        )
+        return Update(increment, _misfit_by_s(evidence, checked_inverse(matrix)))
+
+    matrix = innovation_covariance(evidence)
+    if len(matrix) == 1:
+        return fast(matrix)
+    matrix, stiff = _tamed(matrix)
+    return rarely(stiff, lambda: stable_transform(evidence), fast(matrix))
+
+
+def _transform_by_g(evidence: Evidence) -> Update:
+    gram, extra = _gram(evidence.predicted)
+    gram, stiff = _tamed(gram)
+    root, members = inverse_root(gram), len(gram)
+    move = root @ (root @ (evidence.predicted @ evidence.innovation)) / (members - 1)
+    misfit = _misfit_by_g(evidence, checked_inverse(gram), extra)
+    fast = Update(root - jnp.eye(members) + move[None], misfit)
+    return rarely(stiff, lambda: stable_transform(_of_weights(evidence)), fast)

@@ -14,7 +14,7 @@ from ...numerics.ensembles import Members, variance
 from ...numerics.rotations import rotation
 from ..localization.taper import Taper
 from .evidence import Evidence, Predicted, Update
-from .gain import kalman_update, limit_update, transform_increment
+from .gain import kalman_update, limit_update, transform_increment, transform_update
 from .local import per_variable
 from .serial import serial_update
 
@@ -129,7 +129,7 @@ class ETKF(SquareRoot):
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
         anomalies, predicted, innovation, _ = evidence
         if taper is None:
-            return Update(transform_increment(evidence), kalman_update(evidence, predicted).misfit)
+            return transform_update(evidence)
 
         def solve(own: Members, near: Float[Array, "rows width"]) -> Members:
             return transform_increment(Evidence(own, near[1:], near[0]))

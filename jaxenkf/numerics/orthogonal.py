@@ -1,0 +1,83 @@
+"""Factorizations for ill-conditioned problems, as short loops that call no LAPACK."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..base.types import Scalar
+from .roots import newton_schulz, nonzero, unfinished
+from .solves import Square
+
+Tall = Float[Array, "rows n"]
+Lifting = tuple[Array, Scalar, Tall]
+
+# A bolder step would send the largest singular values close to zero, and cancel their digits.
+_BOLDEST = 0.1
+_GROWTH = 2.4  # of the smallest singular value, in each such step
+
+
+def _lift(state: Lifting) -> Lifting:
+    count, low, matrix = state
+    low, step, _ = newton_schulz(low, matrix.T @ matrix, _BOLDEST)
+    return count + 1, low, matrix @ step
+
+
+def _start(matrix: Tall) -> Lifting:
+    low = lax.stop_gradient(lax.rsqrt(jnp.sum(matrix**2)))
+    return jnp.int32(0), low, low * matrix
+
+
+@jax.custom_jvp
+def polar_factor(matrix: Tall) -> Tall:
+    """`U Vᵀ` of the singular value decomposition, for a matrix with no singular value below 1.
+
+    Each step multiplies from the right, so a row keeps its digits beside rows far larger.
+    """
+    return lax.while_loop(unfinished, _lift, _start(matrix))[2]
+
+
+@polar_factor.defjvp
+def _(primals: tuple[Tall], tangents: tuple[Tall]) -> tuple[Tall, Tall]:
+    """The same steps, as many as the precision can ever use, since a closed form would cancel."""
+    steps = 10 + round(math.log(1 / jnp.finfo(primals[0].dtype).eps, _GROWTH))
+
+    def iterated(matrix: Tall) -> Tall:
+        return lax.fori_loop(0, steps, lambda _, state: _lift(state), _start(matrix))[2]
+
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(iterated, primals, tangents)
+
+
+def inverse_of_one_plus(matrix: Square) -> Square:
+    """`(I + matrix)⁻¹` for eigenvalues from 0 to 1, by Newton's iteration."""
+    identity = jnp.eye(len(matrix))
+
+    def refine(_: Array | int, inverse: Square) -> Square:
+        return inverse @ (2 * identity - inverse - matrix @ inverse)
+
+    return lax.fori_loop(0, 6, refine, 2 / 3 * identity)
+
+
+def revealing_cholesky(
+    rows: Float[Array, "n wide"], negligible: float
+) -> tuple[Float[Array, "n wide"], Float[Array, "n wide"]]:
+    """Factor `rows = [B C]` as `Fᵀ [F E]` plus a rest, for a symmetric `B`: `[F E]` and the rest.
+
+    It takes the largest pivot first, and none below `negligible` of its diagonal entry. So a row
+    that depends on others is found to, where rounding would have made it a little independent.
+    """
+    size = len(rows)
+    scale = nonzero(jnp.diagonal(rows))
+
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        shares = jnp.diagonal(rest) / scale
+        index = jnp.argmax(shares)
+        kept = shares[index] > negligible
+        row = jnp.where(kept, rest[index] * lax.rsqrt(jnp.where(kept, rest[index, index], 1)), 0)
+        return rest - jnp.outer(row[:size], row), row
+
+    rest, factor = lax.scan(eliminate, rows, length=size)
+    return factor, rest
