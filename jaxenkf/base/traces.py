@@ -27,6 +27,12 @@ def under_transformation() -> bool:
     return core.get_opaque_trace_state() != _UNTRANSFORMED
 
 
+def varying_axes(value: Value) -> frozenset[str]:
+    """The axes of a `shard_map` along which JAX has noted that a value differs."""
+    kind = jax.typeof(value)
+    return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
+
+
 def open_jaxpr(jaxpr: Jaxpr) -> tuple[core.Jaxpr, list[core.Var], list[Value]]:
     """A jaxpr, its inputs with the constants first, and the constants' values."""
     consts = list(getattr(jaxpr, "consts", ()))
@@ -70,6 +76,12 @@ def scan_inputs(equation: Equation) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
+def name(equation: Equation) -> str:
+    """Newer JAX keeps some of `jax.numpy` whole, as objects that one primitive calls."""
+    inner = equation.params.get("_prim")
+    return equation.primitive.name if inner is None else type(inner).__name__
+
+
 def called_name(equation: Equation) -> str | None:
     """The name of the jitted function that an equation calls."""
     return equation.params["name"] if equation.primitive.name == "jit" else None
@@ -93,9 +105,8 @@ def equations(
         if skip and skip(equation):
             continue
         yield equation, repeats
-        name = equation.primitive.name
-        turns = _TURNS_OF_A_WHILE if name == "while" else 1
-        turns = equation.params["length"] if name == "scan" else turns
+        turns = _TURNS_OF_A_WHILE if name(equation) == "while" else 1
+        turns = equation.params["length"] if name(equation) == "scan" else turns
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner, repeats * turns, skip=skip)
 

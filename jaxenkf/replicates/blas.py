@@ -11,15 +11,20 @@ from collections.abc import Iterator
 import threadpoolctl
 
 _lock = threading.Lock()
-_restore = contextlib.ExitStack()
+_threads: list[int] = []
 _holders = 0
 
 
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
+def _libraries() -> list[threadpoolctl.LibController]:
     import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(counts: list[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count)
 
 
 @contextlib.contextmanager
@@ -28,7 +33,8 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            _restore.enter_context(_libraries().limit(limits=1))
+            _threads[:] = [library.num_threads or 1 for library in _libraries()]
+            _set_threads([1] * len(_threads))
         _holders += 1
     try:
         yield
@@ -36,4 +42,4 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _restore.close()
+                _set_threads(_threads)

@@ -15,12 +15,11 @@ from ..base import traces
 from ..base.types import AnyArray, Index
 from ..numerics.lanes.known import fits_lanes
 from ..numerics.lanes.replay import replay
+from .calls import Call, default_device
 from .compilation import (
-    Call,
     Traced,
     calls_batched_lapack,
     compile_for_device,
-    default_device,
     remembered,
 )
 from .footprint import Device, Footprint, check_memory, device_memory

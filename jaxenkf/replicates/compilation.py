@@ -1,25 +1,34 @@
 """Trace a function once, compile it with options that suit it, and remember the result."""
 
-import collections
 import dataclasses
 import functools
+import itertools
 import re
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
+from jax.sharding import Mesh, Sharding
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
 from ..base import traces
-from ..base.parts import numbers_as_arrays
+from ..base.types import AnyArray, PyTree
+from . import meshes
 from .blas import single_threaded_blas
+from .calls import Call, Recipe, default_device, settings, split
 from .footprint import Footprint, check_memory, measure
+
+__all__ = ["Call", "prepare", "remembered", "run_once"]
 
 Value = TypeVar("Value")
 
-_CACHE_ENTRIES = 64
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_CACHE_ENTRIES = 128
+_cache: dict[Hashable, list[PyTree]] = {}  # when each value was last used, and the value
+_clock = itertools.count()
 _cache_lock = threading.Lock()
 
 _WORTH_SPLITTING = 2**18  # elements; on smaller arrays, waking a thread costs more than it saves
@@ -27,52 +36,20 @@ _ONE_KERNEL = 2**13  # elements
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 
 
-class Call:
-    """A function with its arguments, split into arrays and what is fixed at compile time."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        leaves, self._structure = jax.tree.flatten(numbers_as_arrays(arguments))
-        self._function = function
-        self._fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-
-    def __call__(self, arrays: list[Any], *more: Any) -> Any:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in self._fixed]
-        return precisely(self._function, *self._structure.unflatten(leaves), *more)
-
-    def signature(self) -> Hashable:
-        types = tuple((array.shape, jax.typeof(array).dtype) for array in self.arrays)
-        fixed = tuple((type(leaf), leaf) for leaf in self._fixed)
-        precision = jax.dtypes.canonicalize_dtype(float)
-        return self._function, self._structure, fixed, types, precision, default_device()
-
-
-def precisely(function: Callable[..., Value], *arguments: Any) -> Value:
-    """Trace with full-precision matrix products, which accelerators otherwise round."""
-    with jax.default_matmul_precision("highest"):
-        return function(*arguments)
-
-
-def default_device() -> Any:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
 def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
     with _cache_lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key]
+        if entry := _cache.get(key):
+            entry[0] = next(_clock)
+            return entry[1]
     value = build()
     with _cache_lock:
-        _cache[key] = value
+        _cache[key] = [next(_clock), value]
         if len(_cache) > _CACHE_ENTRIES:
-            _cache.popitem(last=False)
+            del _cache[min(_cache.items(), key=lambda item: item[1][0])[0]]
     return value
 
 
-def calls_batched_lapack(lowered: Any) -> bool:
+def calls_batched_lapack(lowered: Lowered) -> bool:
     """Whether two runs at once could deadlock.
 
     A batched LAPACK call waits on the thread pool that it runs in. In JAX 0.10.2, as many callers
@@ -83,7 +60,7 @@ def calls_batched_lapack(lowered: Any) -> bool:
 
 
 @functools.cache
-def _accepts(option: str, value: Any) -> bool:
+def _accepts(option: str, value: str | int) -> bool:
     """XLA's options come and go, and none of ours changes a result beyond rounding."""
     try:
         jax.jit(lambda x: x).lower(0).compile({option: value})
@@ -92,7 +69,7 @@ def _accepts(option: str, value: Any) -> bool:
     return True
 
 
-def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
+def compile_for_device(lowered: Lowered, footprint: Footprint) -> Compiled:
     if default_device().platform != "cpu":
         return lowered.compile()
     # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
@@ -116,35 +93,101 @@ def compile_for_device(lowered: Any, footprint: Footprint) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    jaxpr: Any
-    shapes: Any
+    jaxpr: ClosedJaxpr
+    shapes: PyTree
     footprint: Footprint
 
-    def unflatten(self, leaves: list[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+    @functools.cached_property
+    def structure(self) -> PyTreeDef:
+        return jax.tree.structure(self.shapes)
+
+    def unflatten(self, leaves: list[AnyArray]) -> PyTree:
+        return self.structure.unflatten(leaves)
 
 
-def trace(call: Call, *more: Any) -> Traced:
-    jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(call.arrays, *more)
+def trace(recipe: Recipe, arrays: list[AnyArray], *more: PyTree) -> Traced:
+    """A new function each time, since JAX would hold on to the trace of an old one."""
+    with jax.disable_jit(False):
+        tracer = jax.make_jaxpr(lambda *arguments: recipe(*arguments), return_shape=True)
+        jaxpr, shapes = tracer(arrays, *more)
     return Traced(jaxpr, shapes, measure(jaxpr))
 
 
-def run_once(function: Callable[..., Value], *arguments: Any) -> Value:
-    """Like `equinox.filter_jit`, with a check of memory and, outside any `jit`, tuned options."""
+@dataclasses.dataclass(frozen=True)
+class Program:
+    traced: Traced
+    compiled: Compiled
+
+    def __call__(self, arrays: list[AnyArray]) -> PyTree:
+        footprint = self.traced.footprint
+        if footprint.widest >= _WORTH_SPLITTING or not footprint.factors:
+            return self.traced.unflatten(self.compiled(*arrays))
+        with single_threaded_blas():
+            return self.traced.unflatten(jax.block_until_ready(self.compiled(*arrays)))
+
+
+@functools.cache
+def _home(chosen: object) -> Sharding | None:
+    """Where a run takes place, unless arrays have nowhere else to be."""
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        return None
+    return jax.sharding.make_single_device_sharding(default_device())
+
+
+def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
+    traced, device = trace(recipe, arrays), default_device()
+    check_memory(traced.footprint.working_bytes, "One run", device)
+    lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*jax.device_put(arrays, device))
+    return Program(traced, compile_for_device(lowered, traced.footprint))
+
+
+def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
+    traced = trace(recipe, arrays)
+    check_memory(traced.footprint.working_bytes / mesh.size, "Each device", default_device())
+    lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays, mesh)
+    return Program(traced, compile_for_device(lowered, traced.footprint))
+
+
+_inside_jit = jax.jit(Recipe.__call__, static_argnums=0)
+
+
+def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
     if traces.under_transformation():
-        return eqx.filter_jit(precisely)(function, *arguments)
-    call, device = Call(function, arguments), default_device()
+        return meshes.in_any_context(functools.partial(_inside_jit, recipe), arrays)
+    home = _home(jax.default_device.value)
+    away = [x for x in arrays if getattr(x, "sharding", home) != home] if home else []
+    key = tuple([template.key for template in recipe.templates]), settings()
+    if mesh := meshes.in_force(away):
+        with jax.set_mesh(mesh), jax.disable_jit(False):
+            arrays = meshes.placed(arrays, mesh)
+            key = key, mesh, tuple(getattr(x, "sharding", None) for x in arrays)
+            return remembered(key, lambda: _on_mesh(recipe, arrays, mesh))(arrays)
+    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return recipe([jnp.asarray(x) for x in arrays])
+    program = remembered(key, lambda: _on_one_device(recipe, arrays))
+    return program(jax.device_put(arrays, home) if away else arrays)
 
-    def build() -> tuple[Traced, Any]:
-        traced = trace(call)
-        check_memory(traced.footprint.working_bytes, "One run", device)
-        program = jax.jit(traces.as_function(traced.jaxpr))
-        lowered = program.lower(*jax.device_put(call.arrays, device))
-        return traced, compile_for_device(lowered, traced.footprint)
 
-    traced, compiled = remembered(("once", call.signature()), build)
-    arrays = jax.device_put(call.arrays, device)
-    if traced.footprint.widest >= _WORTH_SPLITTING or not traced.footprint.factors:
-        return traced.unflatten(compiled(*arrays))
-    with single_threaded_blas():
-        return traced.unflatten(jax.block_until_ready(compiled(*arrays)))
+def run_once(function: Callable[..., Value], *arguments: PyTree) -> Value:
+    """Like `equinox.filter_jit`, with a check of memory and, outside any `jit`, tuned options.
+
+    It traces again whenever something that the functions read has changed.
+    """
+    template, arrays = split((function, *arguments))
+    return _run(Recipe((template,)), arrays)
+
+
+class Prepared(Generic[Value]):
+    """A function whose first arguments have been read once, for many calls in a row."""
+
+    def __init__(self, call: Call) -> None:
+        self._templates, self._arrays = call.recipe.templates, call.arrays
+
+    def __call__(self, *more: PyTree) -> Value:
+        template, arrays = split(more)
+        return _run(Recipe((*self._templates, template)), self._arrays + arrays)
+
+
+def prepare(function: Callable[..., Value], *fixed: PyTree) -> Prepared[Value]:
+    """`prepare(function, *fixed)(*more)` is `run_once(function, *fixed, *more)`."""
+    return Prepared(Call(function, fixed))

@@ -119,7 +119,7 @@ def run_replicates(
 def _run_from_host(call: Call, batch: Batch) -> Outcome:
     # With the identity in the key, a function whose globals changed is compiled afresh.
     signature = call.signature(), batch.checkpoint and json.dumps(batch.checkpoint.identity)
-    traced = remembered(("trace", signature), lambda: trace(call, np.uint32(0)))
+    traced = remembered(("trace", signature), lambda: trace(call.recipe, call.arrays, np.uint32(0)))
     _check_results_fit(traced.shapes, batch.replicates)
     saved = on_every_process(
         lambda: {"ranges": batch.checkpoint.open() if batch.checkpoint else []}

@@ -18,7 +18,7 @@ pad platform_index polygamma population_count qr random_bits random_fold_in rand
 random_split random_unwrap random_wrap reduce_precision reduce_prod reduce_window_max
 reduce_window_min reduce_window_sum reduce_xor regularized_incomplete_beta scatter scatter-add
 scatter-max scatter-min scatter-mul scatter-sub sort stage svd symmetric_product threefry2x32 tile
-top_k triangular_solve tridiagonal_solve zeta
+top_k triangular_solve tridiagonal_solve zeta Einsum Frexp Ldexp Nonzero SearchSorted
 """
 _KNOWN = frozenset([*RULES, *CALLS, *_CONTROL.split(), *_PURE.split()])
 
@@ -30,11 +30,11 @@ def fits_lanes(jaxpr: traces.Jaxpr) -> bool:
 def strangers(jaxpr: traces.Jaxpr) -> set[str]:
     """The names of the primitives that keep a program off the lanes."""
     found = traces.equations(jaxpr, skip=lambda e: is_rare_branch(e) or is_shared_flag(e))
-    return {equation.primitive.name for equation, _ in found if not _is_known(equation)}
+    return {traces.name(equation) for equation, _ in found if not _is_known(equation)}
 
 
 def _is_known(equation: traces.Equation) -> bool:
-    name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
+    name, atoms = traces.name(equation), [*equation.invars, *equation.outvars]
     if name not in _KNOWN or any(map(_is_narrow_float, atoms)):
         return False
     if name == "bitcast_convert_type":  # between widths, it adds or removes the last axis
