@@ -82,6 +82,10 @@ def name(equation: Equation) -> str:
     return equation.primitive.name if inner is None else type(inner).__name__
 
 
+def parameters(equation: Equation) -> dict[str, object]:
+    return getattr(equation.params.get("_prim"), "params", equation.params)
+
+
 def called_name(equation: Equation) -> str | None:
     """The name of the jitted function that an equation calls."""
     return equation.params["name"] if equation.primitive.name == "jit" else None

@@ -6,7 +6,6 @@ here because JAX runs it as a loop on a CPU, which XLA neither fuses nor vectori
 
 import math
 import zlib
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,11 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from ..base.parts import is_literally
+from ..base.types import Index
 from .fusion import once
 
 Word = UInt32[Array, "..."]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_FAR = 4.0  # standard deviations
 _PARITY = np.uint32(0x1BD11BDA)
 # Giles (2011), "Approximating the erfinv function": the single-precision polynomials.
 _CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
@@ -32,7 +34,8 @@ class FullPrecision(eqx.Module):
     """Wrap a key in this to draw normal numbers in JAX's full precision.
 
     By default they are drawn in float32 and widened, which is several times faster and cuts the
-    tails near 5.3 standard deviations. Every function that takes `key` takes this.
+    tails near 5.3 standard deviations. With this they reach 8 in float64, and 7 in float32. Every
+    function that takes `key` takes this.
     """
 
     key: PRNGKeyArray
@@ -71,28 +74,49 @@ def normal_from_bits(bits: Word) -> Float[Array, "..."]:
     return math.sqrt(2) * uniform * jnp.where(central, centre, tail)
 
 
+def _full_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    normals = jax.random.normal(key, shape)
+    if normals.dtype == jnp.float64:
+        return normals
+    return with_tails(normals, jax.random.uniform(jax.random.fold_in(key, 1), shape))
+
+
+def with_tails(normals: Float[Array, "..."], uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Draw again those beyond `_FAR`, where float32's cells grow coarse and then end.
+
+    A second uniform number places each within the tail, which then reaches 7 standard deviations.
+    """
+    beyond = math.erfc(_FAR / math.sqrt(2)) / 2
+    far = -jax.scipy.special.ndtri(beyond * (uniform + 2.0**-24))
+    return jnp.where(jnp.abs(normals) > _FAR, jnp.sign(normals) * far, normals)
+
+
 class Draws(eqx.Module):
     """One stream of random numbers, at one row. Distinct keys or rows are independent."""
 
     words: tuple[Word, Word]
     row: Word
     full_precision: bool = eqx.field(static=True)
+    is_numbered: bool = eqx.field(default=False, static=True)
 
-    def replicate(self, index: Any) -> "Draws":
+    def replicate(self, index: Index) -> "Draws":
         words = threefry(self.words, (self.row, jnp.asarray(index).astype(jnp.uint32)))
         return Draws(once(words), self.row, self.full_precision)
 
-    def stream(self, purpose: str, number: Any = 0) -> "Draws":
+    def stream(self, purpose: str, number: Index = 0) -> "Draws":
         """The stream for one purpose; `number` tells apart, say, the substeps of a row."""
         label = np.uint32(zlib.crc32(purpose.encode()))
-        words = (
-            self.words[0] * np.uint32(5) + label,
-            self.words[1] + jnp.asarray(number).astype(jnp.uint32),
-        )
-        return Draws(words, self.row, self.full_precision)
+        offset, is_zero = jnp.asarray(number).astype(jnp.uint32), is_literally(number, 0)
+        words = self.words[0] * np.uint32(5) + label, self.words[1] + offset
+        if self.is_numbered and not is_zero:  # two numbers would add up, so that 4, 4 met 8, 0
+            mixed = threefry(self.words, (jnp.uint32(label), offset))
+            left, right = (jnp.where(offset == 0, *pair) for pair in zip(words, mixed, strict=True))
+            words = once((left, right))
+        return Draws(words, self.row, self.full_precision, self.is_numbered or not is_zero)
 
-    def at(self, row: Any) -> "Draws":
-        return Draws(self.words, jnp.asarray(row).astype(jnp.uint32), self.full_precision)
+    def at(self, row: Index) -> "Draws":
+        row = jnp.asarray(row).astype(jnp.uint32)
+        return Draws(self.words, row, self.full_precision, self.is_numbered)
 
     def _bits(self, count: int) -> tuple[Word, Word]:
         return threefry(self.words, (self.row, lax.iota(jnp.uint32, count)))
@@ -102,7 +126,7 @@ class Draws(eqx.Module):
         if count == 0:
             return jnp.zeros(shape)
         if self.full_precision:
-            return jax.random.normal(self.keys(1)[0], shape)
+            return _full_normal(self.keys(1)[0], shape)
         # Both words of a block are used. Held as one complex number, they take one pass.
         pairs = lax.complex(*map(normal_from_bits, self._bits((count + 1) // 2)))
         pairs = once(pairs)[None]
@@ -117,7 +141,7 @@ class Draws(eqx.Module):
         return jax.random.wrap_key_data(jnp.stack(self._bits(count), -1), impl="threefry2x32")
 
 
-def check_key(key: Any) -> None:
+def check_key(key: object) -> None:
     key = key.key if isinstance(key, FullPrecision) else key
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
@@ -145,7 +169,9 @@ class Noise(eqx.Module):
     draws: Draws
     given: dict[str, Float[Array, "..."]] = eqx.field(default_factory=dict)
 
-    def normal(self, purpose: str, shape: tuple[int, ...], number: Any = 0) -> Float[Array, "..."]:
+    def normal(
+        self, purpose: str, shape: tuple[int, ...], number: Index = 0
+    ) -> Float[Array, "..."]:
         """Standard normal numbers. The same `purpose` and `number` give the same ones."""
         if purpose in self.given:
             return self.given[purpose]

@@ -24,7 +24,8 @@ class Footprint:
     """Rough figures for one run. `tiny` means that a step alone cannot fill SIMD lanes.
 
     `factors` means that a step factors a matrix, or calls a like routine. A branch that is
-    `rarely` taken counts for memory alone. `calls_host` means that Python runs inside it.
+    `rarely` taken counts for memory and `may_factor` alone.
+    `calls_host` means that Python runs inside it.
     """
 
     working_bytes: int
@@ -33,6 +34,7 @@ class Footprint:
     tiny: bool
     factors: bool
     calls_host: bool = False
+    may_factor: bool = False
 
 
 def _multiply_adds(equation: traces.Equation) -> int:
@@ -59,7 +61,9 @@ def measure(jaxpr: traces.Jaxpr) -> Footprint:
     largest = max((traces.nbytes(x) for equation in every for x in equation.outvars), default=0)
     outputs = sum(map(traces.nbytes, traces.outputs(jaxpr)))
     working = max(_LIVE_COPIES * largest, outputs + largest, 1)
-    return Footprint(working, work + 1, widest, tiny, factors, any(map(traces.calls_host, every)))
+    calls_host = any(map(traces.calls_host, every))
+    may_factor = any(equation.primitive.name in _FACTORIZATIONS for equation in every)
+    return Footprint(working, work + 1, widest, tiny, factors, calls_host, may_factor)
 
 
 def group_limit(root: Path = Path("/")) -> float:

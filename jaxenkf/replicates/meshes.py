@@ -21,7 +21,7 @@ _GATHERED = 2**16  # elements; every process can read a result up to this size
 
 
 def in_force(away: list[AnyArray]) -> Mesh | None:
-    """The mesh that is set, or that arrays `away` from the default device lie on, made automatic."""
+    """The mesh that is set, or that arrays `away` from home lie on, with automatic axes."""
     mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
     for array in away:
         if mesh is None and _is_spread(array):

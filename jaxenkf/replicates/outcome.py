@@ -1,10 +1,14 @@
 """What a replicate returns, and how many of those add up."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
+
+from ..base.types import PyTree
 
 GROUPS = 32
 
@@ -16,15 +20,15 @@ class Outcome(NamedTuple):
     be resampled.
     """
 
-    kept: Any
-    summed: Any = ()
-    log_summed: Any = ()
+    kept: PyTree
+    summed: PyTree = ()
+    log_summed: PyTree = ()
 
 
-def sum_in_groups(outcome: Outcome, wanted: Any) -> Outcome:
+def sum_in_groups(outcome: Outcome, wanted: Bool[Array, " rows"]) -> Outcome:
     """Sum stacked rows that are a multiple of `GROUPS` apart, leaving out unwanted ones."""
 
-    def reduce(rows: Any, nothing: float, total: Any) -> Any:
+    def reduce(rows: Array, nothing: float, total: Callable[..., Array]) -> Array:
         rows = jnp.where(wanted.reshape(-1, *[1] * (rows.ndim - 1)), rows, nothing)
         if len(rows) <= GROUPS:
             return rows
@@ -63,7 +67,7 @@ class Tally:
                     combine(group, rows[row], out=group)
 
 
-def _paired(left: Any, right: Any) -> Any:
+def _paired(left: PyTree, right: PyTree) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     return zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
 
 
@@ -74,3 +78,12 @@ def to_arrays(outcome: Outcome) -> dict[str, np.ndarray]:
 
 def from_arrays(shapes: Outcome, arrays: dict[str, np.ndarray]) -> Outcome:
     return jax.tree.structure(shapes).unflatten(arrays[name] for name in to_arrays(shapes))
+
+
+def completed(shapes: Outcome, arrays: dict[str, np.ndarray], count: int) -> Outcome:
+    """A saved chunk. What an earlier release did not record is NaN, or 0 among whole numbers."""
+    blank = to_arrays(Tally(shapes, 0, count).outcome)
+    lacking = {
+        n: x * np.nan if x.dtype.kind == "f" else x for n, x in blank.items() if n not in arrays
+    }
+    return from_arrays(shapes, lacking | arrays)

@@ -1,7 +1,6 @@
 """Share results among the processes of `jax.distributed`, without leaving any of them waiting."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ def _exchange(message: bytes) -> list[bytes]:
     return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
 
 
-def on_every_process(work: Callable[[], dict[str, Any]]) -> list[dict[str, Any]]:
+def on_every_process(work: Callable[[], storage.Arrays]) -> list[storage.Arrays]:
     """Each process's arrays, in order of rank. If `work` fails anywhere, it fails everywhere."""
     if jax.process_count() == 1:
         return [work()]

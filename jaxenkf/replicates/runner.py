@@ -1,13 +1,9 @@
 """Run one function for many replicates, a chunk at a time."""
 
-import collections
 import contextlib
 import dataclasses
 import json
-import threading
-from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +11,21 @@ import numpy as np
 
 from ..base import traces
 from ..base.checks import check_count
+from ..base.types import Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
 from .blas import single_threaded_blas
 from .blocks import Blocks
-from .checkpoint import Checkpoint
-from .compilation import Call, Traced, remembered, run_once, trace
+from .calls import Call
+from .checkpoint import Checkpoint, Chunks
+from .compilation import Traced, remembered, run_once, trace
 from .footprint import check_memory
-from .outcome import GROUPS, Outcome, Tally, from_arrays, sum_in_groups, to_arrays
+from .gathering import Work, plan
+from .identity.computation import Identity, identity_of, what_differs
+from .outcome import GROUPS, Outcome, sum_in_groups
 from .processes import on_every_process
-from .progress import progress_bar
-
-Range = tuple[int, int]
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder
+_MOST_CHUNKS = 10**6
 _SUMS_ON_DISK = 2**27  # bytes; each chunk has its own sums, so large ones call for fewer chunks
 _MOST_WORK_PER_CHUNK = 2**37  # array elements: some tens of seconds on one core
 
@@ -47,19 +45,24 @@ class Batch:
             check_count("chunk_size", self.chunk_size)
         if self.replicates >= 2**31:
             raise ValueError("`replicates` cannot fit in memory: ask for fewer than 2**31.")
+        if self.chunk_size and self.replicates > _MOST_CHUNKS * self.chunk_size:
+            raise ValueError(
+                f"A `chunk_size` of {self.chunk_size:,} cuts {self.replicates:,} replicates into "
+                f"more than {_MOST_CHUNKS:,} chunks. Raise it, or leave it out."
+            )
 
 
-def _replicate(function: Callable[..., Any], arguments: tuple, key: Key, index: Any) -> Any:
+def _replicate(function: Callable[..., PyTree], arguments: tuple, key: Key, index: Index) -> PyTree:
     return function(*arguments, draws_from(key).replicate(index), index)
 
 
-def run_single(function: Callable[..., Any], arguments: tuple, key: Key) -> Any:
+def run_single(function: Callable[..., PyTree], arguments: tuple, key: Key) -> PyTree:
     """`function(*arguments, draws, None)`, with the draws of replicate 0."""
     check_key(key)
     return run_once(_single, function, arguments, key)
 
 
-def _single(function: Callable[..., Any], arguments: tuple, key: Key) -> Any:
+def _single(function: Callable[..., PyTree], arguments: tuple, key: Key) -> PyTree:
     return function(*arguments, draws_from(key).replicate(0), None)
 
 
@@ -70,7 +73,7 @@ def run_one_or_many(
     replicates: int | None,
     chunk_size: int | None,
     progress: bool | None,
-) -> Any:
+) -> PyTree:
     """What is kept of a single run, or of stacked replicates."""
     if replicates is not None:
         batch = Batch(replicates, chunk_size, progress)
@@ -106,7 +109,8 @@ def run_replicates(
             )
         return run_once(_all_at_once, function, arguments, key, batch.replicates)
     try:
-        return _run_from_host(Call(_replicate, (function, arguments, key)), batch)
+        with jax.disable_jit(False), jax.set_mesh(None):  # replicates have a mesh of their own
+            return _run_from_host(Call(_replicate, (function, arguments, key)), batch)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
             f"Stopped. Finished chunks are in {batch.checkpoint.folder}: repeat the same call "
@@ -117,21 +121,43 @@ def run_replicates(
 
 
 def _run_from_host(call: Call, batch: Batch) -> Outcome:
-    # With the identity in the key, a function whose globals changed is compiled afresh.
-    signature = call.signature(), batch.checkpoint and json.dumps(batch.checkpoint.identity)
-    traced = remembered(("trace", signature), lambda: trace(call.recipe, call.arrays, np.uint32(0)))
-    _check_results_fit(traced.shapes, batch.replicates)
-    saved = on_every_process(
-        lambda: {"ranges": batch.checkpoint.open() if batch.checkpoint else []}
-    )
+    traced, identity = _agreed(call, batch)
+    saved = Chunks(batch.checkpoint, identity) if batch.checkpoint and identity else None
+    ranges = on_every_process(lambda: {"saved": np.array(saved.open() if saved else [], int)})
     most = min(batch.chunk_size or batch.replicates, batch.replicates)
-    blocks = Blocks(call, traced, signature, most)
+    blocks = Blocks(call, traced, call.signature(), most)
     size = batch.chunk_size or _chunk_size(traced, blocks, batch.replicates)
     # Processes may have different devices, so the first one's plan holds for all.
-    plans = on_every_process(lambda: {"chunks": _plan(saved[0]["ranges"], batch.replicates, size)})
-    chunks = [(int(start), int(stop)) for start, stop in plans[0]["chunks"]]
-    with single_threaded_blas() if traced.footprint.factors else contextlib.nullcontext():
-        return _gather(traced.shapes, blocks, chunks, batch)
+    size = int(on_every_process(lambda: {"size": np.array(size)})[0]["size"])
+    work = Work(traced.shapes, blocks, saved, batch.progress)
+    chunks = plan(ranges[0]["saved"].tolist(), batch.replicates, size)
+    with single_threaded_blas() if traced.footprint.may_factor else contextlib.nullcontext():
+        on_every_process(lambda: work.check_foreign(chunks))
+        return work.gather(chunks)
+
+
+def _agreed(call: Call, batch: Batch) -> tuple[Traced, Identity | None]:
+    """The program, and its identity if that is needed, once all processes are seen to share it."""
+    found: list[PyTree] = []
+
+    def read() -> dict[str, np.ndarray]:
+        key, index = ("trace", call.signature()), np.uint32(0)
+        traced = remembered(key, lambda: trace(call.recipe, call.arrays, index))
+        _check_results_fit(traced.shapes, batch.replicates)
+        settings = batch.checkpoint.settings if batch.checkpoint else {}
+        is_needed = batch.checkpoint or jax.process_count() > 1
+        found.extend([traced, identity_of(traced, call.arrays, settings) if is_needed else None])
+        return {"call": np.array(json.dumps([found[1], batch.replicates, bool(batch.checkpoint)]))}
+
+    first, *others = (json.loads(str(each["call"])) for each in on_every_process(read))
+    for rank, other in enumerate(others, 1):
+        differing = ["`replicates` or `checkpoint` differs"] * (other[1:] != first[1:])
+        if differing := differing + what_differs(first[0], other[0]):
+            raise ValueError(
+                f"Process {rank} was given another computation than process 0: "
+                f"{'; '.join(differing)}. Make the same call, with the same `key`, in each."
+            )
+    return found[0], found[1]
 
 
 def _check_results_fit(shapes: Outcome, replicates: int) -> None:
@@ -149,75 +175,3 @@ def _chunk_size(traced: Traced, blocks: Blocks, replicates: int) -> int:
     share = replicates // (max(int(chunks), 2 * blocks.callers) * jax.process_count())
     affordable = _MOST_WORK_PER_CHUNK // traced.footprint.work
     return blocks.size * max(1, min(share, affordable) // blocks.size)
-
-
-def _plan(saved: list[Range], replicates: int, size: int) -> list[Range]:
-    """Cover the replicates with saved ranges, and with new chunks between them."""
-    chunks, position = [], 0
-    for start, stop in [*saved, (replicates, replicates)]:
-        if position <= start and stop <= replicates:
-            chunks += [(first, min(first + size, start)) for first in range(position, start, size)]
-            chunks += [(start, stop)] if start < stop else []
-            position = stop
-    return chunks
-
-
-def _gather(shapes: Outcome, blocks: Blocks, chunks: list[Range], batch: Batch) -> Outcome:
-    mine = chunks[jax.process_index() :: jax.process_count()]
-
-    def work() -> dict[str, np.ndarray]:
-        tally = Tally(shapes, 0, batch.replicates)
-        with contextlib.closing(_run_chunks(shapes, blocks, mine, batch)) as outcomes:
-            for chunk, outcome in zip(mine, outcomes, strict=True):
-                tally.add(outcome, *chunk)
-        return to_arrays(tally.outcome)
-
-    total, *others = (from_arrays(shapes, arrays) for arrays in on_every_process(work))
-    for other in others:  # each is zero where another process did the work
-        total = Outcome(
-            jax.tree.map(np.add, total.kept, other.kept),
-            jax.tree.map(np.add, total.summed, other.summed),
-            jax.tree.map(np.logaddexp, total.log_summed, other.log_summed),
-        )
-    return total
-
-
-def _run_chunks(
-    shapes: Outcome, blocks: Blocks, chunks: list[Range], batch: Batch
-) -> Generator[Outcome]:
-    """Yield outcomes in order, so that sums do not depend on which thread finishes first."""
-    checkpoint, stopped, lock = batch.checkpoint, threading.Event(), threading.Lock()
-    shown = batch.progress if jax.process_index() == 0 else False
-    bar = progress_bar(sum(stop - start for start, stop in chunks), "replicates", shown)
-
-    def advance(count: int) -> None:
-        with lock:
-            bar.update(count)
-
-    def run(start: int, stop: int) -> Outcome:
-        if checkpoint and (arrays := checkpoint.load(start, stop)):
-            advance(stop - start)
-            return from_arrays(shapes, arrays)
-        tally = Tally(shapes, start, stop)
-        for first in range(start, stop, blocks.size):
-            if stopped.is_set():
-                return tally.outcome  # nobody reads it, and it must not be saved
-            blocks.add_to(tally, first, min(stop, first + blocks.size))
-            advance(min(blocks.size, stop - first))
-        if checkpoint:
-            checkpoint.save(start, stop, to_arrays(tally.outcome))
-        return tally.outcome
-
-    pool = ThreadPoolExecutor(blocks.callers)
-    pending: collections.deque[Future[Outcome]] = collections.deque()
-    try:
-        for chunk in chunks:
-            pending.append(pool.submit(run, *chunk))
-            if len(pending) > 2 * blocks.callers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        stopped.set()
-        pool.shutdown(wait=False, cancel_futures=True)
-        bar.close()

@@ -1,67 +1,67 @@
-"""Results that save to a versioned file, and checkpoints that know whose they are."""
+"""Checkpoints of studies, and what the first release noted of theirs."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import storage
-from ..base.checks import as_floats, call
-from ..base.parts import Part
+from ..base.checks import as_floats
+from ..base.storage import PathLike
 from ..base.traces import under_transformation
+from ..base.types import Numbers, PyTree
 from ..models.model import Model
 from ..numerics.draws import FullPrecision, Key, check_key, key_words
 from ..records.files.stored import Stored, load
 from ..replicates.checkpoint import Checkpoint
-from ..replicates.identity import Identity, describe, describe_function
+from ..replicates.identity.computation import Verbatim
+from ..replicates.identity.probes import Probed
 
 __all__ = ["Stored", "load", "open_checkpoint"]
 
-
-def _describe_functions(name: str, model: Model, span: tuple[float, float]) -> Identity:
-    times = [as_floats(t) for t in np.linspace(*span, 3)]
-    states = [
-        scale * (1.2 + jnp.sin(jnp.arange(model.dimension, dtype=float))) for scale in (1, -2, 0.3)
-    ]
-    pairs = list(zip(times, states, strict=True))
-    probes = {
-        "cov": [(t,) for t in times],
-        "step": [(t, t + 0.1, x, jax.random.key(0)) for t, x in pairs],
-    }
-    identity: Identity = {}
-    for place in ("dynamics", "observation", "prior"):
-        part = getattr(model, place)
-        for field in dataclasses.fields(part):
-            if callable(function := getattr(part, field.name)):
-                arguments = probes.get(field.name, pairs)
-                call(field.name, function, *arguments[0])  # for its clear error
-                if not isinstance(function, Part):  # a part's fields describe it
-                    identity[f"{name}.{place}.{field.name}"] = describe_function(
-                        function, arguments
-                    )
-    return identity
+Span = tuple[Numbers, Numbers]
 
 
 def open_checkpoint(
-    folder: storage.PathLike | None, study: str, key: Key, span: Any, **settings: Any
+    folder: PathLike | None, study: str, key: Key, span: Span, **settings: PyTree
 ) -> Checkpoint | None:
-    """`span` is the first and last time, between which a model's functions are probed."""
+    """`settings` put a name to a difference. `span` is the first and the last time."""
     if folder is None:
         return None
     if under_transformation():
-        return Checkpoint(folder, {})  # the runner refuses it, and says why
+        return Checkpoint(folder)  # the runner refuses it, and says why
     check_key(key)
     precision = f"{jax.dtypes.canonicalize_dtype(float)}"
-    identity: Identity = {
+    words = {
         "study": study,
         "key": str(np.asarray(key_words(key)).tolist()),
         "precision": precision + " with full-precision draws" * isinstance(key, FullPrecision),
     }
-    for name, value in settings.items():
-        if value is not None:
-            identity |= describe(name, value)
-        if isinstance(value, Model):
-            identity |= _describe_functions(name, value, span)
-    return Checkpoint(folder, identity)
+    named = {name: Verbatim(text) for name, text in words.items()} | settings
+    return Checkpoint(folder, named, functools.partial(_probed, settings, span))
+
+
+def _probed(settings: dict[str, PyTree], span: Span) -> Probed:
+    """Each function of each model, with the arguments at which the first release called it."""
+    probed: Probed = {}
+    for name, model in settings.items():
+        if isinstance(model, Model):
+            probed |= {f"{name}.{path}": each for path, each in _functions(model, span).items()}
+    return probed
+
+
+def _functions(model: Model, span: Span) -> Probed:
+    times = [as_floats(t) for t in np.linspace(*span, 3)]
+    wave = 1.2 + jnp.sin(jnp.arange(model.dimension, dtype=float))
+    pairs = list(zip(times, (scale * wave for scale in (1, -2, 0.3)), strict=True))
+    probes = {
+        "cov": [(t,) for t in times],
+        "step": [(t, t + 0.1, x, jax.random.key(0)) for t, x in pairs],
+    }
+    parts = {place: getattr(model, place) for place in ("dynamics", "observation", "prior")}
+    return {
+        f"{place}.{field.name}": (getattr(part, field.name), probes.get(field.name, pairs))
+        for place, part in parts.items()
+        for field in dataclasses.fields(part)
+    }
