@@ -7,9 +7,14 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
+import numpy as np
+
 from ..base import storage
+from ..base.traces import under_transformation
 from ..base.types import PyTree
-from .identity.computation import Identity, refusal, require_same
+from ..numerics.draws import FullPrecision, Key, check_key, key_words
+from .identity.computation import Identity, Verbatim, refusal, require_same
 from .identity.probes import Probed, released_differences
 from .identity.settings import differences
 
@@ -34,6 +39,40 @@ class Checkpoint:
     probed: Callable[[], Probed] = dict
 
 
+def open_checkpoint(
+    folder: storage.PathLike | None, study: str, key: Key, **settings: PyTree
+) -> Checkpoint | None:
+    """What `Batch` takes. `study` says what kind of computation it is."""
+    if folder is None:
+        return None
+    if under_transformation():
+        return Checkpoint(folder)  # the runner refuses it, and says why
+    check_key(key)
+    precision = f"{jax.dtypes.canonicalize_dtype(float)}"
+    words = {
+        "study": study,
+        "key": str(np.asarray(key_words(key)).tolist()),
+        "precision": precision + " with full-precision draws" * isinstance(key, FullPrecision),
+    }
+    return Checkpoint(folder, {name: Verbatim(text) for name, text in words.items()} | settings)
+
+
+def make_checkpoint_folder(folder: Path, leftovers: str) -> None:
+    """See that it can be written to, and clear away the half-written files that match a pattern."""
+    try:
+        storage.make_writable_folder(folder)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write to the `checkpoint` folder {folder}: {error.strerror}. "
+            "Choose a writable folder.",
+        ) from error
+    for leftover in folder.glob(leftovers):
+        if leftover.name.endswith(storage.TEMPORARY_SUFFIX):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+
+
 class Chunks:
     """The saved work of one computation."""
 
@@ -47,14 +86,10 @@ class Chunks:
     def open(self) -> list[tuple[int, int, Source]]:
         """The saved ranges of replicates, after checking that they are this computation's."""
         folder = Path(self.folder)
-        storage.open_checkpoint_folder(folder)
+        make_checkpoint_folder(folder, ".chunk-*")
         names = filter(None, (_NAME.fullmatch(path.name) for path in folder.iterdir()))
         ranges = sorted((int(name[1]), int(name[2])) for name in names)
-        saved = [(*each, self._read(*each, header_only=True)[0]) for each in ranges]
-        for leftover in folder.glob(f".chunk-*{storage.TEMPORARY_SUFFIX}"):
-            with contextlib.suppress(OSError):
-                leftover.unlink()
-        return saved
+        return [(*each, self._read(*each, header_only=True)[0]) for each in ranges]
 
     def load(self, start: int, stop: int) -> storage.Arrays | None:
         """A saved chunk, or `None` if it is absent or torn and must be computed."""

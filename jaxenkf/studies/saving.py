@@ -9,13 +9,12 @@ import numpy as np
 
 from ..base.checks import as_floats
 from ..base.storage import PathLike
-from ..base.traces import under_transformation
 from ..base.types import Numbers, PyTree
 from ..models.model import Model
-from ..numerics.draws import FullPrecision, Key, check_key, key_words
+from ..numerics.draws import Key
 from ..records.files.stored import Stored, load
+from ..replicates import checkpoint
 from ..replicates.checkpoint import Checkpoint
-from ..replicates.identity.computation import Verbatim
 from ..replicates.identity.probes import Probed
 
 __all__ = ["Stored", "load", "open_checkpoint"]
@@ -27,19 +26,9 @@ def open_checkpoint(
     folder: PathLike | None, study: str, key: Key, span: Span, **settings: PyTree
 ) -> Checkpoint | None:
     """`settings` put a name to a difference. `span` is the first and the last time."""
-    if folder is None:
-        return None
-    if under_transformation():
-        return Checkpoint(folder)  # the runner refuses it, and says why
-    check_key(key)
-    precision = f"{jax.dtypes.canonicalize_dtype(float)}"
-    words = {
-        "study": study,
-        "key": str(np.asarray(key_words(key)).tolist()),
-        "precision": precision + " with full-precision draws" * isinstance(key, FullPrecision),
-    }
-    named = {name: Verbatim(text) for name, text in words.items()} | settings
-    return Checkpoint(folder, named, functools.partial(_probed, settings, span))
+    opened = checkpoint.open_checkpoint(folder, study, key, **settings)
+    probed = functools.partial(_probed, settings, span)
+    return opened and dataclasses.replace(opened, probed=probed)
 
 
 def _probed(settings: dict[str, PyTree], span: Span) -> Probed:

@@ -45,3 +45,29 @@ def test_streams_rows_and_replicates_are_independent_standard_normals(key):
     assert scipy.stats.kstest(values.ravel(), "norm").pvalue > 1e-4
     assert np.abs(np.corrcoef(values) - np.eye(10)).max() < SIGMAS / 20_000**0.5
     assert np.array_equal(values, values.astype(np.float32)) != isinstance(key, jk.FullPrecision)
+
+
+def test_numbered_streams_inside_numbered_streams_are_all_different():
+    root = draws.draws_from(KEY)
+
+    @jax.vmap
+    def first_normals(numbers):
+        return root.stream("size", numbers[0]).stream("model", numbers[1]).normal((4,))
+
+    pairs = np.indices((12, 12)).reshape(2, -1).T
+    normals = np.asarray(jax.jit(first_normals)(pairs))
+    assert len(np.unique(normals, axis=0)) == len(pairs)
+    unnumbered = jax.jit(lambda: root.stream("size", 8).stream("model").normal((4,)))()
+    close(normals[8 * 12], unnumbered, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("float32")
+def test_full_precision_in_float32_has_the_tails_of_a_normal_distribution():
+    uniform = np.r_[0, 2.0 ** -np.arange(1, 24)].astype(np.float32)
+    normals = jax.jit(draws.with_tails)(np.full_like(uniform, -4.5), uniform)
+    shares = scipy.special.ndtr(np.asarray(normals, float)) / scipy.special.ndtr(-4)
+    close(shares, uniform + 2.0**-24, rtol=1e-4)
+    assert -7 < normals.min() < -6.9
+    drawn = jax.jit(lambda key: draws.draws_from(key).normal((10**6,)))(jk.FullPrecision(KEY))
+    expected = 2e6 * scipy.special.ndtr(-4)
+    assert abs(np.sum(np.abs(drawn) > 4) - expected) < SIGMAS * expected**0.5

@@ -1,0 +1,104 @@
+"""An object that has changed gives its new result, and one that has not compiles nothing."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxenkf as jk
+from jaxenkf.replicates.compilation import prepare, run_once
+
+from ..support.common import KEY, close
+
+pytestmark = pytest.mark.portable
+
+SETTINGS = {"rate": 1.0}
+
+
+@dataclasses.dataclass
+class Growth:
+    rate: float = 1.0
+
+    def drift(self, t, x):
+        return self.rate + 0 * x
+
+    __call__ = drift
+
+
+class ReadsAGlobal(eqx.Module):
+    def __call__(self, t, x):
+        return SETTINGS["rate"] + 0 * x
+
+
+def _model(drift):
+    return jk.Model(jk.SDE(drift), jk.Samples(jk.systems.Identity(), 1.0), jk.Gaussian(0.0, 0.0))
+
+
+def _moved(model, **options):
+    return jk.simulate(model, [0, 1], key=KEY, throw=False, **options).states[..., 1, 0]
+
+
+CALLS = {
+    "single": _moved,
+    "replicates": lambda model: _moved(model, replicates=2),
+    "argument_of_jit": jax.jit(_moved),
+    "inside_jit": lambda model: jax.jit(lambda: _moved(model))(),
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("drift", [lambda x: x.drift, lambda x: x], ids=["method", "object"])
+@pytest.mark.slow_except("method")
+def test_a_changed_object_gives_its_new_result(call, drift):
+    growth = Growth()
+    first = _model(drift(growth))
+    close(CALLS[call](first), 1)
+    growth.rate = 5.0
+    close(CALLS[call](_model(drift(growth))), 5)
+    close(CALLS[call](first), 5)
+
+
+def test_a_module_that_reads_a_changed_global_gives_its_new_result(monkeypatch):
+    def apply(function, x):
+        return function(0, x)
+
+    for call in (run_once, lambda *given: jax.jit(lambda: run_once(*given))()):
+        for rate in (2.0, 5.0):
+            monkeypatch.setitem(SETTINGS, "rate", rate)
+            close(call(apply, ReadsAGlobal(), np.zeros(1)), rate)
+
+
+def test_a_fixed_array_that_is_changed_in_place_is_read_again():
+    positions = np.arange(300.0)
+    taper = jk.GaspariCohn(2.0, positions, positions)
+    last = jax.jit(lambda taper: taper.state_positions[-1])
+    close(last(taper), 299)
+    positions *= 2
+    close(last(taper), 598)
+
+
+def test_what_has_not_changed_is_traced_once():
+    traced = []
+
+    def scaled(dynamics, x):
+        traced.append(x.shape)
+        return dynamics.drift(0, x) * dynamics.cov
+
+    growth = Growth(2.0)
+    for cov in (0.5, 0.25):
+        growth.result = run_once(scaled, jk.SDE(growth.drift, cov), np.ones(2))
+        close(growth.result, 2 * cov)
+    piece = prepare(scaled, jk.SDE(growth.drift, 0.5))
+    for size in (3, 4, 3):
+        close(piece(np.ones(size)), np.ones(size))
+    assert traced == [(2,), (3,), (4,)]
+
+
+def test_lists_of_numbers_become_arrays_and_zero_stays():
+    def seen(matrix, pair, zero, parts):
+        assert (pair, zero, len(parts)) == ((2.5, 3), 0, 1)
+        return matrix @ matrix
+
+    close(run_once(seen, [[1, 2.0], [0, 1]], (2.5, 3), 0.0, [jk.RTPS(0.5)]), [[1, 4], [0, 1]])
