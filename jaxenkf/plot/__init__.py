@@ -1,5 +1,5 @@
 """Figures. Importing this registers one for each kind of result, and does not load Matplotlib."""
 
-from . import rates, series, studies, tuning
+from . import levels, rates, series, studies, tuning
 
-__all__ = ["rates", "series", "studies", "tuning"]
+__all__ = ["levels", "rates", "series", "studies", "tuning"]

@@ -1,0 +1,1 @@
+"""The mean-field filter, as a sum over levels."""

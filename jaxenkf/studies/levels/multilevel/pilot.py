@@ -1,0 +1,148 @@
+"""A few small samples on each level, from which the real run is planned."""
+
+import math
+
+import numpy as np
+
+from ....base.faults import BreakdownError, explain
+from ....models import systems
+from ....models.linear import Linear
+from ..statistics import stderr_of
+from .plan import STEP_SHARE, Survey
+from .sampler import PILOT, Sampled, Sampler
+
+_MEMBERS = _SAMPLES = 16
+_LEVELS = 3  # differences before anything is decided
+_MOST_BROKEN = 8  # levels on which runs may break down, before shorter steps are no remedy
+_SPARE_MEMBERS = 5  # beyond the dimension, for an inverse covariance to have a variance
+_UNDECIDED = 0.7  # of the RMSE: a bias that may be this large, or small enough, is sampled more
+
+
+def _smallest(sampler: Sampler) -> int:
+    """A filter's own size counts only as far as the state's dimension may call for it."""
+    model, filter = sampler.problem.model, sampler.problem.filter
+    return max(_MEMBERS, min(filter.members, 2 * (model.dimension + _SPARE_MEMBERS)))
+
+
+def _order(sampler: Sampler) -> float:
+    """On one record of increments, a gain that feels the data has a step error of order ½."""
+    model = sampler.problem.model
+    is_linear = isinstance(model.observation.g, Linear | systems.Identity)
+    return 0.5 if model.is_continuous and not is_linear else 1.0
+
+
+def _gap_range(sampled: Sampled) -> tuple[float, float, float]:
+    """The size of the mean, with one standard error less and more."""
+    squares = sampled.squared_mean()
+    square, margin = max(squares[0], 0), stderr_of(squares)
+    return math.sqrt(max(square - margin, 0)), math.sqrt(square), math.sqrt(square + margin)
+
+
+class Pilot:
+    """`levels` holds the coarsest run that works, and the differences above it."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._deepest = sampler, sampler.ladder.deepest
+        self.members, self._order = _smallest(sampler), _order(sampler)
+        self.levels: dict[int, Sampled] = {}
+        self._size_constants: dict[int, float] = {}
+        self._start(0)
+        while len(self.levels) <= _LEVELS and self.finest < self._deepest:
+            self._deepen()
+
+    @property
+    def finest(self) -> int:
+        return max(self.levels)
+
+    def _sample(self, level: int, paired: bool, earlier: Sampled | None = None) -> Sampled:
+        stage, count = PILOT, _SAMPLES
+        if earlier is not None:
+            stage, count = f"{PILOT}-{earlier.count}", 3 * earlier.count
+        return self._sampler.level(stage, level, paired, self.members, count).pooled(earlier)
+
+    def _start(self, level: int, broken: Sampled | None = None) -> None:
+        """Give up the levels below this one, and any more on which a run breaks down."""
+        while broken is None or level <= min(_MOST_BROKEN, self._deepest - 1):
+            if (run := self._sample(level, paired=False)).ok:
+                self.levels = {level: run}
+                return
+            level, broken = level + 1, run
+        raise self.breakdown(broken, level)
+
+    def breakdown(self, broken: Sampled, level: int) -> BreakdownError:
+        ladder, status = self._sampler.ladder, broken.breakdown()
+        cause = "`quantity` gave NaN or infinity. Make it finite wherever a member can be."
+        if (
+            status.fault and self._sampler.problem.model.is_continuous
+        ):  # its rows are not the record's
+            cause = explain(status, str).partition(": ")[2]
+        elif status.fault:
+            cause = explain(status, self._sampler.problem.timeline.label)
+        return BreakdownError(
+            f"Samples of {broken.members} members break down on every level that was tried, to a "
+            f"step of about {ladder.step(min(level, self._deepest)):.3g}, and none may be left out "
+            f"of the sum. {cause[0].upper()}{cause[1:]}"
+        )
+
+    def _keep(self, level: int, pair: Sampled) -> None:
+        if pair.ok:
+            self.levels[level] = pair
+        else:
+            self._start(level, pair)
+        if len(self.levels) == 1:
+            self._deepen()
+
+    def _deepen(self) -> None:
+        self._keep(self.finest + 1, self._sample(self.finest + 1, paired=True))
+
+    def improve(self, rmse: float) -> bool:
+        """Sample more where the bias is undecided, or add a level. False if neither is needed."""
+        for level in sorted(self.levels)[1:][-2:]:
+            weight = 2 ** (self._order * (level - self.finest))
+            least, _, most = weight * np.array(_gap_range(self.levels[level]))
+            if least <= STEP_SHARE * rmse and most > _UNDECIDED * rmse:
+                self._keep(level, self._sample(level, True, self.levels[level]))
+                return True
+        if (
+            self.finest == self._deepest
+            or self.survey().step_bias(self.finest) <= STEP_SHARE * rmse
+        ):
+            return False
+        self._deepen()
+        return True
+
+    def _size_constant(self, level: int) -> float:
+        """An ensemble's halves have twice its bias, so they differ from it by its own."""
+        if level not in self._size_constants:
+            halves = self._sampler.halves(level, 2 * self.members, 2 * _SAMPLES)
+            if not halves.ok and level == self.finest:
+                raise self.breakdown(halves, level)
+            self._size_constants[level] = (
+                halves.members * _gap_range(halves)[2]
+                if halves.ok
+                else self._size_constant(level + 1)
+            )
+        return self._size_constants[level]
+
+    def survey(self) -> Survey:
+        ladder, first = self._sampler.ladder, min(self.levels)
+        variance, gap, gap_variance = np.full((3, self.finest + 1), np.nan)
+        for level, sampled in self.levels.items():
+            variance[level] = sampled.variance(sampled.values)
+            if level > first:  # only the last two gaps are sampled until they are known
+                gap[level] = _gap_range(sampled)[1 if level >= self.finest - 1 else 2]
+                gap_variance[level] = sampled.variance(sampled.terms)
+        lowest = max(first, ladder.lowest)
+        return Survey(
+            np.array([ladder.work(level) for level in range(self.finest + 1)]),
+            variance, gap, gap_variance, first, lowest, self._order, self.members,
+            self._size_constant(lowest), any_step=not self._sampler.problem.model.is_continuous,
+        )  # fmt: skip
+
+    def magnitude(self) -> float:
+        """The size of the numbers whose rounding reaches the quantity, the state's included."""
+        sampled = self.levels[self.finest]
+        own = np.mean((sampled.values.sum(axis=0) / sampled.count) ** 2)
+        size, spread = sampled.measured.magnitude.mean(), sampled.measured.spread.mean()
+        sensitivity = sampled.variance(sampled.values) / spread if spread > 0 else 0.0
+        return math.sqrt(own + size * sensitivity)

@@ -1,0 +1,196 @@
+"""The result of a level study."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...base.results import Report, Table, draw
+from ...records.files.stored import Stored
+from .. import estimates, trust
+from ..estimates import Error, Rate, Resampled
+from . import doubts, statistics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Of = Literal["mean", "variance", "distance"]
+Along = Literal["step", "members"]
+
+MEASURES: tuple[Of, ...] = ("mean", "variance", "distance")
+_LEVEL = {"step": "step", "members": "size"}
+_MEANING = {
+    "step": ("the weak order", "sets a multilevel filter's cost", "twice the strong order"),
+    "members": ("the order of the bias", "sets a multilevel filter's cost", "propagation of chaos"),
+}
+
+
+class LevelStudy(Stored):
+    """How much a filter changes when its step is doubled, or its ensemble is halved.
+
+    Each array has a column for each of `steps`, and then one for each of `sizes`.
+
+    Attributes:
+        steps: The finer step of each difference, finest first.
+        sizes: The ensemble sizes that were compared with their halves, largest first.
+        ok: `(replicates, columns)`: false where either run, or the signal, broke down.
+        squares: `(replicates, columns)`: the squared difference, over outputs and components.
+        distances: `(replicates, columns)`: the squared distance between a member's two runs.
+        products: `(columns, groups, groups)`: inner products of the summed differences.
+        coupling: `(steps,)`: near 0 where the two runs stay together, near 1 where they part.
+    """
+
+    kind: ClassVar[str] = "level study"
+
+    steps: Float[np.ndarray, " steps"]
+    sizes: Int[np.ndarray, " sizes"]
+    ok: Bool[np.ndarray, "replicates columns"]
+    squares: Float[np.ndarray, "replicates columns"]
+    distances: Float[np.ndarray, "replicates columns"]
+    products: Float[np.ndarray, "columns groups groups"]
+    coupling: Float[np.ndarray, " steps"]
+    rounding: Float[np.ndarray, ""]  # the distance that rounding alone would cause
+    epsilon: float = eqx.field(static=True)
+    coarsest_step: float = eqx.field(static=True)
+    filter_name: str = eqx.field(static=True)
+    members: int = eqx.field(static=True)
+    simulated: bool = eqx.field(static=True)
+    cautions: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def replicates(self) -> int:
+        return len(self.ok)
+
+    @property
+    def directions(self) -> tuple[Along, ...]:
+        """The values of `along` that were measured."""
+        found: dict[Along, int] = {"step": len(self.steps), "members": len(self.sizes)}
+        return tuple(along for along, count in found.items() if count)
+
+    def _columns(self, along: str) -> tuple[np.ndarray, np.ndarray]:
+        """What labels the differences, and where they stand in the arrays."""
+        if along not in _LEVEL:
+            raise ValueError(f'`along` must be "step" or "members", not {along!r}.')
+        if along not in self.directions:
+            remedy = "`levels` of 1 or more" if along == "step" else "a list of sizes as `members`"
+            raise ValueError(f"`along` is {along!r}, which this study did not vary. Give {remedy}.")
+        at, first = (self.steps, 0) if along == "step" else (self.sizes, len(self.steps))
+        return np.asarray(at), first + np.arange(len(at))
+
+    def _tries(self, of: str, column: int) -> statistics.Tries:
+        ok, products = np.asarray(self.ok)[:, column], np.asarray(self.products)[column]
+        counts = estimates.group_sums(ok)
+        if of == "mean":
+            return statistics.squared_mean(products, counts)
+        squares = estimates.group_sums(np.where(ok, np.asarray(self.squares)[:, column], 0))
+        return statistics.variance(products, counts, squares)
+
+    def _resampled(self, of: str, along: str) -> Resampled:
+        if of not in MEASURES:
+            raise ValueError(f"`of` must be one of {', '.join(MEASURES)}, not {of!r}.")
+        at, columns = self._columns(along)
+        ok = np.asarray(self.ok)[:, columns]
+        if of == "distance":
+            return estimates.mean_of(at, np.asarray(self.distances)[:, columns], ok)
+        levels = [self._tries(of, column) for column in columns]
+        return statistics.resampled(at, levels, ok, root=of == "mean")
+
+    def _lost(self, along: str) -> Bool[np.ndarray, " levels"]:
+        columns = self._columns(along)[1]
+        return np.array([statistics.is_lost(self._tries("mean", n)) for n in columns])
+
+    def difference(self, of: Of, along: Along = "step") -> Error:
+        """One measure of each difference, with its standard error; finest or largest first.
+
+        Args:
+            of: `"mean"` is the root mean square of the difference's expectation, freed of its
+                sampling variance. `"variance"` is that of one sample of the difference.
+                `"distance"` is the mean squared distance between a member's two runs.
+            along: `"step"` compares each step with its double, and `"members"` each ensemble with
+                its two halves.
+        """
+        return self._resampled(of, along).error
+
+    def rate(self, of: Of, along: Along = "step") -> Rate:
+        """The slope of log `difference` on log step or log members, with a 95% interval."""
+        resampled = self._resampled(of, along)
+        if of == "mean" and (zero := resampled.error.mean == 0).any():
+            lost = next(doubts.lost_in_noise(_LEVEL[along], resampled.error.at, zero))
+            raise ValueError(f"There is no rate. {lost}")
+        return estimates.fit_rate(resampled, falling=along == "step")
+
+    def rates(self, along: Along = "step") -> dict[Of, Rate | None]:
+        """The rate of each measure; `None` where there is none."""
+        views = {of: self._resampled(of, along) for of in MEASURES}
+        return {of: estimates.rate_if_any(views[of], falling=along == "step") for of in MEASURES}
+
+    @np.errstate(all="ignore")
+    def _doubts(self, along: Along) -> list[str]:
+        (at, columns), what = self._columns(along), _LEVEL[along]
+        ok, lost, rates = np.asarray(self.ok)[:, columns], self._lost(along), self.rates(along)
+        squares = np.where(ok, np.asarray(self.squares)[:, columns], 0)
+        variances = self.difference("variance", along).mean
+        if lost.any():
+            del rates["mean"]
+        return [
+            *trust.diverged(what, at, ok),
+            *doubts.lost_in_noise(what, at, lost),
+            *doubts.cancelled_variance(what, at, variances, squares.mean(axis=0), self.epsilon),
+            *trust.dominated(what, at, squares, ok),
+            *trust.bent({f"the {of} along the {what}": rate for of, rate in rates.items()}),
+        ]
+
+    def _step_doubts(self) -> Iterator[str]:
+        if len(steps := np.asarray(self.steps)):
+            yield from doubts.broken_coupling(steps, np.asarray(self.coupling))
+            distances = self.difference("distance").mean
+            yield from trust.near_rounding(steps, distances, float(self.rounding))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        found = [doubt for along in self.directions for doubt in self._doubts(along)]
+        return (*self.cautions, *self._step_doubts(), *found)
+
+    def _tables(self, along: Along) -> Report:
+        errors = [self.difference(of, along) for of in MEASURES]
+        levels = [
+            [f"{at:.5g}", *(error.cell(n) for error in errors), str(errors[0].diverged[n])]
+            for n, at in enumerate(errors[0].at)
+        ]
+        slopes = [
+            [of, *((rate.cell(), rate.local_cell()) if rate else ("none", "")), meaning]
+            for (of, rate), meaning in zip(self.rates(along).items(), _MEANING[along], strict=True)
+        ]
+        return [
+            f"Each step against its double, with {self.members} members:"
+            if along == "step"
+            else f"Each ensemble against its two halves, at step {self.coarsest_step:.4g}:",
+            Table([along, *MEASURES, "diverged"], levels),
+            *[Table(["of", "slope [95%]", "local slopes", "meaning"], slopes)] * (len(levels) > 1),
+        ]
+
+    def report(self) -> Report:
+        records = "each with its own simulated record" if self.simulated else "on the given record"
+        return [
+            f"Coupled differences of the {self.filter_name} filter ± standard error, from "
+            f"{self.replicates:,} replicates {records}.",
+            *(block for along in self.directions for block in self._tables(along)),
+            *(f"Warning: {message}" for message in self.warnings),
+        ]
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        of: Of | None = None,
+        along: Along | None = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw one measure, or all three, with 95% bars. Reuse `ax` to compare.
+
+        By default they are drawn along the step, if that was varied.
+        """
+        return draw(self, ax, of=of, along=along or self.directions[0], label=label)
