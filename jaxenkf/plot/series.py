@@ -1,109 +1,153 @@
 """States, estimates and innovations over time."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from ..base.results import draw
+from ..base.types import Numbers, State
 from ..filters.stages import Diagnostics
-from ..records.observations import read_record, shaped
 from ..records.series import Series
-from ..runs.results import Estimate, Run
+from ..runs.results import Estimate, Run, Shown, View
 from ..runs.simulation_result import Simulation
-from .style import GREY, Z95, axes, check_index, colour, finish
+from .images import Picture, image, space_time, time_axis
+from .selection import MOST_LINES, Selection, place_of, select
+from .style import GREY, Z95, Canvas, Drawn, axes, check_index, colour, finish, show_warnings
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_LINES = 8
-
-
-def _one(array: Any, replicate: int) -> np.ndarray:
-    stacked = np.reshape(array, (-1, *np.shape(array)[-2:]))
-    check_index("replicate", replicate, len(stacked))
-    return np.asarray(stacked[replicate])
+_REJECTED = {"color": "#A32000", "linestyle": "none", "marker": "x", "markersize": 5}
 
 
-def _times(series: Series) -> np.ndarray:
-    """Dates if Matplotlib can place them, and numbers otherwise."""
-    labels = series.labels if series.labels.dtype.kind == "M" else np.asarray(series.times)
-    return labels.reshape(-1, labels.shape[-1])[0]
+def _real(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) if np.iscomplexobj(values) else values
 
 
-def _picture(ax: "Axes", times: Any, values: np.ndarray, name: str, *, signed: bool) -> "Axes":
-    finite = np.abs(values[np.isfinite(values)])
-    reach = np.quantile(finite, 0.995) if finite.size else 1
-    scale: Any = (
-        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
-    )
-    mesh = ax.pcolormesh(
-        times, np.arange(values.shape[1]), values.T, shading="nearest", rasterized=True, **scale
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=name)
-    return finish(ax, "time", "component")
+def _quantity(selection: Selection, name: str, *, signed: bool = True) -> str:
+    """A name with the prior's units. A complex value is drawn as its magnitude."""
+    leaf = selection.leaf
+    units = leaf.labels.attrs.get("units") if leaf.labels else None
+    name = f"magnitude of {name}" if leaf.is_complex and signed else name
+    return f"{name} ({units})" if units else name
 
 
-def _record(name: str, given: Any, shape: tuple[int, int], replicate: int) -> np.ndarray:
-    values = shaped(name, read_record(name, given, None)[0], *shape)
-    return _one(values, replicate if values.ndim == 3 else 0)
+def _annotated(ax: Drawn, series: Series, replicate: int) -> Drawn:
+    """What a reader needs, to know whether to trust the figure."""
+    if isinstance(series, Run) and (health := series.health(replicate)):
+        ax.set_title(f"{ax.get_title()}\n{health}".strip(), fontsize="medium")
+    return show_warnings(ax, (*series.failures, *series.warnings))
 
 
-def _column(name: str, given: Any, shape: tuple[int, int], component: int, replicate: int) -> Any:
-    if np.ndim(given) == 1:
-        return _record(name, given, (shape[0], 1), 0)[:, 0]
-    return _record(name, given, shape, replicate)[:, component]
+def _is_image(selection: Selection) -> bool:
+    free = selection.free_axes
+    return free == 2 or (free == 1 and selection.leaf.shape[-1] > MOST_LINES)
+
+
+def _picture(estimate: Estimate, selection: Selection, truth: State, show: Shown) -> Picture:
+    mean, show = selection.of(estimate.mean), show or ("mean" if truth is None else "error")
+    if show == "mean":
+        return Picture(_real(mean), _quantity(selection, "ensemble mean"))
+    if show == "spread":
+        label = _quantity(selection, "ensemble standard deviation", signed=False)
+        return Picture(np.sqrt(selection.of(estimate.variance)), label)
+    if truth is None:
+        raise ValueError(f"`show` is {show!r}, which needs the true states. Pass `truth`.")
+    states = selection.of_given("truth", truth)
+    if show == "truth":
+        return Picture(_real(states), _quantity(selection, "truth"))
+    is_signed = not selection.leaf.is_complex
+    return Picture(_real(mean - states), _quantity(selection, "mean − truth"), is_signed)
 
 
 @draw.register
 def _(
-    estimate: Estimate, ax: Any, *, component: Any, truth: Any, observations: Any, replicate: int
-) -> Any:
-    mean, times = _one(estimate.mean, replicate), _times(estimate)
-    shape = mean.shape[0], mean.shape[1]
-    if component is None and shape[1] > _MOST_LINES:
+    estimate: Estimate, ax: Canvas, *, view: View, truth: State, observations: Numbers, show: Shown
+) -> Drawn:
+    if show not in (None, "mean", "spread", "error", "truth"):
+        raise ValueError(f'`show` must be "mean", "spread", "error" or "truth", not {show!r}.')
+    selection = select(estimate, view)
+    if _is_image(selection):
         if observations is not None:
             raise ValueError("`observations` are drawn for one `component`. Choose one.")
-        if truth is None:
-            return _picture(axes(ax), times, mean, "ensemble mean", signed=False)
-        errors = mean - _record("truth", truth, shape, replicate)
-        return _picture(axes(ax), times, errors, "mean − truth", signed=True)
-    check_index("component", component := component or 0, shape[1])
-    ax, middle = axes(ax), mean[:, component]
-    margin = Z95 * np.sqrt(_one(estimate.variance, replicate)[:, component])
-    name, shade = ("filtered", colour(0)) if isinstance(estimate, Run) else ("smoothed", colour(1))
+        picture = _picture(estimate, selection, truth, show)
+        return _annotated(image(axes(ax), selection, picture), estimate, view.replicate)
+    if show not in (None, "mean"):
+        raise ValueError("`show` is for images. One variable is drawn with its band and `truth`.")
+    selection = selection._replace(cell=selection.cell + (0,) * selection.free_axes)
+    return _annotated(
+        _band(axes(ax), estimate, selection, truth, observations), estimate, view.replicate
+    )
+
+
+def _band(
+    ax: Drawn, estimate: Estimate, selection: Selection, truth: State, observations: Numbers
+) -> Drawn:
+    times, middle = time_axis(estimate), _real(selection.of(estimate.mean))
+    margin = Z95 * np.sqrt(selection.of(estimate.variance))
+    shade = colour(0 if isinstance(estimate, Run) else 1)
     ax.fill_between(times, middle - margin, middle + margin, color=shade, alpha=0.2, linewidth=0)
-    ax.plot(times, middle, color=shade, label=f"{name} mean, 95% band")
+    ax.plot(times, middle, color=shade, label=f"{estimate.adjective} mean, 95% band")
     if truth is not None:
-        values = _column("truth", truth, shape, component, replicate)
+        values = _real(selection.of_given("truth", truth))
         ax.plot(times, values, "--", color="black", linewidth=1, label="truth")
-    if observations is not None:
-        values = _column("observations", observations, shape, component, replicate)
-        ax.plot(times, values, ".", color=GREY, markersize=4, label="observations")
-    return finish(ax, "time", f"x[{component}]")
+    points = None if observations is None else selection.of_given("observations", observations)
+    if points is not None:
+        ax.plot(times, points, ".", color=GREY, markersize=4, label="observations")
+    if isinstance(estimate, Run):
+        _mark_rejected(ax, estimate, selection, points, np.ndim(observations) > 1)
+    return finish(ax, "time", _quantity(selection, selection.leaf.title_of(selection.cell)))
+
+
+def _mark_rejected(
+    ax: Drawn, run: Run, selection: Selection, points: np.ndarray | None, is_record: bool
+) -> None:
+    """On the points, if it is known which column they are, and else along the time axis."""
+    rejected, times = run.of_replicate(run.rejected, selection.view.replicate), time_axis(run)
+    width = rejected.shape[1]
+    if points is not None and (width == 1 or (is_record and selection.leaf.shape == (width,))):
+        if (rows := rejected[:, selection.cell[0] if width > 1 else 0]).any():
+            ax.plot(times[rows], points[rows], label="rejected", **_REJECTED)
+    elif (rows := rejected.any(axis=1)).any():
+        style = _REJECTED | {"marker": "|", "transform": ax.get_xaxis_transform()}
+        ax.plot(times[rows], np.full(rows.sum(), 0.02), label="a value was rejected", **style)
 
 
 @draw.register
-def _(simulation: Simulation, ax: Any, *, component: int | None) -> Any:
-    states, times = _one(simulation.states, 0), _times(simulation)
-    if component is None and states.shape[1] > _MOST_LINES:
-        return _picture(axes(ax), times, states, "state", signed=False)
-    check_index("component", component or 0, states.shape[1])
-    ax = axes(ax)
-    for index in range(states.shape[1]) if component is None else [component]:
-        ax.plot(times, states[:, index], color=colour(index), label=f"x[{index}]")
-    return finish(ax, "time", "state")
+def _(simulation: Simulation, ax: Canvas, *, view: View) -> Drawn:
+    selection, ax = select(simulation, view), axes(ax)
+    states, name = _real(selection.of(simulation.states)), _quantity(selection, "state")
+    if _is_image(selection):
+        return _annotated(image(ax, selection, Picture(states, name)), simulation, view.replicate)
+    for index in np.ndindex(states.shape[1:]):
+        cell = selection.cell + index
+        label, shade = selection.leaf.title_of(cell), colour(cell[-1] if cell else 0)
+        ax.plot(time_axis(simulation), states[:, *index], color=shade, label=label)
+    return _annotated(finish(ax, "time", name), simulation, view.replicate)
 
 
 @draw.register
-def _(rows: Diagnostics, ax: Any, *, run: Run, component: int | None, replicate: int) -> Any:
-    scores = _one(rows.innovation, replicate) / np.sqrt(_one(rows.innovation_variance, replicate))
-    times, name = _times(run), "innovation / its standard deviation"
-    if component is None and scores.shape[1] > _MOST_LINES:
-        return _picture(axes(ax), times, scores, name, signed=True)
-    check_index("component", component or 0, scores.shape[1])
-    ax = axes(ax)
-    ax.axhspan(-Z95, Z95, color=GREY, alpha=0.15, linewidth=0, label="95% expected")
-    for index in range(scores.shape[1]) if component is None else [component]:
-        label = f"y[{index}]" if run.names is None else str(run.names[index])
-        ax.plot(times, scores[:, index], ".", color=colour(index), label=label)
-    return finish(ax, "time", name)
+def _(rows: Diagnostics, ax: Canvas, *, run: Run, view: View) -> Drawn:
+    innovation, variance, rejected = (
+        run.of_replicate(x, view.replicate) for x in (*rows[:2], run.rejected)
+    )
+    scores, times, component = innovation / np.sqrt(variance), time_axis(run), view.component
+    name, columns, ax = "innovation / its standard deviation", range(scores.shape[1]), axes(ax)
+    if component is not None:
+        index = (
+            component
+            if isinstance(component, int | np.integer)
+            else place_of("component", component, run.names)
+        )
+        check_index("component", int(index), len(columns))
+        columns = [columns[index]]
+    if len(columns) > MOST_LINES:
+        space_time(ax, run, Picture(scores, name, signed=True), "observed component")
+        heights = np.broadcast_to(np.arange(len(columns)), scores.shape)
+    else:
+        ax.axhspan(-Z95, Z95, color=GREY, alpha=0.15, linewidth=0, label="95% expected")
+        for index in columns:
+            label = f"y[{index}]" if run.names is None else str(run.names[index])
+            ax.plot(times, scores[:, index], ".", color=colour(index), label=label)
+        ax.set_ylabel(name)
+        heights = scores
+    if (marked := rejected[:, columns]).any():
+        ax.plot(
+            times[marked.nonzero()[0]], heights[:, columns][marked], label="rejected", **_REJECTED
+        )
+    return _annotated(finish(ax, "time", ax.get_ylabel()), run, view.replicate)

@@ -1,7 +1,6 @@
 """Records of observations: taken from the caller's containers, lined up by labels, and checked."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -195,16 +194,3 @@ def check_aligned(record: AnyArray, rows: int) -> None:
             "so row 0 must be zero or NaN. Put such a row in front, and the starting time in "
             "front of `times`."
         )
-
-
-def to_dataset(variables: Mapping[str, tuple[tuple[str, ...], Any]], coords: Any) -> Any:
-    """An xarray Dataset. A leading axis beyond the named ones is the replicates'."""
-    try:
-        import xarray
-    except ImportError:
-        raise ImportError("`to_xarray` needs xarray: run `pip install xarray`.") from None
-    arrays = {
-        name: (("replicate",) * (np.ndim(values) - len(axes)) + axes, np.asarray(values))
-        for name, (axes, values) in variables.items()
-    }
-    return xarray.Dataset(arrays, {name: x for name, x in coords.items() if x is not None})

@@ -1,131 +1,130 @@
 """What filtering and smoothing return."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
 
-from ..base.faults import doubted
-from ..base.parts import Part, fixed_field, hide_array
+from ..base.parts import fixed_field
 from ..base.results import Report, counted, draw, plus_minus
-from ..base.types import AnyArray, PyTree, State
+from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.stages import Diagnostics, Notes
-from ..records.layout import Layout
-from ..records.observations import to_dataset
+from ..records.datasets import Export
 from ..records.series import Series
-from ..records.times import Moment
 from .health import ailments, consistency
+from .state import FilterState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
+
+__all__ = ["Estimate", "FilterState", "Run", "Smoothed"]
+
+Component: TypeAlias = int | str | tuple[int, ...] | None
+Shown: TypeAlias = Literal["mean", "spread", "error", "truth"] | None
 
 
-class FilterState(Part):
-    """Where a run ended. Pass it as `start=` to go on.
+class View(NamedTuple):
+    """Which part of a result a figure shows."""
 
-    Attributes:
-        ensemble: The last ensemble, `(members, d)`.
-        rows: How many rows have been taken in since the prior.
-        memory: What the filter's inflation or scheme has learnt, or `None`.
-    """
-
-    ensemble: Any
-    rows: Any
-    moment: Moment
-    memory: PyTree = None
-    names: np.ndarray | None = fixed_field(None)
-
-    @property
-    def time(self) -> Any:
-        """The time at which the ensemble holds."""
-        return self.moment.value
+    component: Component = None
+    replicate: int = 0
+    leaf: str | None = None
+    row: int = -1
 
 
 class Estimate(Series):
-    """A mean and a variance at each time. With `replicates`, they lead every array but `times`."""
+    """A mean and a variance at each time."""
 
-    mean: Any
-    variance: Any
-    ok: Any
-    times: Any
-    dates: Any = eqx.field(converter=hide_array)
-    layout: Layout = eqx.field(kw_only=True)
-    doubts: AnyArray | None = eqx.field(default=None, kw_only=True)
-    cautions: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True)
+    adjective: ClassVar[str]
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
-        return (*self.cautions, *doubted(self.doubts))
+    mean: State
+    variance: State
+    ok: AnyArray
+    times: AnyArray
+    dates: np.ndarray | None = fixed_field()
 
-    def _report(self, title: str) -> list[Any]:
-        *many, rows, size = np.shape(self.mean)
-        mean, variance = (np.reshape(x, (-1, rows, size))[0] for x in (self.mean, self.variance))
-        title += f" of {counted(size, 'variable')} at {counted(rows, 'time')}"
-        title += ", as mean ± standard deviation"
-        title += f"; the first of {np.size(self.ok)} replicates." if many else "."
-        if failed := np.size(self.ok) - np.count_nonzero(self.ok):
-            title += f" {failed} of {np.size(self.ok)} runs broke down: see `ok`."
-        cells = self.excerpt(lambda *at: plus_minus(mean[at], np.sqrt(variance[at])), size)
-        return [title, cells, *(f"Warning: {sentence}" for sentence in self.warnings)]
+    def _table(self) -> Report:
+        def cell(mean: float, variance: float) -> str:
+            return plus_minus(mean, np.sqrt(variance))
+
+        title, legend = f"A {self.adjective} estimate", ", as mean ± standard deviation"
+        return self._report(title, legend, cell, self.mean, self.variance)
 
     def plot(
         self,
         ax: "Axes | None" = None,
         *,
-        component: int | None = None,
-        truth: Any = None,
-        observations: Any = None,
+        component: Component = None,
+        truth: State = None,
+        observations: Numbers = None,
         replicate: int = 0,
+        leaf: str | None = None,
+        row: int = -1,
+        show: Shown = None,
     ) -> "Axes":
-        """Draw one component with its 95% band, or a large state as a space–time picture.
+        """Draw a variable with its 95% band, a long vector over time, or a field as an image.
 
         Args:
             ax: Where to draw. By default, on a new figure.
-            component: Which variable. By default the first, or all if there are more than eight.
-            truth: The true states. A space–time picture then shows the error.
+            component: Which variable: a number, a label, or a field's cell such as `(3, 7)`. By
+                default the first, or all if there are more than eight. For a field of three axes,
+                `(2,)` is a layer.
+            truth: The true states, in the form of `mean`.
             observations: Values to draw as points: one for each time, or a record with one column
                 for each variable.
             replicate: Which replicate, if there are several.
+            leaf: Which array of a structured state, by name. By default the largest.
+            row: At which time to draw a field. By default the last.
+            show: What an image shows: the `"mean"`, the `"spread"` (the standard deviation), the
+                `"truth"` or the `"error"`. By default the error if there is a truth.
         """
-        return draw(
-            self,
-            ax,
-            component=component,
-            truth=truth,
-            observations=observations,
-            replicate=replicate,
-        )
+        view = View(component, replicate, leaf, row)
+        return draw(self, ax, view=view, truth=truth, observations=observations, show=show)
 
-    def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
-        axes = ("time", "state")
-        return {"mean": (axes, self.mean), "variance": (axes, self.variance), "ok": ((), self.ok)}
+    def _export(self) -> Export:
+        export = super()._export()
+        export.add_states("mean", ("time",), self.mean, self.layout)
+        export.add_states("variance", ("time",), self.variance, self.layout, kind="variance")
+        export.add("ok", (), self.ok)
+        return export
+
+    def to_xarray(self) -> "Dataset":
+        """An `xarray.Dataset` on the caller's own times, and the prior's coordinates.
+
+        It holds `mean` and `variance`, or `u_mean` and `u_variance` for a leaf `u`, and a run's
+        diagnostics and `saved` values.
+        """
+        return self._export().dataset(self.warnings)
 
 
 class Smoothed(Estimate):
-    """The result of `smooth`.
+    """The result of `smooth`. With `replicates`, they lead every array but `times`.
 
     Attributes:
-        mean: `(len(times), d)`.
-        variance: `(len(times), d)`.
+        mean: The state's form, after an axis for the times: `(len(times), d)` for a vector.
+        variance: The same.
         ok: Whether the run stayed finite.
         times: The times, as numbers.
     """
 
-    def report(self) -> Report:
-        return self._report("A smoothed estimate")
+    kind, adjective = "smoothed run", "smoothed"
 
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` on the caller's own times."""
-        return to_dataset(self._variables(), {"time": self.labels})
+    def report(self) -> Report:
+        return [*self._table(), *self._warned()]
+
+
+_COUNTS = {"clipped": "value", "replaced": "member"}
 
 
 class Run(Estimate):
     """The result of `assimilate`, after analysis and inflation.
 
+    With `replicates`, they lead every array but `times`.
+
     Attributes:
-        mean: `(len(times), d)`.
-        variance: `(len(times), d)`.
+        mean: The state's form, after an axis for the times: `(len(times), d)` for a vector.
+        variance: The same.
         ok: Whether the run stayed finite.
         times: The times, as numbers.
         log_likelihood: The sum over this run's rows.
@@ -134,11 +133,13 @@ class Run(Estimate):
         saved: The stacked values of `save`, or `None`.
     """
 
-    log_likelihood: Any
+    kind, adjective = "run", "filtered"
+
+    log_likelihood: AnyArray
     diagnostics: Diagnostics
     state: FilterState
-    saved: Any
-    names: Any = fixed_field()
+    saved: PyTree
+    names: np.ndarray | None = fixed_field()
     notes: Notes = eqx.field(default_factory=dict, kw_only=True)
 
     def _noted(self, name: str, like: AnyArray, nothing: np.generic) -> AnyArray:
@@ -174,24 +175,45 @@ class Run(Estimate):
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
         found = ailments(self.diagnostics, self.rejected, np.asarray(self.ok))
-        return (*self.cautions, *doubted(self.doubts), *found)
+        return (*super().warnings, *found)
+
+    def health(self, replicate: int = 0) -> str:
+        """One line on the consistency, and on what was rejected, clipped or replaced."""
+        value = self.of_replicate(self.consistency, replicate)
+        parts = [] if np.isnan(value) else [f"consistency {value:.3g} (1 is healthy)"]
+        if "rejected" in self.notes:
+            rejected = self.of_replicate(self.rejected, replicate)
+            given = rejected | ~np.isnan(self.of_replicate(self.diagnostics.innovation, replicate))
+            parts.append(f"{rejected.sum():,} of {counted(int(given.sum()), 'value')} rejected")
+        for name, noun in _COUNTS.items():
+            if name in self.notes:
+                count = int(self.of_replicate(self.notes[name], replicate).sum())
+                parts.append(f"{counted(count, noun)} {name}")
+        return "; ".join(parts)
 
     def report(self) -> Report:
-        likelihood = np.ravel(self.log_likelihood)[0]
-        return [*self._report("A filtered estimate"), f"Log-likelihood: {likelihood:.7g}"]
+        likelihood = f"Log-likelihood: {np.ravel(self.log_likelihood)[0]:.7g}"
+        summary = "; ".join(filter(None, [likelihood, self.health()]))
+        return [*self._table(), summary, *self._warned()]
 
     def plot_innovations(
-        self, ax: "Axes | None" = None, *, component: int | None = None, replicate: int = 0
+        self, ax: "Axes | None" = None, *, component: int | str | None = None, replicate: int = 0
     ) -> "Axes":
         """Draw innovations in units of their expected spread. About 95% should lie within ±2."""
-        return draw(self.diagnostics, ax, run=self, component=component, replicate=replicate)
+        return draw(self.diagnostics, ax, run=self, view=View(component, replicate))
 
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` on the caller's own times, with the diagnostics."""
-        axes, rows = ("time", "observed"), self.diagnostics
-        variables = self._variables() | {
-            "innovation": (axes, rows.innovation),
-            "innovation_variance": (axes, rows.innovation_variance),
-            "log_likelihood": (("time",), rows.log_likelihood),
-        }
-        return to_dataset(variables, {"time": self.labels, "observed": self.names})
+    def _export(self) -> Export:
+        export, axes = super()._export(), ("time", "observed")
+        export.label("observed", self.names)
+        export.add("innovation", axes, self.diagnostics.innovation)
+        export.add("innovation_variance", axes, self.diagnostics.innovation_variance)
+        export.add("log_likelihood", ("time",), self.diagnostics.log_likelihood)
+        if "rejected" in self.notes:
+            export.add("rejected", axes, self.rejected)
+        for name in _COUNTS:
+            if name in self.notes:
+                export.add(name, ("time",), self.notes[name])
+        if (factors := self.inflation) is not None:
+            export.add_states("inflation", ("time",), factors, self.layout, kind="factor")
+        export.add_tree("saved", ("time",), self.saved)
+        return export

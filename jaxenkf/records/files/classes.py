@@ -66,10 +66,13 @@ def _fits(example: PyTree, leaf: PyTree) -> bool:
     return all(np.equal(*sizes) for sizes in zip(*shapes, strict=False))
 
 
+def examples(name: str, paths: list[str], like: PyTree) -> list[PyTree]:
+    return [x for x in _nodes(like) if type(x).__name__ == name and leaf_paths(x) == paths]
+
+
 def like_example(name: str, paths: list[str], leaves: list[PyTree], like: PyTree) -> PyTree:
     """A user's class around these leaves. One that is `None`, a function, comes from `like`."""
-    found = [x for x in _nodes(like) if type(x).__name__ == name and leaf_paths(x) == paths]
-    if not found:
+    if not (found := examples(name, paths, like)):
         raise ValueError(
             f"The file holds your own class {name}, with {', '.join(paths)}, "
             + ("and files hold no code" if like is None else "but `like` holds no such value")

@@ -31,7 +31,7 @@ def _pack_other_calendar(value: Json) -> Json | None:
     if library == "cftime":
         fields = [*value.timetuple()[:6], value.microsecond]
         return {"cftime": [fields, value.calendar, value.has_year_zero]}
-    if library == "pandas" and hasattr(value, "freqstr"):
+    if library == "pandas" and hasattr(value, "ordinal"):
         return {"period": [value.ordinal, value.freqstr]}
     return None
 

@@ -11,7 +11,7 @@ from ...base.types import PyTree
 from ..labels import Mask
 from ..layout import Layout
 from ..leaves import Leaf
-from .classes import field_names, leaf_paths, like_example, own_record
+from .classes import examples, field_names, leaf_paths, like_example, own_record
 from .scalars import READERS, pack_scalar
 
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -76,7 +76,8 @@ class Packer:
                 None if callable(leaf) else self.pack(path + within, leaf)
                 for within, leaf in zip(paths, leaves, strict=True)
             ]
-            return {"own class": [kind.__name__, paths, packed]}
+            is_memory = path.removeprefix("state.").startswith("memory")
+            return {"own memory" if is_memory else "own class": [kind.__name__, paths, packed]}
         if ".labels." in path or path.startswith("names"):  # an attribute or a label: text will do
             return str(value)
         raise TypeError(
@@ -117,9 +118,11 @@ class Unpacker:
                 return _layout(self.unpack(entry))
             case "record":
                 return own_record(entry[0], {n: self.unpack(x) for n, x in entry[1].items()})
-            case "own class":
-                name, paths, leaves = entry
-                return like_example(name, paths, list(map(self.unpack, leaves)), self.like)
+            case "own class" | "own memory":
+                name, paths, leaves = *entry[:2], [self.unpack(leaf) for leaf in entry[2]]
+                if kind == "own memory" and not examples(name, paths, self.like):
+                    return tuple(leaves)  # the filter that goes on knows their structure
+                return like_example(name, paths, leaves, self.like)
         raise ValueError(f"The file holds a {kind}, which is unknown. Upgrade jaxenkf to open it.")
 
 

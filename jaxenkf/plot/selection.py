@@ -1,0 +1,108 @@
+"""Which leaf and which cells of a result a figure shows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.checks import host_floats
+from ..base.types import Numbers, State
+from ..records.labels import listed
+from ..records.leaves import Leaf
+from ..records.series import Series
+from ..runs.results import View
+from .style import check_index
+
+MOST_LINES = 8
+
+
+class Selection(NamedTuple):
+    """`cell` indexes the leaf's first axes. It may leave one or two for an image."""
+
+    series: Series
+    view: View
+    place: int
+    cell: tuple[int, ...]
+
+    @property
+    def leaf(self) -> Leaf:
+        return self.series.layout.leaves[self.place]
+
+    @property
+    def free_axes(self) -> int:
+        return len(self.leaf.shape) - len(self.cell)
+
+    def of(self, states: State) -> np.ndarray:
+        """These cells of one of the result's own arrays, at every time."""
+        return self._cells(self.series.by_leaf(states, self.view.replicate)[self.place])
+
+    def _cells(self, values: np.ndarray) -> np.ndarray:
+        return values[(slice(None), *self.cell)]
+
+    def of_given(self, name: str, states: State) -> np.ndarray:
+        """The same of the caller's states, which replicates may share. One variable may be alone."""
+        layout, rows = self.series.layout, len(self.series.row_labels())
+        if not isinstance(states, dict | tuple) and not self.free_axes and _is_column(states, rows):
+            return (
+                np.ravel(states) if np.iscomplexobj(states) else host_floats(name, states).ravel()
+            )
+        given = list(layout.split(states, name))[self.place][1]
+        values = np.asarray(self.leaf.read(name, given))
+        wanted = (rows, *self.leaf.shape)
+        if values.shape == np.shape(self.series.ok) + wanted != wanted:
+            values = self.series.of_replicate(values, self.view.replicate)
+        if values.shape != wanted:
+            raise ValueError(
+                f"`{name}{self.leaf.path}` has shape {values.shape}, but must have shape {wanted}. "
+                f"For one variable, pass the one column to draw, as `{name}=record[:, j]`."
+            )
+        return self._cells(values)
+
+
+def _is_column(values: Numbers, rows: int) -> bool:
+    is_array = isinstance(values, list) or hasattr(values, "shape")
+    return is_array and np.shape(values) in ((rows,), (rows, 1))
+
+
+def place_of(name: str, label: object, labels: Numbers) -> int:
+    known = [] if labels is None else list(labels)
+    if label not in known:
+        raise ValueError(
+            f"`{name}` is {label!r}, but the names are {listed(known) or 'none'}. Give one of "
+            "those, or a number."
+        )
+    return known.index(label)
+
+
+def select(series: Series, view: View) -> Selection:
+    leaves, component = series.layout.leaves, view.component
+    names = [leaf.name for leaf in leaves]
+    if view.leaf is not None:
+        place = place_of("leaf", view.leaf, names)
+    elif component in names:
+        place, component = names.index(component), None
+    elif isinstance(component, int | np.integer) and all(leaf.shape == () for leaf in leaves):
+        check_index("component", int(component), len(leaves))
+        place, component = int(component), None
+    else:
+        place = max(range(len(leaves)), key=lambda place: leaves[place].cells)
+    return Selection(series, view, place, _cell(leaves[place], component))
+
+
+def _cell(leaf: Leaf, component: int | str | tuple[int, ...] | None) -> tuple[int, ...]:
+    shape = leaf.shape
+    if isinstance(component, str):
+        index = leaf.labels.indexes[0] if leaf.labels and shape else None
+        component = (place_of("component", component, index),)
+    elif component is None:
+        component = ()
+    elif not isinstance(component, tuple):
+        check_index("component", component, count := int(np.prod(shape)))
+        component = tuple(map(int, np.unravel_index(component % count, shape)))
+    if len(component) > len(shape):
+        raise ValueError(f"`component` is {component}, but {leaf.title} has the shape {shape}.")
+    for index, size in zip(component, shape, strict=False):
+        check_index("component", index, size)
+    cell = tuple(index % size for index, size in zip(component, shape, strict=False))
+    while (free := len(shape) - len(cell)) > 2 or (free == 2 and shape[len(cell)] == 1):
+        cell += (0,)
+    return cell
