@@ -39,7 +39,7 @@ class Selection(NamedTuple):
         return values[(slice(None), *self.cell)]
 
     def of_given(self, name: str, states: State) -> np.ndarray:
-        """The same of the caller's states, which replicates may share. One variable may be alone."""
+        """The same of the caller's states, or of one variable alone. Replicates may share them."""
         layout, rows = self.series.layout, len(self.series.row_labels())
         if not isinstance(states, dict | tuple) and not self.free_axes and _is_column(states, rows):
             return (

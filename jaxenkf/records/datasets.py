@@ -34,7 +34,7 @@ def _storable(index: Index) -> np.ndarray:
 
 
 def _lasting(attrs: Attributes) -> Attributes:
-    """Without those that describe the prior's own values, or point to its file's other variables."""
+    """Without those that give the range of the prior, or point elsewhere in its file."""
     return {key: value for key, value in attrs.items() if key not in ("actual_range", "bounds")}
 
 

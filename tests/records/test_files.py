@@ -17,7 +17,7 @@ from jaxenkf.records.files import stored
 
 from ..support import fields
 from ..support.common import KEY
-from ..support.processes import ROOT, python
+from ..support.processes import ROOT, finish, start
 
 SAMPLES = ROOT / "tests/data/format-1"
 
@@ -54,7 +54,7 @@ def test_a_stored_state_goes_on_as_the_unbroken_run():
 def test_a_new_process_goes_on_with_dates_labels_inputs_and_memory(tmp_path):
     filter = jk.EnKF(5, jk.ETKF(), inflation=jk.AdaptiveInflation())
     fields.run_rows(slice(2), filter).state.save(tmp_path / "state")
-    python(
+    script = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"
         "import jaxenkf as jk; from tests.support import fields\n"
         "fields.RECORD = fields.RECORD.iloc[:, ::-1]\n"
@@ -62,6 +62,7 @@ def test_a_new_process_goes_on_with_dates_labels_inputs_and_memory(tmp_path):
         f"start = jk.load({str(tmp_path / 'state')!r})\n"
         f"fields.run_rows(slice(2, None), filter, start=start).save({str(tmp_path / 'run')!r})"
     )
+    finish(start("-c", script))
     later, whole = jk.load(tmp_path / "run"), fields.run_rows(slice(None), filter)
     _same((_last_rows(later), later.state.memory), (_last_rows(whole), whole.state.memory))
 
