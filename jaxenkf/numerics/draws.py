@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from ..base.parts import is_literally
 from ..base.types import Index
 from .fusion import once
+from .sharding import is_sharded
 
 Word = UInt32[Array, "..."]
 
@@ -127,11 +128,28 @@ class Draws(eqx.Module):
             return jnp.zeros(shape)
         if self.full_precision:
             return _full_normal(self.keys(1)[0], shape)
+        if count > 2**33:
+            raise ValueError(
+                f"One step needs {count:,} random numbers, and its stream holds {2**33:,}. Use "
+                "fewer `members`."
+            )
+        if len(shape) == 2 and is_sharded():
+            return self._normal_in_place(shape)
         # Both words of a block are used. Held as one complex number, they take one pass.
         pairs = lax.complex(*map(normal_from_bits, self._bits((count + 1) // 2)))
         pairs = once(pairs)[None]
         both = jnp.where(jnp.arange(2)[:, None] == 0, pairs.real, pairs.imag)
         return once(both.reshape(-1)[:count].reshape(shape).astype(float))
+
+    def _normal_in_place(self, shape: tuple[int, int]) -> Float[Array, "rows columns"]:
+        """The same numbers, each from its own place alone, so that a device draws only its part."""
+        row, column = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+        half = (math.prod(shape) + 1) // 2
+        middle, rest = map(np.uint32, divmod(half, shape[1]))
+        is_late = (row > middle) | ((row == middle) & (column >= rest))
+        place = row * np.uint32(shape[1]) + column - jnp.where(is_late, np.uint32(half), 0)
+        early, late = threefry(self.words, (self.row, place))
+        return normal_from_bits(jnp.where(is_late, late, early)).astype(float)
 
     def uniform(self, count: int) -> Float[Array, " count"]:
         return (1 + _symmetric_uniform(self._bits(count)[0]).astype(float)) / 2

@@ -10,6 +10,11 @@ Ensemble = TypeVar("Ensemble", bound=jax.Array)
 AXES = ("members", "variables")
 
 
+def is_sharded() -> bool:
+    """Whether the compiler may split what is being traced among devices."""
+    return bool(jax.sharding.get_abstract_mesh().auto_axes)
+
+
 def sharded(ensemble: Ensemble) -> Ensemble:
     """A `(members, d)` array, split along those axes of the mesh in force that bear these names."""
     present = jax.sharding.get_abstract_mesh().auto_axes

@@ -144,11 +144,18 @@ def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
 def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
     traced = trace(recipe, arrays)
     check_memory(traced.footprint.working_bytes / mesh.size, "Each device", default_device())
-    lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays, mesh)
+    lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays)
     return Program(traced, compile_for_device(lowered, traced.footprint))
 
 
 _inside_jit = jax.jit(Recipe.__call__, static_argnums=0)
+
+
+def _run_on_mesh(key: Hashable, recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> PyTree:
+    with jax.set_mesh(mesh), jax.disable_jit(False):
+        arrays = meshes.placed(arrays, mesh)
+        key = key, mesh, tuple(getattr(x, "sharding", None) for x in arrays)
+        return remembered(key, lambda: _on_mesh(recipe, arrays, mesh))(arrays)
 
 
 def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
@@ -158,10 +165,7 @@ def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
     away = [x for x in arrays if getattr(x, "sharding", home) != home] if home else []
     key = tuple([template.key for template in recipe.templates]), settings()
     if mesh := meshes.in_force(away):
-        with jax.set_mesh(mesh), jax.disable_jit(False):
-            arrays = meshes.placed(arrays, mesh)
-            key = key, mesh, tuple(getattr(x, "sharding", None) for x in arrays)
-            return remembered(key, lambda: _on_mesh(recipe, arrays, mesh))(arrays)
+        return meshes.placed(_run_on_mesh(key, recipe, arrays, meshes.automatic(mesh)), mesh)
     if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return recipe([jnp.asarray(x) for x in arrays])
     program = remembered(key, lambda: _on_one_device(recipe, arrays))
