@@ -7,6 +7,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from ..base import storage
+from ..base.types import AnyArray
 
 
 def _exchange(message: bytes) -> list[bytes]:
@@ -35,3 +36,10 @@ def on_every_process(work: Callable[[], storage.Arrays]) -> list[storage.Arrays]
         if "error" in header:
             raise RuntimeError(f"Process {rank} failed: {header['error']}")
     return [arrays for _, arrays in received]
+
+
+def on_host(array: AnyArray) -> np.ndarray:
+    """A whole array. If other processes hold parts of it, each must make this call."""
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        return np.asarray(process_allgather(array, tiled=True))
+    return np.asarray(array)
