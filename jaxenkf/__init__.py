@@ -39,7 +39,9 @@ from .models.outside import *  # noqa: F403
 from .models.priors import Ensemble, Gaussian
 from .numerics.draws import FullPrecision, Noise
 from .records import *  # noqa: F403
+from .runs.analysis import Analysed, analyse
 from .runs.assimilation import assimilate
+from .runs.forecasting import Outlook, forecast
 from .runs.inversion import *  # noqa: F403
 from .runs.results import FilterState, Run, Smoothed
 from .runs.simulation import simulate
@@ -73,6 +75,7 @@ __all__ = [
     "RTPP",
     "RTPS",
     "SDE",
+    "Analysed",
     "Analysis",
     "BoundsStudy",
     "BreakdownError",
@@ -107,6 +110,7 @@ __all__ = [
     "NegativeLogLikelihood",
     "Noise",
     "Objective",
+    "Outlook",
     "PerturbedObs",
     "Plan",
     "Rate",
@@ -129,6 +133,7 @@ __all__ = [
     "Weighed",
     "WeightedError",
     "__version__",
+    "analyse",
     "assimilate",
     "bounds_study",
     "cheapest_setting",
@@ -136,6 +141,7 @@ __all__ = [
     "convergence_study",
     "coupled_path",
     "ensemble_size_study",
+    "forecast",
     "kalman_update",
     "load",
     "mixed",

@@ -17,6 +17,8 @@ from .types import AnyArray, Flag, PyTree, Tree
 
 Code = Int32[Array, ""]
 """One bit for each `Fault` and each `Doubt`."""
+TimeOfRow = Callable[[int], object] | None
+"""`None` if there are no rows to tell apart."""
 
 
 class BreakdownError(RuntimeError):
@@ -160,16 +162,17 @@ def share(count: int, runs: int) -> str:
     return "" if count == runs else f" This holds for {count:,} of {runs:,} replicates."
 
 
-def explain(status: Status, time_of_row: Callable[[int], object]) -> str:
+def explain(status: Status, time_of_row: TimeOfRow) -> str:
     row, faults = int(status.row), int(status.fault)
     cause = _EXPLANATIONS[Fault(faults & -faults)]
+    when = "" if time_of_row is None else f" at time {time_of_row(row)} (row {row})"
     return " ".join(
-        [f"The run broke down at time {time_of_row(row)} (row {row}): {cause}"]
+        [f"The run broke down{when}: {cause}"]
         + [f"Before that: {sentence}" for sentence in doubted(status.doubts)]
     )
 
 
-def raise_on_fault(result: Tree, status: Status, time_of_row: Callable[[int], object]) -> Tree:
+def raise_on_fault(result: Tree, status: Status, time_of_row: TimeOfRow) -> Tree:
     """Raise now, or, inside a JAX transformation, when the result is computed."""
     if not is_traced(status):
         if status.fault:

@@ -1,7 +1,7 @@
 """One forecast and one analysis: the step that every run, study and fit repeats."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..base.faults import Code, Fault, finite, first, unless
 from ..base.types import PyTree
@@ -13,7 +13,7 @@ from .analyses.evidence import Evidence, Update
 from .enkf import EnKBF
 from .inflation.interface import Factor, Inflation
 from .localization.taper import taper_of
-from .repair import failures, redraw_failed
+from .repair import repaired
 from .setting import Setting
 from .stages import Forecast, Row, Step, Weighed
 from .updating import Updater, finished, mixed
@@ -82,33 +82,23 @@ class Cycle:
 
     def _predict(self, before: Members, moved: Moved, row: Row) -> Forecast:
         notes = {} if moved.clipped is None else {"clipped": moved.clipped}
-        if self.filter.max_failed:
-            moved, predicted, doubts, notes["replaced"] = self._repaired(before, moved, row)
+        ensemble, interval, most = moved.ensemble, row.interval, self.filter.max_failed
+
+        def predict(ensemble: Members) -> Predicted:
+            inside = moved._replace(ensemble=self.flat.clip(ensemble)[0] if most else ensemble)
+            return self._scales.gathered(self.flat.predict(before, inside, interval))
+
+        if most:
+            present = self._scales.present(row)
+            ensemble, predicted, notes["replaced"] = repaired(
+                ensemble, predict, present, row.noise, most
+            )
+            ensemble = self.flat.clip(ensemble)[0]
         else:
-            predicted, doubts = self.flat.predict(before, moved, row.interval)
-        ensemble = moved.ensemble
+            predicted = predict(ensemble)
+        doubts = self.flat.doubts(ensemble, interval)
         code = first(moved.code, unless(finite(center(ensemble)[0]), Fault.DYNAMICS), doubts)
         return Forecast(ensemble, predicted, before if self.is_limit else ensemble, code, notes)
-
-    def _repaired(
-        self, before: Members, moved: Moved, row: Row
-    ) -> tuple[Moved, Predicted, Code, Array]:
-        def redrawn(rows: Array, failed: Bool[Array, " members"]) -> Array:
-            return redraw_failed(rows, failed, row.noise, self.filter.max_failed)
-
-        stuck = failures(moved.ensemble)
-        ensemble = self.flat.clip(redrawn(moved.ensemble, stuck))[0]  # so `g` sees sound states
-        predicted, doubts = self.flat.predict(
-            before, moved._replace(ensemble=ensemble), row.interval
-        )
-        present = self._scales.present(row)[None]
-        blind = failures(jnp.where(present, predicted, 0))
-        # A member is replaced whole, with its predictions, and none takes after one that failed.
-        failed = jnp.where(blind.any(), stuck | blind, False)
-        ensemble = self.flat.clip(redrawn(ensemble, failed))[0]
-        predicted = redrawn(self._scales.gathered(predicted), failed)
-        count = jnp.sum(stuck | blind, dtype=jnp.int32)
-        return moved._replace(ensemble=ensemble), predicted, doubts, count
 
     def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:
         """Set a forecast beside the row, leaving out what is missing or too far off.

@@ -1,7 +1,9 @@
 """Replace the members that failed by draws from the others."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from ..numerics.draws import Noise
 
@@ -29,3 +31,24 @@ def redraw_failed(rows: Rows, failed: Failed, noise: Noise, most: int | None = N
     draws = noise.normal("redraw", (most, len(rows))) @ anomalies / jnp.sqrt(count - 1)
     redrawn = origin + shift + draws[jnp.clip(jnp.cumsum(failed) - 1, 0, most - 1)]
     return jnp.where(sound | (jnp.sum(failed) > most), rows, redrawn)
+
+
+def repaired(
+    ensemble: Rows,
+    predict: Callable[[Rows], Rows],
+    present: Bool[Array, " p"],
+    noise: Noise,
+    most: int,
+) -> tuple[Rows, Rows, Int32[Array, ""]]:
+    """The members and their predictions, with those that failed in either redrawn, and how many.
+
+    Members are redrawn before they are predicted from, so that `predict` sees only sound ones.
+    """
+    stuck = failures(ensemble)
+    ensemble = redraw_failed(ensemble, stuck, noise, most)
+    predicted = predict(ensemble)
+    blind = failures(jnp.where(present[None], predicted, 0))
+    # Both kinds count against `most`, and no member takes after one that was itself redrawn.
+    failed = (stuck | blind) & blind.any()
+    ensemble, predicted = (redraw_failed(x, failed, noise, most) for x in (ensemble, predicted))
+    return ensemble, predicted, jnp.sum(stuck | blind, dtype=jnp.int32)

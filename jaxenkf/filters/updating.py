@@ -61,10 +61,10 @@ class Updater:
             return weighed, memory
         ensemble, predicted, _, code, notes = weighed.forecast
         factors = jnp.broadcast_to(jnp.where(self._reached(weighed), factor, 1), ensemble.shape[1:])
-        ensemble, notes = self._bound(_widened(ensemble, factors), notes)
+        ensemble, notes = self._bound(widened(ensemble, factors), notes)
         if jnp.ndim(factor) == 0:
             factor = jnp.where(weighed.has_data, factor, 1)
-            predicted = _widened(self._scales.gathered(predicted), factor[None])
+            predicted = widened(self._scales.gathered(predicted), factor[None])
         else:
             predicted = self._repredict(weighed, ensemble, factors)
         forecast = Forecast(ensemble, predicted, ensemble, code, notes | {"inflation": factors})
@@ -113,7 +113,7 @@ def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) ->
     return jnp.where(has_data, mean[None] + matrix @ anomalies, ensemble)
 
 
-def _widened(rows: Array, factors: Array) -> Array:
+def widened(rows: Array, factors: Array) -> Array:
     return rows + (factors - 1)[None] * center(rows)[1]
 
 

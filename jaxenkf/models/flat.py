@@ -64,13 +64,16 @@ class FlatModel:
     def observe(self, time: Scalar, ensemble: Members, inputs: PyTree) -> Predicted:
         return self._g.each((time,), inputs, ensemble)
 
-    def predict(self, before: Members, moved: Moved, interval: Interval) -> tuple[Predicted, Code]:
+    def predict(self, before: Members, moved: Moved, interval: Interval) -> Predicted:
         """The row's `g` for each member."""
-        time, seen = (interval.start, before) if self.early else (interval.end, moved.ensemble)
-        doubts = self._g.doubts(interval.length, (time,), interval.inputs, seen)
         if moved.gathered is not None:
-            return moved.gathered, doubts
-        return self.observe(time, seen, interval.inputs), doubts
+            return moved.gathered
+        time, seen = (interval.start, before) if self.early else (interval.end, moved.ensemble)
+        return self.observe(time, seen, interval.inputs)
+
+    def doubts(self, ensemble: Members, interval: Interval) -> Code:
+        """What is doubtful in `g` at this row."""
+        return self._g.doubts(interval.length, (interval.end,), interval.inputs, ensemble)
 
     def advance(self, ensemble: Members, interval: Interval, noise: Noise, stay: Flag) -> Moved:
         """With `stay` it holds at the row's time already, so the dynamics see no empty interval."""
@@ -112,7 +115,7 @@ class FlatModel:
             after = after._replace(clipped=clipped + before.clipped)
         if before.gathered is None:
             return after
-        share = self.predict(before.ensemble, after, part)[0] / jnp.asarray(count, float)
+        share = self.predict(before.ensemble, after, part) / jnp.asarray(count, float)
         return after._replace(gathered=before.gathered + share)
 
 

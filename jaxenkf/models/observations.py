@@ -102,9 +102,14 @@ class Samples(Observation):
         if self.period is None:
             return predicted
         radian = self._periods(predicted.shape[1])[1] / (2 * np.pi)
-        angles = (predicted - predicted[:1]) / radian[None]
-        middle = radian * jnp.arctan2(jnp.sin(angles).sum(axis=0), jnp.cos(angles).sum(axis=0))
-        return predicted - self._turns(predicted - (predicted[0] + middle)[None])
+        # Around the circular mean, on the turn of the first member that has a value.
+        known = jnp.isfinite(predicted)
+        origin = jnp.take_along_axis(predicted, jnp.argmax(known, axis=0)[None], axis=0)
+        angles = lax.stop_gradient(predicted - origin) / radian[None]
+        sines, cosines = (jnp.where(known, f(angles), 0).sum(axis=0) for f in (jnp.sin, jnp.cos))
+        return predicted - self._turns(
+            predicted - origin - (radian * jnp.arctan2(sines, cosines))[None]
+        )
 
     def difference(self, values: Values, predicted: Values) -> Values:
         gap = values - predicted

@@ -36,7 +36,7 @@ class Signal:
         """The next state and its row of observations. Row 0 of increments is NaN."""
         noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
         moved = self.flat.advance(state[None], interval, noise, stay)
-        predicted, doubts = self.flat.predict(state[None], moved, interval)
+        predicted = self.flat.predict(state[None], moved, interval)
         root = self._root_at(interval.end, interval.inputs)
         exposure = self.model.observation.exposure(interval)
         errors = apply(root, noise.normal("observation", predicted.shape))
@@ -49,6 +49,6 @@ class Signal:
             unless(empty | finite(root), Fault.OBSERVATION_COV),
             unless(empty | finite(predicted), Fault.OBSERVATION),
             self._root_at.doubts(interval.length, interval.end, interval.inputs),
-            doubts,
+            self.flat.doubts(moved.ensemble, interval),
         )
         return moved.ensemble[0], jnp.where(empty, jnp.nan, values), code

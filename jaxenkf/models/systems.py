@@ -1,15 +1,14 @@
 """Ready-made models. Each has its parameters as leaves, so that `tune` can fit them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.checks import check_count, check_scalar
 from ..base.parts import Part
+from ..base.types import Numbers, Scalar, UserFunction, Vector
 from .dynamics.sde import SDE
 from .dynamics.solvers import RK4, Euler
 from .dynamics.transition import Transition
@@ -17,8 +16,6 @@ from .linear import Linear
 from .model import Model
 from .observations import Increments, Observation, Samples
 from .priors import Gaussian
-
-State = Float[Array, " d"]
 
 _SPIRAL = ((-1.0, 1.0), (-1.0, -0.5))
 
@@ -31,43 +28,43 @@ class Identity(Part):
     def __check_init__(self) -> None:
         check_count("stride", self.stride)
 
-    def __call__(self, t: Any, x: State) -> Float[Array, " p"]:
+    def __call__(self, t: Scalar, x: Vector) -> Float[Array, " p"]:
         return x[:: self.stride]
 
 
 class Tanh(Part):
     """`tanh(matrix @ x)`: bounded and Lipschitz, as the paper assumes."""
 
-    matrix: Any
+    matrix: Numbers
 
-    def __call__(self, t: Any, x: State) -> Float[Array, " n"]:
+    def __call__(self, t: Scalar, x: Vector) -> Float[Array, " n"]:
         return jnp.tanh(Linear(self.matrix)(t, x))
 
 
 class Cube(Part):
     """`x³`: neither bounded nor Lipschitz."""
 
-    def __call__(self, t: Any, x: State) -> State:
+    def __call__(self, t: Scalar, x: Vector) -> Vector:
         return x**3
 
 
 class DoubleWell(Part):
     """The drift `depth · x (1 − x²)`."""
 
-    depth: Any = 1.0
+    depth: Numbers = 1.0
 
-    def __call__(self, t: Any, x: State) -> State:
+    def __call__(self, t: Scalar, x: Vector) -> Vector:
         return self.depth * x * (1 - x**2)
 
 
 class Lorenz63(Part):
     """The drift of Lorenz (1963)."""
 
-    sigma: Any = 10.0
-    rho: Any = 28.0
-    beta: Any = 8 / 3
+    sigma: Numbers = 10.0
+    rho: Numbers = 28.0
+    beta: Numbers = 8 / 3
 
-    def __call__(self, t: Any, x: Float[Array, "3"]) -> Float[Array, "3"]:
+    def __call__(self, t: Scalar, x: Float[Array, "3"]) -> Float[Array, "3"]:
         a, b, c = x
         return jnp.stack([self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c])
 
@@ -75,9 +72,9 @@ class Lorenz63(Part):
 class Lorenz96(Part):
     """The drift of Lorenz (1996), on a ring."""
 
-    forcing: Any = 8.0
+    forcing: Numbers = 8.0
 
-    def __call__(self, t: Any, x: State) -> State:
+    def __call__(self, t: Scalar, x: Vector) -> Vector:
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
 
 
@@ -88,17 +85,17 @@ class KuramotoSivashinsky(Part):
     Kassam and Trefethen (2005).
     """
 
-    length: Any = 32 * np.pi
+    length: Numbers = 32 * np.pi
     substeps: int = eqx.field(default=2, static=True)
 
-    def __call__(self, t0: Any, t1: Any, x: State, key: Any) -> State:
+    def __call__(self, t0: Scalar, t1: Scalar, x: Vector, key: PRNGKeyArray) -> Vector:
         h, size = (t1 - t0) / self.substeps, len(x)
         waves = 2 * jnp.pi / self.length * jnp.arange(size // 2 + 1, dtype=float)
         growth = (h * (waves**2 - waves**4)).astype(complex)
         slope = -0.5j * jnp.where(2 * jnp.arange(len(waves)) == size, 0, waves).astype(complex)
         z = growth[:, None] + np.exp(1j * np.pi * (np.arange(16) + 0.5) / 16)[None]
 
-        def weight(values: Any) -> Any:
+        def weight(values: Array) -> Array:
             return (h * jnp.mean(values, axis=1).real).astype(complex)
 
         half, whole, q = jnp.exp(growth / 2), jnp.exp(growth), weight(jnp.expm1(z / 2) / z)
@@ -106,10 +103,10 @@ class KuramotoSivashinsky(Part):
         f2 = weight((2 + z + jnp.exp(z) * (z - 2)) / z**3)
         f3 = weight((-4 - 3 * z - z**2 + jnp.exp(z) * (4 - z)) / z**3)
 
-        def advection(modes: Any) -> Any:
+        def advection(modes: Array) -> Array:
             return slope * jnp.fft.rfft(jnp.fft.irfft(modes, size) ** 2)
 
-        def substep(modes: Any, _: None) -> tuple[Any, None]:
+        def substep(modes: Array, _: None) -> tuple[Array, None]:
             n0 = advection(modes)
             n1 = advection(a := half * modes + q * n0)
             n2 = advection(half * modes + q * n1)
@@ -119,11 +116,11 @@ class KuramotoSivashinsky(Part):
         return jnp.fft.irfft(lax.scan(substep, jnp.fft.rfft(x), length=self.substeps)[0], size)
 
 
-def _observation(g: Any, cov: Any, continuous: bool) -> Observation:
+def _observation(g: UserFunction, cov: Numbers, continuous: bool) -> Observation:
     return Increments(g, cov) if continuous else Samples(g, cov)
 
 
-def bounded(g: Any = None, *, cov: Any = 0.5, observation_cov: Any = 0.25) -> Model:
+def bounded(g: UserFunction | None = None, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25) -> Model:
     """A spiral in two dimensions with drift `tanh(A x)`, observed continuously through `g`.
 
     With the default `g(x) = tanh(x)` it meets every assumption that the paper makes of a model.
@@ -136,11 +133,11 @@ def bounded(g: Any = None, *, cov: Any = 0.5, observation_cov: Any = 0.25) -> Mo
 
 
 def linear(
-    drift: Any = _SPIRAL,
-    observed: Any = None,
+    drift: Scalar = _SPIRAL,
+    observed: Numbers = None,
     *,
-    cov: Any = 0.5,
-    observation_cov: Any = 0.25,
+    cov: Numbers = 0.5,
+    observation_cov: Numbers = 0.25,
     continuous: bool = True,
 ) -> Model:
     """`dX = drift X dt + noise`, observed through the matrix `observed`, by default in full."""
@@ -151,14 +148,14 @@ def linear(
 
 
 def ornstein_uhlenbeck(
-    rate: Any = 1.0, *, cov: Any = 0.5, observation_cov: Any = 0.25, continuous: bool = True
+    rate: Numbers = 1.0, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25, continuous: bool = True
 ) -> Model:
     """The scalar `dX = −rate X dt + noise`, observed directly."""
     return linear([[-rate]], cov=cov, observation_cov=observation_cov, continuous=continuous)
 
 
 def double_well(
-    depth: Any = 1.0, *, cov: Any = 0.5, observation_cov: Any = 0.25, continuous: bool = True
+    depth: Numbers = 1.0, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25, continuous: bool = True
 ) -> Model:
     """A scalar that hops between wells at −1 and 1, observed directly."""
     observation = _observation(Identity(), observation_cov, continuous)
@@ -166,7 +163,7 @@ def double_well(
 
 
 def lorenz63(
-    *, cov: Any = 0.0, observation_cov: Any = 2.0, substeps: int = 1, continuous: bool = False
+    *, cov: Numbers = 0.0, observation_cov: Numbers = 2.0, substeps: int = 1, continuous: bool = False
 ) -> Model:
     """Lorenz-63, fully observed. It steps by `RK4`, or by `Euler` if `continuous`."""
     return Model(
@@ -179,10 +176,10 @@ def lorenz63(
 def lorenz96(
     dimension: int = 40,
     *,
-    forcing: Any = 8.0,
+    forcing: Numbers = 8.0,
     stride: int = 1,
-    cov: Any = 0.0,
-    observation_cov: Any = 1.0,
+    cov: Numbers = 0.0,
+    observation_cov: Numbers = 1.0,
     substeps: int = 1,
     continuous: bool = False,
 ) -> Model:
@@ -203,7 +200,7 @@ def kuramoto_sivashinsky(
     *,
     length: float = 32 * np.pi,
     stride: int = 1,
-    observation_cov: Any = 1.0,
+    observation_cov: Numbers = 1.0,
     substeps: int = 2,
 ) -> Model:
     """The Kuramoto–Sivashinsky equation on a periodic grid. Keep a substep at or below 0.5."""

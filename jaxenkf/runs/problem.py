@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import check_type
@@ -19,9 +18,13 @@ from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.observations import check_aligned, read_observations
 from ..records.times import Timeline, read_times
+from ..replicates.checkpoint import open_checkpoint
 from ..replicates.outcome import Outcome
-from ..replicates.runner import run_one_or_many
+from ..replicates.runner import Batch, run_one_or_many, run_replicates
 from .results import FilterState
+
+NOTHING = object()
+"""In the place of `observations`, for a forecast."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +32,14 @@ class Problem:
     """A model, a filter and a record that fit together.
 
     Attributes:
+        record: `None` if nothing is observed.
         names: The labels of the record's columns, if it has any.
         cautions: What is doubtful in how they were lined up.
     """
 
     setting: Setting
     timeline: Timeline
-    record: AnyArray
+    record: AnyArray | None
     names: np.ndarray | None
     cautions: tuple[str, ...] = ()
 
@@ -56,13 +60,16 @@ def read_problem(
         check_type("start", start, FilterState, "the `.state` of an earlier run")
     timeline = read_times(times, time_unit, start and start.moment, inputs)
     intervals = timeline.intervals
-    record, names, cautions = read_observations(
-        "observations", observations, timeline.axis, start and start.names, model.layout.names
-    )
-    observed = _observed(record, len(intervals.end))
+    record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
+    if observations is not NOTHING:
+        record, names, cautions = read_observations(
+            "observations", observations, timeline.axis, names, model.layout.names
+        )
+        observed = _observed(record, len(intervals.end))
+        if model.is_continuous and start is None:
+            check_aligned(record, len(intervals.end))
     check_model("model", model, intervals, observed)
-    if model.is_continuous and start is None:
-        check_aligned(record, len(intervals.end))
+    observed = None if record is None else observed
     setting = setting_of(
         model, filter, intervals, observed, differentiated=differentiated, names=names
     )
@@ -89,19 +96,36 @@ class Execution:
     progress: bool | None = None
     checkpoint: PathLike | None = None
 
-    def check_stacked(self, name: str, array: AnyArray) -> None:
-        if jnp.ndim(array) == 3 and len(array) != self.replicates:
+    def check_stacked(self, name: str, array: AnyArray | None) -> None:
+        if array is not None and array.ndim == 3 and len(array) != self.replicates:
             raise ValueError(
                 f"`{name}` has shape {array.shape}, which stacks {len(array)} replicates, but "
                 f"`replicates` is {self.replicates}. Pass `replicates={len(array)}`, or only one "
                 "of them."
             )
 
-    def run(self, function: Callable[..., Outcome], *arguments: PyTree) -> PyTree:
-        """What is kept of `function(*arguments, draws, index)`, for one run or for many."""
-        return run_one_or_many(
-            function, arguments, self.key, self.replicates, self.chunk_size, self.progress
-        )
+    def run(
+        self,
+        function: Callable[..., Outcome],
+        *arguments: PyTree,
+        described: Callable[[], dict[str, PyTree]] = dict,
+    ) -> PyTree:
+        """What is kept of `function(*arguments, draws, index)`, for one run or for many.
+
+        `described` gives the settings by name, for a checkpoint's refusal.
+        """
+        if self.checkpoint is None:
+            return run_one_or_many(
+                function, arguments, self.key, self.replicates, self.chunk_size, self.progress
+            )
+        if self.replicates is None:
+            raise ValueError(
+                "A single run's `checkpoint` needs the host, and takes no `chunk_size`. Make this "
+                "call outside jit, vmap and grad, or leave it out."
+            )
+        folder = open_checkpoint(self.checkpoint, "run", self.key, **described())
+        batch = Batch(self.replicates, self.chunk_size, self.progress, folder)
+        return run_replicates(function, arguments, self.key, batch).kept
 
     def watch(
         self, model: Model, timeline: Timeline, work: Callable[[], tuple[Tree, Status]]

@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+from collections.abc import Callable
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...base.faults import Status
-from ...base.parts import hide_function
-from ...base.types import AnyArray, PyTree, UserFunction
+from ...base.parts import hide_function, is_traced
+from ...base.types import AnyArray, PyTree, Scalar, State, UserFunction
 from ...filters.stages import Diagnostics, Notes, Row, Step
 from ...models.calling.signatures import call
+from ...numerics.ensembles import Members
 from ...records.layout import Layout
 from ..results import FilterState, Run
 
@@ -33,14 +38,24 @@ class Keeper(NamedTuple):
     def of(save: UserFunction | None, predictions: bool = False) -> "Keeper":
         return Keeper(hide_function(save), predictions)
 
+    def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        if self.save is None:
+            return None
+        save = self.save if callable(self.save) else self.save.value
+        return call("save", save, time, layout.unflatten(ensemble), inputs=inputs)
+
     def keep(self, layout: Layout, row: Row, step: Step) -> Kept:
-        saved, interval = None, row.interval
-        if self.save is not None:
-            save = self.save if callable(self.save) else self.save.value
-            ensemble = layout.unflatten(step.ensemble)
-            saved = call("save", save, interval.end, ensemble, inputs=interval.inputs)
+        saved = self.saved(layout, row.interval.end, row.interval.inputs, step.ensemble)
         notes = step.notes | ({"predicted": step.weighed.expected} if self.predictions else {})
         return Kept(step.mean, step.variance, step.diagnostics, notes, saved)
+
+
+def _in_form(unflatten: Callable[[AnyArray], State], layout: Layout, rows: AnyArray) -> State:
+    """By way of the host, since JAX would compile each reshape anew for each length of record."""
+    if layout.is_flat or is_traced(rows) or isinstance(rows, np.ndarray):
+        return unflatten(rows)
+    arrays, rest = eqx.partition(unflatten(np.asarray(rows)), eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), rest)
 
 
 def run_of(
@@ -55,8 +70,8 @@ def run_of(
     if "log_likelihood" not in more:
         more["log_likelihood"] = jnp.sum(kept.diagnostics.log_likelihood, axis=-1)
     return Run(
-        mean=layout.unflatten(kept.mean),
-        variance=layout.unflatten_variances(kept.variance),
+        mean=_in_form(layout.unflatten, layout, kept.mean),
+        variance=_in_form(layout.unflatten_variances, layout, kept.variance),
         ok=status.fault == 0,
         doubts=status.doubts,
         times=times,

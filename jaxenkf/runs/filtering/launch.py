@@ -1,41 +1,94 @@
 """From a problem to a `Run`."""
 
+import contextlib
 import functools
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...base.faults import Status
+from ...base.traces import under_transformation
 from ...base.types import AnyArray, Index, PyTree
 from ...filters.cycle import Cycle
 from ...filters.setting import Setting
-from ...numerics.draws import Draws
+from ...numerics.draws import Draws, check_key, draws_from
 from ...records.times import Interval
+from ...replicates.identity import identify
 from ...replicates.outcome import Outcome
-from ..driver import drive, rows_of
+from ...replicates.progress import progress_bar
+from ..driver import Carry, drive, rows_of
 from ..problem import Execution, Problem
 from ..results import FilterState, Run
-from .keeping import Keeper, run_of
+from .journal import Journal
+from .keeping import Keeper, Kept, run_of
+from .pieces import Piece, Task, joined, pieces
 from .starts import Start, read_start, resume
+
+Results = tuple[Kept, AnyArray, AnyArray, PyTree]
+"""What was kept of the rows, their log-likelihood, and the last ensemble and memory."""
 
 
 def _whole(
     setting: Setting,
     keeper: Keeper,
     intervals: Interval,
-    record: AnyArray,
+    record: AnyArray | None,
     start: Start,
     draws: Draws,
     index: Index | None,
 ) -> Outcome:
     cycle = Cycle(setting)
+    record = jnp.full((len(intervals.end), cycle.size), jnp.nan) if record is None else record
     rows = rows_of(cycle, intervals, record, index, start.done)
     carry = resume(cycle, draws, intervals, start, index)
-    last, kept = drive(
-        cycle, draws, carry, rows, functools.partial(keeper.keep, cycle.model.layout)
-    )
+    keep = functools.partial(keeper.keep, cycle.model.layout)
+    last, kept = drive(cycle, draws, carry, rows, keep)
     likelihood = jnp.sum(kept.diagnostics.log_likelihood)
     return Outcome(((kept, likelihood, last.ensemble, last.memory), last.status))
+
+
+def _as_one_piece(task: Task) -> Piece:
+    draws = draws_from(task.key).replicate(0)
+    (kept, _, ensemble, memory), status = _whole(*task[:2], *task[3:], draws, None).kept
+    return Piece(kept, Carry(ensemble, status, memory), len(task.intervals.end))
+
+
+def _settings(task: Task) -> dict[str, PyTree]:
+    """What a checkpoint names when it is refused."""
+    model, filter, intervals = task.setting.model, task.setting.filter, task.intervals
+    given = {"model": model, "filter": filter, "times": intervals.end, "inputs": intervals.inputs}
+    return given | {"observations": task.record}
+
+
+def _in_pieces(task: Task, execution: Execution) -> tuple[Results, Status]:
+    journal, parts = None, []
+    if execution.checkpoint is not None:
+        identity = identify(_as_one_piece, (task,), **_settings(task))
+        like = eqx.filter_eval_shape(_as_one_piece, task)
+        parts = (journal := Journal(execution.checkpoint, identity, like)).open()
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", execution.progress))
+        if journal is not None:
+            stack.callback(journal.save)
+        bar.update(parts[-1].stop if parts else 0)
+        for piece in pieces(task, parts[-1] if parts else None):
+            bar.update(piece.stop - (parts[-1].stop if parts else 0))
+            parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), piece]
+            if journal is not None:
+                journal.add(piece)
+            if execution.throw and piece.carry.status.fault:
+                break
+    kept, (ensemble, status, memory), _ = joined(parts)
+    return (kept, np.sum(kept.diagnostics.log_likelihood), ensemble, memory), status
+
+
+def _goes_in_pieces(task: Task, execution: Execution) -> bool:
+    """One row has a program of its own, which fills no buffer: it is what a stream sends."""
+    if execution.replicates is not None or execution.chunk_size or under_transformation():
+        return False
+    return len(task.intervals.end) > 1 or bool(execution.progress or execution.checkpoint)
 
 
 def filter_record(
@@ -43,15 +96,22 @@ def filter_record(
 ) -> Run:
     setting, timeline, layout = problem.setting, problem.timeline, problem.setting.model.layout
     start, intervals = read_start(setting, state), timeline.intervals
+    check_key(execution.key)
     execution.check_stacked("observations", problem.record)
     execution.check_stacked("start.ensemble", start.ensemble)
+    task = Task(setting, keeper, execution.key, intervals, problem.record, start)
+    in_pieces = _goes_in_pieces(task, execution)
 
-    def work() -> tuple[PyTree, Status]:
-        return execution.run(_whole, setting, keeper, intervals, problem.record, start)
+    def work() -> tuple[Results, Status]:
+        if in_pieces:
+            return _in_pieces(task, execution)
+        return execution.run(_whole, *task[:2], *task[3:], described=lambda: _settings(task))
 
     results, status, sentences = execution.watch(setting.model, timeline, work)
     kept, likelihood, ensemble, memory = results
     rows = start.done + np.int32(len(intervals.end))
+    if in_pieces:  # a single run's results are JAX's arrays, however it was run
+        kept, likelihood, ensemble = jax.device_put((kept, likelihood, ensemble))
     state = FilterState(layout.unflatten(ensemble), rows, timeline.last, memory, problem.names)
     return run_of(
         layout, kept, status, state, intervals.end, log_likelihood=likelihood,

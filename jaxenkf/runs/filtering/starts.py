@@ -1,5 +1,6 @@
 """Where a run takes off: from the prior, or from the state of an earlier run."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...base.types import AnyArray, Index, PyTree
+from ...base.types import AnyArray, Flag, Index, PyTree
 from ...filters.cycle import Cycle
 from ...filters.setting import Setting
 from ...numerics.draws import Draws
@@ -43,9 +44,17 @@ def read_start(setting: Setting, state: FilterState | None) -> Start:
 
 
 def resume(
-    cycle: Cycle, draws: Draws, intervals: Interval, start: Start, index: Index | None
+    cycle: Cycle,
+    draws: Draws,
+    intervals: Interval,
+    start: Start,
+    index: Index | None,
+    remembers: Flag = True,
 ) -> Carry:
-    """The carry of replicate `index`, which has its own start if several are stacked."""
+    """The carry of replicate `index`, which has its own start if several are stacked.
+
+    Unless it `remembers`, its memory is a blank that only shows the shapes.
+    """
     ensemble, memory = start[:2]
     if ensemble.ndim == 3:
         ensemble, memory = jax.tree.map(lambda stack: stack[index], (ensemble, memory))
@@ -54,7 +63,10 @@ def resume(
         start.done == 0, lambda: from_prior(cycle, draws, intervals), lambda: ensemble
     )
     carry = begin(cycle, ensemble, intervals)
-    return carry._replace(memory=remembered_as(carry.memory, memory, "start.memory"))
+    memory = remembered_as(carry.memory, memory, "start.memory")
+    return carry._replace(
+        memory=jax.tree.map(functools.partial(jnp.where, remembers), memory, carry.memory)
+    )
 
 
 def remembered_as(fresh: PyTree, leaves: list[AnyArray], name: str) -> PyTree:

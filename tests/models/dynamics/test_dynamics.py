@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxenkf as jk
 
-from ..support.common import KEY, close, identity, mean_is, random_cov, stay, still
+from ...support.common import KEY, close, identity, mean_is, random_cov, stay, still
 
 SAMPLES = jk.Samples(identity, 1.0)
 

@@ -1,0 +1,93 @@
+"""Which row of `inputs` reaches which function."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxenkf as jk
+from jaxenkf.models.calling.signatures import takes_inputs
+
+from ...support.common import KEY, close, identity, same_trees, still
+from ...support.motion import from_point, unobserved
+
+TIMES = np.arange(3.0)
+TABLE = pd.DataFrame({"push": [1.0, 5, 9], "offset": [10, 20, 30]}, TIMES)
+FORCED = from_point(
+    jk.SDE(lambda t, x, inputs: inputs["push"][None], solver=jk.RK4()),
+    observation=jk.Samples(
+        lambda t, x, inputs: x + inputs["offset"], lambda t, inputs: 1e-24 * inputs["push"]
+    ),
+)
+
+
+def test_dynamics_hold_the_row_before_and_observations_get_their_own():
+    truth = jk.simulate(FORCED, TIMES, inputs=TABLE, key=KEY)
+    close(truth.states[:, 0], [0, 1, 6])
+    close(truth.observations[:, 0], [10, 21, 36])
+    save = lambda t, ensemble, inputs: inputs["offset"]  # noqa: E731
+    run = jk.assimilate(FORCED, jk.classical(3), TIMES, [10, 21, 36], inputs=TABLE, key=KEY, save=save)
+    close(run.diagnostics.innovation, 0)
+    close(run.diagnostics.innovation_variance[:, 0], 1e-24 * TABLE.push, atol=0)
+    assert run.saved.tolist() == [10, 20, 30]
+
+
+def test_an_input_is_held_across_start():
+    first = unobserved(FORCED, TIMES[:2], inputs=TABLE.iloc[:2])
+    close(unobserved(FORCED, TIMES[2:], inputs=TABLE.iloc[2:], start=first.state).mean, 6)
+
+
+@pytest.mark.slow
+def test_inputs_reach_replicates_twins_and_gradients():
+    close(unobserved(FORCED, TIMES, inputs=TABLE, replicates=2).mean[1, :, 0], [0, 1, 6])
+    twin = jk.twin_experiment(FORCED, jk.classical(3), TIMES, inputs=TABLE, replicates=2, key=KEY)
+    close(twin.rmse, 0)
+
+    def last(inputs):
+        return unobserved(FORCED, TIMES, inputs=inputs).mean[-1, 0]
+
+    slopes = jax.grad(last)({name: jnp.asarray(TABLE[name], float) for name in TABLE})
+    same_trees(slopes, {"push": np.array([1, 1, 0]), "offset": np.zeros(3)})
+
+
+@pytest.mark.usefixtures("float32")
+def test_every_row_of_a_long_table_is_right_in_float32():
+    table = np.random.default_rng(0).normal(size=1000).astype(np.float32)
+    model = from_point(jk.Transition(lambda t0, t1, x, key, inputs: inputs[None]))
+    states = jk.simulate(model, 0.1 * np.arange(1000), inputs=table, key=KEY).states
+    np.testing.assert_array_equal(states[1:, 0], table[:-1])
+
+
+class _Module(eqx.Module):
+    def __call__(self, t, x, inputs): ...
+
+
+def _keyword(t, x, *, inputs): ...
+
+
+def _third(t, x, inputs=None): ...
+
+
+def test_only_a_parameter_that_nothing_else_fills_gets_inputs():
+    asking = _keyword, _third, _Module(), jax.jit(_third), eqx.Partial(lambda a, t, x, inputs: 0, 1)
+    filled = functools.partial(_keyword, inputs=1), eqx.Partial(_third, inputs=1)
+    others = identity, lambda t, inputs: inputs, lambda t, x, **more: x, jnp.add
+    assert all(takes_inputs(function, 2) for function in asking)
+    assert not any(takes_inputs(function, 2) for function in (*filled, *others))
+
+
+@pytest.mark.parametrize(
+    ("model", "inputs", "message"),
+    [
+        (FORCED, None, "parameter named `inputs`, but none were given"),
+        (FORCED, TABLE.rename(columns={"push": "pull"}), "no entry 'push'.*'pull'"),
+        (from_point(jk.SDE(still)), {"push": np.ones(2)}, "push"),
+    ],
+)
+def test_missing_inputs_are_named(model, inputs, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jk.simulate(model, TIMES, inputs=inputs, key=KEY)
