@@ -15,9 +15,8 @@ _MUCH_REJECTED = 0.2
 _RECENT = 4  # the last quarter of a record shows a filter that was lost late
 
 
-def _mean_square(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _mean_square(innovation: AnyArray, variance: AnyArray, rejected: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Over the values kept, in units of their expected variance; and how many those are."""
-    innovation, variance, _ = diagnostics
     xp = library(innovation)
     kept = ~xp.isnan(innovation) & ~rejected
     squares = xp.where(kept, innovation, 0) ** 2 / xp.where(kept, variance, 1)
@@ -26,30 +25,35 @@ def _mean_square(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[AnyArray
 
 
 def consistency(diagnostics: Diagnostics, rejected: AnyArray) -> AnyArray:
-    return _mean_square(diagnostics, rejected)[0]
+    return _mean_square(diagnostics.innovation, diagnostics.innovation_variance, rejected)[0]
 
 
 @np.errstate(all="ignore")
-def ailments(diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray) -> Iterator[str]:
-    """A sentence for a filter that is lost, and one for a filter that rejects much."""
+def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's consistency if it is clearly too high, and its share of rejected values."""
     innovation, variance, rejected = map(np.asarray, (*diagnostics[:2], rejected))
-    worst, refused = np.zeros(np.shape(ok)), np.zeros(np.shape(ok))
+    highest = refused = np.zeros(innovation.shape[:-2])
     rows = innovation.shape[-2]
     for start in {0, rows - max(rows // _RECENT, 1)}:
         recent = np.s_[..., start:, :]
-        part = Diagnostics(innovation[recent], variance[recent], np.zeros(0))
-        value, count = _mean_square(part, rejected[recent])
+        value, count = _mean_square(innovation[recent], variance[recent], rejected[recent])
         is_high = (count >= _FEWEST_VALUES) & (value > _LOST * (1 + 2 / np.sqrt(count)))
-        worst = np.maximum(worst, np.where(is_high & ok, value, 0))
+        highest = np.maximum(highest, np.where(is_high, value, 0))
         dropped = rejected[recent].sum(axis=(-2, -1))
-        is_many = (dropped + count >= _FEWEST_VALUES) | (count == 0)
-        refused = np.fmax(refused, np.where(is_many & ok, dropped / (dropped + count), 0))
-    if lost := np.count_nonzero(worst):
+        is_many = (dropped + count >= _FEWEST_VALUES) | ((count == 0) & (dropped > 1))
+        refused = np.maximum(refused, np.where(is_many, dropped / (dropped + count), 0))
+    return highest, refused
+
+
+def ailments(diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray) -> Iterator[str]:
+    """A sentence for a filter that is lost, and one for a filter that rejects much."""
+    highest, refused = (np.where(ok, values, 0) for values in _worst(diagnostics, rejected))
+    if lost := np.count_nonzero(highest):
         yield (
-            f"The filter may have lost the truth: its consistency reaches {worst.max():.3g}, where "
-            "a healthy one has 1. Add inflation, such as AdaptiveInflation(), localization or "
-            "members, or raise a `cov` that is too small. If a few values are far off, set "
-            f"`outlier_limit`.{share(lost, worst.size)}"
+            f"The filter may have lost the truth: its consistency reaches {highest.max():.3g}, "
+            "where a healthy one has 1. Add inflation, such as AdaptiveInflation(), localization "
+            "or members, or raise a `cov` that is too small. If a few values are far off, set "
+            f"`outlier_limit`.{share(lost, highest.size)}"
         )
     if locked := np.count_nonzero(refused > _MUCH_REJECTED):
         yield (

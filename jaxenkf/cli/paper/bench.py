@@ -10,7 +10,7 @@ import numpy as np
 from ...base.results import Report
 from ...filters.enkf import EnKF
 from ...models import systems
-from ...models.dynamics import SDE
+from ...models.dynamics.sde import SDE
 from ...models.model import Model
 from ...numerics.draws import Key
 from ...studies.rates.constants import Constants
