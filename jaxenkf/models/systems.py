@@ -120,7 +120,9 @@ def _observation(g: UserFunction, cov: Numbers, continuous: bool) -> Observation
     return Increments(g, cov) if continuous else Samples(g, cov)
 
 
-def bounded(g: UserFunction | None = None, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25) -> Model:
+def bounded(
+    g: UserFunction | None = None, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25
+) -> Model:
     """A spiral in two dimensions with drift `tanh(A x)`, observed continuously through `g`.
 
     With the default `g(x) = tanh(x)` it meets every assumption that the paper makes of a model.
@@ -148,14 +150,22 @@ def linear(
 
 
 def ornstein_uhlenbeck(
-    rate: Numbers = 1.0, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25, continuous: bool = True
+    rate: Numbers = 1.0,
+    *,
+    cov: Numbers = 0.5,
+    observation_cov: Numbers = 0.25,
+    continuous: bool = True,
 ) -> Model:
     """The scalar `dX = −rate X dt + noise`, observed directly."""
     return linear([[-rate]], cov=cov, observation_cov=observation_cov, continuous=continuous)
 
 
 def double_well(
-    depth: Numbers = 1.0, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25, continuous: bool = True
+    depth: Numbers = 1.0,
+    *,
+    cov: Numbers = 0.5,
+    observation_cov: Numbers = 0.25,
+    continuous: bool = True,
 ) -> Model:
     """A scalar that hops between wells at −1 and 1, observed directly."""
     observation = _observation(Identity(), observation_cov, continuous)
@@ -163,7 +173,11 @@ def double_well(
 
 
 def lorenz63(
-    *, cov: Numbers = 0.0, observation_cov: Numbers = 2.0, substeps: int = 1, continuous: bool = False
+    *,
+    cov: Numbers = 0.0,
+    observation_cov: Numbers = 2.0,
+    substeps: int = 1,
+    continuous: bool = False,
 ) -> Model:
     """Lorenz-63, fully observed. It steps by `RK4`, or by `Euler` if `continuous`."""
     return Model(

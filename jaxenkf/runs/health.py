@@ -15,7 +15,9 @@ _MUCH_REJECTED = 0.2
 _RECENT = 4  # the last quarter of a record shows a filter that was lost late
 
 
-def _mean_square(innovation: AnyArray, variance: AnyArray, rejected: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _mean_square(
+    innovation: AnyArray, variance: AnyArray, rejected: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """Over the values kept, in units of their expected variance; and how many those are."""
     xp = library(innovation)
     kept = ~xp.isnan(innovation) & ~rejected

@@ -63,7 +63,9 @@ def test_a_limit_undoes_gross_errors_on_lorenz96():
     spoiled = truth.observations + 10 * rng.normal(size=shape) * (rng.random(shape) < 0.01)
 
     def rmse(record, limit):
-        filter = jk.EnKF(10, jk.DEnKF(), inflation=1.04, localization=ring(8.0, 40), outlier_limit=limit)
+        filter = jk.EnKF(
+            10, jk.DEnKF(), inflation=1.04, localization=ring(8.0, 40), outlier_limit=limit
+        )
         run = jk.assimilate(model, filter, times, record, key=KEY, replicates=count)
         return np.sqrt(np.mean((run.mean - truth.states)[:, 200:] ** 2, axis=2)).mean(axis=1)
 

@@ -19,7 +19,8 @@ POSITIVE = dataclasses.replace(FREE, bounds=(0, np.inf))
 @pytest.mark.slow_except("ETKF0")
 def test_an_analysis_is_clipped_and_counted(analysis):
     free, kept = (
-        jk.assimilate(model, jk.EnKF(3, analysis), [0], [-1.0], key=KEY) for model in (FREE, POSITIVE)
+        jk.assimilate(model, jk.EnKF(3, analysis), [0], [-1.0], key=KEY)
+        for model in (FREE, POSITIVE)
     )
     assert free.state.ensemble.min() < 0 <= kept.state.ensemble.min()
     assert free.clipped.tolist() == [0]

@@ -9,7 +9,7 @@ import pytest
 import jaxenkf as jk
 
 from ..support.common import KEY, close, each_analysis, random_cov, ring, same_trees, static_model
-from ..support.scalar import B, B_LIKELIHOOD
+from ..support.scalar import B_LIKELIHOOD, B
 
 RNG = np.random.default_rng(0)
 MEMBERS, COV = RNG.normal(size=(6, 8)), random_cov(RNG, 4)
@@ -29,7 +29,9 @@ def test_case_b():
 @pytest.mark.slow_except("PerturbedObs")
 def test_it_is_the_first_row_of_a_run(analysis):
     filter = jk.EnKF(6, analysis, inflation=1.1, localization=ring(2.0, 8, 2), outlier_limit=4)
-    run = jk.assimilate(static_model(MEMBERS, COV, lambda t, x: x[::2]), filter, [0], [ROW], key=KEY)
+    run = jk.assimilate(
+        static_model(MEMBERS, COV, lambda t, x: x[::2]), filter, [0], [ROW], key=KEY
+    )
     result = jk.analyse(filter, MEMBERS, ROW, predicted=MEMBERS[:, ::2], cov=COV, key=KEY)
     close(result.ensemble, run.state.ensemble)
     close(result.diagnostics.log_likelihood, run.log_likelihood)
@@ -46,7 +48,9 @@ class _Growing(jk.Inflation):
 
 def test_memory_goes_from_call_to_call_as_from_row_to_row():
     filter, record = jk.EnKF(6, jk.ETKF(), inflation=_Growing()), np.ones((2, 4))
-    run = jk.assimilate(static_model(MEMBERS, 1.0, lambda t, x: x[::2]), filter, [0, 1], record, key=KEY)
+    run = jk.assimilate(
+        static_model(MEMBERS, 1.0, lambda t, x: x[::2]), filter, [0, 1], record, key=KEY
+    )
     ensemble, memory = MEMBERS, None
     for row in record:
         options = {"predicted": ensemble[:, ::2], "cov": 1.0, "memory": memory}

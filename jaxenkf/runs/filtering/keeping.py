@@ -1,8 +1,8 @@
 """What a run keeps of each row, and the `Run` that is made of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp

@@ -22,7 +22,8 @@ def _seen_through(g, **options):
 
 
 @pytest.mark.parametrize(
-    ("g", "index"), [(lambda t, x: x[2], 2), (lambda t, x: x[-3], -3), (jax.jit(lambda t, x: x[5]), 5)]
+    ("g", "index"),
+    [(lambda t, x: x[2], 2), (lambda t, x: x[-3], -3), (jax.jit(lambda t, x: x[5]), 5)],
 )
 def test_a_fixed_index_out_of_range_is_refused(g, index):
     with pytest.raises(ValueError, match=f"`g` uses the index {index}.*length 2"):

@@ -30,7 +30,9 @@ def test_dynamics_hold_the_row_before_and_observations_get_their_own():
     close(truth.states[:, 0], [0, 1, 6])
     close(truth.observations[:, 0], [10, 21, 36])
     save = lambda t, ensemble, inputs: inputs["offset"]  # noqa: E731
-    run = jk.assimilate(FORCED, jk.classical(3), TIMES, [10, 21, 36], inputs=TABLE, key=KEY, save=save)
+    run = jk.assimilate(
+        FORCED, jk.classical(3), TIMES, [10, 21, 36], inputs=TABLE, key=KEY, save=save
+    )
     close(run.diagnostics.innovation, 0)
     close(run.diagnostics.innovation_variance[:, 0], 1e-24 * TABLE.push, atol=0)
     assert run.saved.tolist() == [10, 20, 30]

@@ -20,7 +20,9 @@ def _one(t, x):
 def test_max_step_takes_the_fewest_equal_steps():
     model = from_point(jk.SDE(DECAY, max_step=0.3), 1.0)
     times = np.cumsum([0, 0.1, 0.3, 0.9, 1.0, 30.0])
-    factors = [(1 - 0.1 * gap / n) ** n for gap, n in zip(np.diff(times), [1, 1, 3, 4, 100], strict=True)]
+    factors = [
+        (1 - 0.1 * gap / n) ** n for gap, n in zip(np.diff(times), [1, 1, 3, 4, 100], strict=True)
+    ]
     expected = np.cumprod([1, *factors])
     close(jk.simulate(model, times, key=KEY).states[:, 0], expected)
     close(unobserved(model, times, replicates=2).mean[1, :, 0], expected)
@@ -114,7 +116,9 @@ def test_a_drift_that_sees_rounded_times_warns():
 
 @pytest.mark.usefixtures("float32")
 def test_steps_that_rounding_loses_warn_and_an_equilibrium_does_not():
-    warns(unobserved(from_point(jk.SDE(_one, substeps=100), 6.4e6), [0, 10]), "lost in its rounding")
+    warns(
+        unobserved(from_point(jk.SDE(_one, substeps=100), 6.4e6), [0, 10]), "lost in its rounding"
+    )
     rows = 0.1 * np.arange(2000)
     warns(jk.simulate(from_point(jk.SDE(_one), 6.4e6), rows, key=KEY), "lost in its rounding")
     assert jk.simulate(from_point(jk.SDE(_one), 64.0), rows, key=KEY).warnings == ()
