@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int32
 
 from .parts import is_traced
+from .shards import on_each_shard
 from .types import AnyArray, Flag, PyTree, Tree
 
 Code = Int32[Array, ""]
@@ -181,4 +182,5 @@ def raise_on_fault(result: Tree, status: Status, time_of_row: TimeOfRow) -> Tree
     advice = "Run it outside jit or vmap to see the time, or pass `throw=False` and read `ok`."
     messages = [f"The run broke down: {_EXPLANATIONS[fault]} {advice}" for fault in Fault]
     cause = jnp.argmax(jnp.stack([status.fault & int(fault) != 0 for fault in Fault]))
-    return eqx.branched_error_if(result, status.fault != 0, cause, messages)
+    check = functools.partial(eqx.branched_error_if, msgs=messages)
+    return on_each_shard(check, result, status.fault != 0, cause)

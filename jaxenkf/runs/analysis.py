@@ -35,6 +35,7 @@ from ..records.layout import Layout
 from ..records.observations import by_columns
 from ..records.times import Interval
 from ..replicates.compilation import run_once
+from ..replicates.meshes import on_any_mesh
 from .filtering.starts import remembered_as
 from .health import ailments
 
@@ -196,6 +197,7 @@ def _read_cov(cov: Numbers, values: AnyArray, names: np.ndarray | None) -> Numbe
     return cov
 
 
+@on_any_mesh
 def analyse(
     filter: Filter,
     ensemble: State,

@@ -6,12 +6,15 @@ from ..filters.enkf import Filter
 from ..models.model import Model
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
+from ..replicates.meshes import on_any_mesh
 from .filtering.keeping import Keeper
 from .filtering.launch import filter_record
 from .problem import Execution, read_problem
-from .results import FilterState, Run
+from .results import Run
+from .state import FilterState
 
 
+@on_any_mesh
 def assimilate(
     model: Model,
     filter: Filter,

@@ -13,6 +13,7 @@ from ..filters.cycle import Cycle
 from ..filters.stages import Row, Step
 from ..numerics.draws import Draws, Noise
 from ..numerics.ensembles import Members
+from ..numerics.sharding import sharded
 from ..records.observations import shaped
 from ..records.times import Interval
 
@@ -65,9 +66,10 @@ def take_row(
     """One cycle. A caller that reports the log-likelihood passes `scored`, which checks it."""
     if row.noise is None:
         row = row._replace(noise=Noise(draws.at(row.number)))
-    step = cycle.step(carry.ensemble, row, carry.memory)
+    step = cycle.step(sharded(carry.ensemble), row, carry.memory)
     unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
-    return Carry(step.ensemble, carry.status.after(first(step.code, unscored)), step.memory), step
+    status = carry.status.after(first(step.code, unscored))
+    return Carry(sharded(step.ensemble), status, step.memory), step
 
 
 def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tuple[Carry, PyTree]:

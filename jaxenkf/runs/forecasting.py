@@ -10,11 +10,14 @@ from ..base.types import AnyArray, Numbers, PyTree, UserFunction
 from ..filters.enkf import Filter
 from ..models.model import Model
 from ..numerics.draws import Key
+from ..records.datasets import Export
 from ..records.dates import TimeUnit
+from ..replicates.meshes import on_any_mesh
 from .filtering.keeping import Keeper
 from .filtering.launch import filter_record
 from .problem import NOTHING, Execution, read_problem
-from .results import FilterState, Run
+from .results import Run
+from .state import FilterState
 
 
 class Prediction(NamedTuple):
@@ -27,7 +30,7 @@ class Prediction(NamedTuple):
 class Outlook(Run):
     """The result of `forecast`: a `Run` with no data, and what it expects to be observed."""
 
-    kind = "forecast"
+    kind, adjective = "forecast", "forecast"
 
     @property
     def predicted(self) -> Prediction:
@@ -44,7 +47,14 @@ class Outlook(Run):
         )
         return (*super().warnings, *[sentence] * bool(unknown.any()))
 
+    def _export(self) -> Export:
+        export = super()._export()
+        for name, values in self.predicted._asdict().items():
+            export.add(f"predicted_{name}", ("time", "observed"), values)
+        return export
 
+
+@on_any_mesh
 def forecast(
     model: Model,
     filter: Filter,

@@ -21,7 +21,7 @@ from ..records.times import Timeline, read_times
 from ..replicates.checkpoint import open_checkpoint
 from ..replicates.outcome import Outcome
 from ..replicates.runner import Batch, run_one_or_many, run_replicates
-from .results import FilterState
+from .state import FilterState
 
 NOTHING = object()
 """In the place of `observations`, for a forecast."""

@@ -11,6 +11,7 @@ from ..models.signal import Signal
 from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
 from ..records.times import Interval, read_times
+from ..replicates.meshes import on_any_mesh
 from ..replicates.outcome import Outcome
 from .problem import Execution
 from .simulation_result import Simulation
@@ -37,6 +38,7 @@ def simulated(
     return Outcome(((states, record), status))
 
 
+@on_any_mesh
 def simulate(
     model: Model,
     times: Numbers,

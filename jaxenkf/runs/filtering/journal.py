@@ -11,6 +11,7 @@ from ...base.types import PyTree
 from ...records.files.stored import read, write
 from ...replicates.checkpoint import make_checkpoint_folder
 from ...replicates.identity import Identity, require_same
+from ...replicates.processes import on_host
 from .pieces import Piece, joined
 
 _ROWS, _CARRY = "checkpoint rows", "checkpoint carry"
@@ -37,7 +38,7 @@ class Journal:
 
     def _write(self, path: Path, kind: str, tree: PyTree) -> None:
         header = {"identity": self._identity, "stops": self._stops}
-        write(path, kind, {"leaves": jax.tree.leaves(tree)}, header)
+        write(path, kind, {"leaves": list(map(on_host, jax.tree.leaves(tree)))}, header)
 
     def open(self) -> list[Piece]:
         """What was finished. If any of it is lost, the run starts again."""
@@ -55,7 +56,7 @@ class Journal:
         """A breakdown is not kept: a simulator that failed may succeed the next time."""
         if not piece.carry.status.fault:
             self._unsaved = [*(each._replace(carry=None) for each in self._unsaved), piece]
-            if time.monotonic() >= self._due:
+            if time.monotonic() >= self._due or jax.process_count() > 1:  # all must agree
                 self.save()
 
     def save(self) -> None:

@@ -15,7 +15,8 @@ from ...filters.stages import Diagnostics, Notes, Row, Step
 from ...models.calling.signatures import call
 from ...numerics.ensembles import Members
 from ...records.layout import Layout
-from ..results import FilterState, Run
+from ..results import Run
+from ..state import FilterState
 
 
 class Kept(NamedTuple):

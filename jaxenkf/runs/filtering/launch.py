@@ -20,7 +20,8 @@ from ...replicates.outcome import Outcome
 from ...replicates.progress import progress_bar
 from ..driver import Carry, drive, rows_of
 from ..problem import Execution, Problem
-from ..results import FilterState, Run
+from ..results import Run
+from ..state import FilterState
 from .journal import Journal
 from .keeping import Keeper, Kept, run_of
 from .pieces import Piece, Task, joined, pieces
@@ -111,8 +112,11 @@ def filter_record(
     kept, likelihood, ensemble, memory = results
     rows = start.done + np.int32(len(intervals.end))
     if in_pieces:  # a single run's results are JAX's arrays, however it was run
-        kept, likelihood, ensemble = jax.device_put((kept, likelihood, ensemble))
-    state = FilterState(layout.unflatten(ensemble), rows, timeline.last, memory, problem.names)
+        kept, likelihood = jax.device_put((kept, likelihood))
+        ensemble = jnp.asarray(ensemble)
+    state = FilterState(
+        layout.unflatten(ensemble), rows, timeline.last, memory, problem.names, layout=layout
+    )
     return run_of(
         layout, kept, status, state, intervals.end, log_likelihood=likelihood,
         dates=timeline.labels, names=problem.names, cautions=(*problem.cautions, *sentences),

@@ -25,6 +25,7 @@ from ...records.observations import shaped
 from ...records.times import Interval
 from ...replicates.compilation import Call, prepare, remembered
 from ...replicates.footprint import check_memory
+from ...replicates.processes import on_host
 from ..driver import Carry, first_memory, take_row
 from .keeping import Keeper, Kept
 from .starts import Start, resume
@@ -58,11 +59,15 @@ class _Pace:
     """How many rows to take next: enough to hide a call's own cost, few enough to stay prompt."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity, self.count = capacity, 1
+        # Processes that share a run must all cut it alike, so they cannot go by their clocks.
+        self._is_fixed = jax.process_count() > 1
+        self.capacity, self.count = capacity, capacity if self._is_fixed else 1
         self._quickest: float | None = None
 
     def took(self, seconds: float, count: int) -> None:
-        if self._quickest is None:  # the first call may have compiled, or made no forecast
+        if (
+            self._is_fixed or self._quickest is None
+        ):  # the first call may have compiled, or made no forecast
             self._quickest = np.inf
             return
         self._quickest = min(self._quickest, seconds)
@@ -160,7 +165,7 @@ def pieces(task: Task, after: Piece | None = None) -> Iterator[Piece]:
         here = Start(carry.ensemble, jax.tree.leaves(carry.memory), np.int32(done + place))
         some = jax.tree.map(functools.partial(_padded, start=place, capacity=pace.capacity), rows)
         carry, kept = piece(some, np.int32(count), here, carry.status, remembers)
-        kept = jax.tree.map(lambda x, count=count: np.array(np.asarray(x)[:count]), kept)
+        kept = jax.tree.map(lambda x, count=count: on_host(x)[:count].copy(), kept)
         pace.took(time.perf_counter() - clock, count)
         place, remembers = place + count, np.True_
         yield Piece(kept, carry, place)

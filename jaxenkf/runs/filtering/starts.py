@@ -14,7 +14,7 @@ from ...filters.setting import Setting
 from ...numerics.draws import Draws
 from ...records.times import Interval
 from ..driver import Carry, begin, from_prior
-from ..results import FilterState
+from ..state import FilterState
 
 
 class Start(NamedTuple):
@@ -32,6 +32,7 @@ def read_start(setting: Setting, state: FilterState | None) -> Start:
     layout, members = setting.model.layout, setting.filter.members
     if state is None:
         return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0))
+    layout.check_same("start.ensemble", state.layout)
     ensemble = state.ensemble
     if not (layout.is_flat and isinstance(ensemble, jax.Array | np.ndarray)):
         ensemble = layout.flatten_stack(ensemble, "start.ensemble")
