@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 from ...base.checks import check_type
 from ...base.parts import Part
 from ...numerics.draws import Noise
-from ...numerics.ensembles import Members, variance
 from ...numerics.rotations import rotation
 from ..localization.taper import Taper
 from .evidence import Evidence, Predicted, Update
-from .gain import kalman_update, limit_update, transform_increment, transform_update
-from .local import per_variable
+from .gain import kalman_update, limit_update, transform_update
+from .local.transform import local_transform
 from .serial import serial_update
 
 
@@ -127,19 +126,9 @@ class ETKF(SquareRoot):
     """
 
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
-        anomalies, predicted, innovation, _ = evidence
         if taper is None:
             return transform_update(evidence)
-
-        def solve(own: Members, near: Float[Array, "rows width"]) -> Members:
-            return transform_increment(Evidence(own, near[1:], near[0]))
-
-        columns = jnp.vstack([innovation, predicted])
-        increment = per_variable(
-            solve, anomalies, columns, taper.neighbours("state", "observation")
-        )
-        totals = 1 + variance(predicted)
-        return Update(increment, jnp.sum(innovation**2 / totals + jnp.log(totals)))
+        return local_transform(evidence, taper)
 
 
 class EAKF(SquareRoot):

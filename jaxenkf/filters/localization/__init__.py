@@ -1,3 +1,5 @@
 """Tapering an observation's influence with distance."""
 
-__all__: list[str] = []
+from .sphere import on_sphere
+
+__all__ = ["on_sphere"]

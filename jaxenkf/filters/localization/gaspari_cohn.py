@@ -1,83 +1,145 @@
 """Gaspari–Cohn localization, as the user states it."""
 
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from ...base.checks import check_scalar, finite_shape, host_floats
-from ...base.parts import Part, fixed_field, is_traced, ranged_field
+from ...base.checks import as_floats, check_scalar, host_floats
+from ...base.parts import Part, fixed_field, is_traced
+from ...base.types import Numbers, PyTree, UserFunction
+from ...records.containers import array_field, labelled
+from .places import Places, check_space, kept_on_host, read_observations
 
-_POSITIONS = ("state_positions", "observation_positions")
 ROUNDING = 1 + 1e-6  # a half-width at its maximum may have been through float32
+
+Lengths: TypeAlias = float | tuple[float, ...]
+"""One for all axes of space, or one for each."""
 
 
 class GaspariCohn(Part):
     """Taper the influence of an observation with distance, to zero at twice `half_width`.
 
+    A variable or an observation at infinity is global: it has weight 1 with all.
+
     Attributes:
-        half_width: A positive distance. Infinity gives the plain filter.
-        state_positions: Where the variables are, `(d,)` or `(d, space dimensions)`.
-        observation_positions: Where the observations are, `(p,)` or `(p, space dimensions)`.
-        period: The length of a periodic domain: one number, or one for each space dimension with
-            infinity for those that are not periodic.
-        max_half_width: Sizes the neighbour lists while `half_width` is traced, as under `grad`.
-            Without it, all pairs count then. A larger `half_width` is an error.
+        half_width: A positive distance, or one for each axis of space. An infinite one leaves its
+            axis out; if all are, this is the plain filter.
+        state_positions: Where the variables are: `(d,)`, `(d, space)`, or the state's own form
+            with a last axis for space.
+        observation_positions: Where the observations are: `(p,)`, `(p, space)`, or a function
+            `(t, inputs)` that gives them for a row. A missing value's position is never read.
+        period: The length of a periodic domain: one number, or one for each axis with infinity
+            for those that are not periodic.
+        max_half_width: Sizes the neighbour lists while `half_width` is traced, as under `grad`:
+            one number, or one for each axis. Without it, all pairs count then. A larger
+            `half_width` is an error.
     """
 
-    half_width: Any = ranged_field("width")
-    state_positions: Any = fixed_field()
-    observation_positions: Any = fixed_field()
-    period: Any = fixed_field(None)
-    max_half_width: float | None = eqx.field(default=None, static=True)
+    half_width: Numbers = array_field("width")
+    state_positions: PyTree = eqx.field(converter=kept_on_host)
+    observation_positions: Numbers | UserFunction = eqx.field(converter=kept_on_host)
+    period: Numbers = fixed_field(None)
+    max_half_width: Numbers = fixed_field(None)
 
     def __check_init__(self) -> None:
-        if self.max_half_width is not None:
-            if is_traced(self.max_half_width):
-                raise TypeError("`max_half_width` must be a Python number: it sets array sizes.")
-            check_scalar("max_half_width", self.max_half_width)
-        _check_width(self.half_width, self.max_half_width)
-        spaces = {name: _space_dimensions(name, getattr(self, name)) for name in _POSITIONS}
-        if len(set(spaces.values())) > 1:
-            raise ValueError(
-                f"Positions must lie in one space, but their last axes have sizes {spaces}."
+        if is_traced(self.max_half_width):
+            raise TypeError("`max_half_width` must be a Python number: it sets array sizes.")
+        if callable(self.state_positions):
+            raise TypeError(
+                "`state_positions` must be numbers: only `observation_positions` may be a function."
             )
-        if self.period is not None and not is_traced(self.period):
-            period, space = host_floats("period", open_ends(self.period)), spaces[_POSITIONS[0]]
-            if period.shape not in ((), (space,)) or not (period > 0).all():
-                raise ValueError(
-                    f"`period` must be one positive number, or {space} of them, not {self.period}."
-                )
-
-    def reach(self) -> float | None:
-        """A distance beyond which all weights are zero, if one is known at compile time."""
-        if is_traced((self.state_positions, self.observation_positions, self.period)):
-            return None
-        if not is_traced(self.half_width):
-            _check_width(self.half_width, self.max_half_width)
         if self.max_half_width is not None:
-            return 2 * float(self.max_half_width)
-        return None if is_traced(self.half_width) else 2 * float(self.half_width)
+            _positive("max_half_width", self.max_half_width)
+        self.reach()
+        self.known_period()
+        state, observations = self.places()
+        space = None if observations is None else read_observations(observations.tree).shape[1]
+        if state is not None and isinstance(state.tree, np.ndarray) and state.tree.ndim == 1:
+            self.check_axes(1, space)
+        elif space is not None and not isinstance(self.state_positions, np.ndarray | jax.Array):
+            self.check_axes(space, space)
+        elif space is not None and np.ndim(self.state_positions) > 1:
+            self.check_axes(np.shape(self.state_positions)[-1], space)
+
+    def places(self) -> tuple[Places | None, Places | None]:
+        """The state's positions and the observations', unless they are traced or move."""
+        state, observations = (vars(self)[f"{x}_positions"] for x in ("state", "observation"))
+        return (
+            state if isinstance(state, Places) else None,
+            observations if isinstance(observations, Places) else None,
+        )
+
+    def check_axes(self, space: int, observations: int | None) -> None:
+        lengths = {name: getattr(self, name) for name in ("half_width", "max_half_width")}
+        axes = {
+            name: _axes(x) for name, x in (lengths | {"period": open_ends(self.period)}).items()
+        }
+        if axes["period"] not in (None, space):
+            raise ValueError(
+                f"`period` must be one positive number, or {space} of them, not {self.period}."
+            )
+        check_space(space, observation_positions=observations, **axes)
+
+    def known_period(self) -> Lengths | None:
+        """Infinite where the domain is open, and `None` if it is traced."""
+        if self.period is None:
+            return np.inf
+        return None if is_traced(self.period) else _positive("period", open_ends(self.period))
+
+    def reach(self) -> Lengths | None:
+        """A distance beyond which all weights are zero, if one is known at compile time."""
+        most = self.max_half_width
+        most = None if most is None else _positive("max_half_width", most)
+        if is_traced(self.half_width):
+            _check_shape("half_width", as_floats(self.half_width).shape)
+        else:
+            width = _positive("half_width", self.half_width)
+            most = width if most is None else _at_least(most, width)
+        if most is None or is_traced((vars(self)["state_positions"], self.period)):
+            return None
+        return tuple(2 * x for x in most) if isinstance(most, tuple) else 2 * most
 
 
-def _check_width(width: Any, most: float | None) -> None:
-    if is_traced(width) or np.ndim(width) or width != np.inf:
-        check_scalar("half_width", width)
-    if most is not None and not is_traced(width) and float(width) > most * ROUNDING:
+def _axes(lengths: Numbers) -> int | None:
+    shape = () if lengths is None else labelled(lengths).values.shape
+    return shape[0] if shape else None
+
+
+def _check_shape(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) > 1 or 0 in shape:
         raise ValueError(
-            f"`half_width` is {float(width):g}, above `max_half_width` ({most:g}), which would cut "
-            "the taper off. Raise `max_half_width`."
+            f"`{name}` must be one number, or one for each axis of space, but has shape {shape}."
         )
 
 
-def _space_dimensions(name: str, positions: Any) -> int:
-    shape = finite_shape(name, positions)
-    if len(shape) not in (1, 2) or 0 in shape:
-        raise ValueError(f"`{name}` must have shape (n,) or (n, space dimensions), not {shape}.")
-    return shape[1] if len(shape) == 2 else 1
+def _positive(name: str, lengths: Numbers) -> Lengths:
+    if isinstance(lengths, float | int) and lengths > 0:
+        return float(lengths)
+    values = host_floats(name, lengths)
+    _check_shape(name, values.shape)
+    for value in values[~(values > 0)]:
+        check_scalar(name, value)
+    return tuple(values.tolist()) if values.ndim else float(values)
 
 
-def open_ends(period: Any) -> Any:
+def _at_least(most: Lengths, width: Lengths) -> Lengths:
+    if isinstance(most, tuple) and isinstance(width, tuple) and len(most) != len(width):
+        raise ValueError(
+            f"`half_width` has {len(width)} numbers and `max_half_width` has {len(most)}. Give "
+            "each one number, or one for each axis of space."
+        )
+    if np.any(np.greater(width, np.multiply(most, ROUNDING))):
+        width_text, most_text = (", ".join(f"{x:g}" for x in np.ravel(y)) for y in (width, most))
+        raise ValueError(
+            f"`half_width` is {width_text}, above `max_half_width` ({most_text}), which would cut "
+            "the taper off. Raise `max_half_width`."
+        )
+    return most
+
+
+def open_ends(period: Numbers) -> Numbers:
     if isinstance(period, list | tuple):
         return [np.inf if length is None else length for length in period]
     return np.inf if period is None else period

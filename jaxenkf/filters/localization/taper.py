@@ -1,25 +1,29 @@
-"""The weights of localization, as matrices or as lists of neighbours."""
+"""The weights of localization, as matrices, as lists of neighbours, or block by block."""
 
-import functools
-from typing import Any, NamedTuple
+import copy
+import math
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...base.checks import as_floats, host_floats
-from ...base.faults import Code, Fault, unless
-from ...base.parts import Static, is_traced
-from ...numerics.roots import safe_sqrt
-from .gaspari_cohn import ROUNDING, GaspariCohn, open_ends
+from ...base.checks import as_floats
+from ...base.faults import Code, Fault, first, unless
+from ...base.types import PyTree, Scalar
+from ...models.calling.signatures import call
+from ...records.containers import labelled, with_labels
+from ...records.layout import Layout
+from .blocks import Blocks, Partition, Sizes, all_pairs
+from .cells import Grid
+from .gaspari_cohn import ROUNDING, GaspariCohn, Lengths, open_ends
+from .places import check_rows, read_observations, read_state
+from .plan import ONE_BLOCK, Plan, plan_for, survey_of
+from .products import reached, weighted_sums
+from .weights import Metric, Points, points_of
 
-
-def gaspari_cohn(ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Equation 4.10 of Gaspari and Cohn (1999), at distance over half-width."""
-    near, far = jnp.minimum(ratio, 1), jnp.clip(ratio, 1, 2)
-    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)  # factored, so never negative
-    return jnp.where(ratio <= 1, inner, outer)
+_EXCESS = 1.3  # of a search by cells over an exact one
 
 
 class Neighbours(NamedTuple):
@@ -30,80 +34,154 @@ class Neighbours(NamedTuple):
 
 
 class Taper:
-    """The weights between the places `"state"` and `"observation"`, computed once for a run."""
+    """The weights between the places `"state"` and `"observation"`.
 
-    def __init__(self, localization: GaspariCohn, reach: float | None, d: int, p: int) -> None:
-        self._width, self._reach = as_floats(localization.half_width), reach
-        self._most, self._period = localization.max_half_width, open_ends(localization.period)
-        self._places = {}
-        for place, size in (("state", d), ("observation", p)):
-            given = getattr(localization, f"{place}_positions")
-            points = as_floats(given) if is_traced(given) else host_floats(place, given)
-            if len(points) != size:
-                raise ValueError(
-                    f"`{place}_positions` has {len(points)} rows, but the {place} has {size} "
-                    "components. Give one position for each."
-                )
-            self._places[place] = points.reshape(size, -1)
+    An analysis gets the taper of its own row, since observations may move.
+    """
+
+    def __init__(
+        self, localization: GaspariCohn, reach: Plan | Lengths | None, d: Layout | int, p: int
+    ) -> None:
+        layout = d if isinstance(d, Layout) else Layout.flat(d)
+        plan = reach if isinstance(reach, Plan) else plan_for(localization, layout, reach)
+        self._localization, self._size, self._dtype = localization, p, plan.request.dtype
+        self._survey, self._tables = survey_of(plan.request), jax.tree.map(jnp.asarray, plan.tables)
+        self._points = {"state": self._state_points(layout)}
+        self._space = self._points["state"].shape[1]
+        localization.check_axes(self._space, None)
+        self.metric = _metric(localization, self._space)
+        self._fault = _width_fault(self.metric, plan.reach)
+        self.is_plain = self._survey.is_plain and localization.max_half_width is None
+        self._runs = self._partition = None
+        if self._tables and self._tables.corners:
+            low, high = self._survey.tables.corners  # pyright: ignore
+            self._runs = self._survey.grid.around(*self._tables.corners, tuple((high - low).max(1)))
+        self._moves = callable(localization.observation_positions)
+        if not self._moves:
+            self._place(self._observation_points())
+
+    def _state_points(self, layout: Layout) -> Points:
+        if self._tables:
+            return self._tables.state
+        positions = self._survey.state
+        if positions is None:
+            positions = read_state(with_labels(self._localization, "state_positions"), layout)
+        return jnp.asarray(points_of(positions, self._dtype))
+
+    def _observation_points(self) -> Points:
+        if self._tables and self._tables.observations is not None:
+            return self._tables.observations
+        positions = self._survey.observations
+        if positions is None:
+            positions = read_observations(self._localization.observation_positions)
+        return jnp.asarray(points_of(positions, self._dtype))
+
+    def _place(self, points: Points) -> None:
+        check_rows("observation", points.shape[-1], self._size)
+        self._localization.check_axes(self._space, points.shape[1])
+        self._points = self._points | {"observation": points}
+        state, tables = self._points["state"], self._tables
+        if tables is None:
+            self._partition = all_pairs(state, points, self.metric, ONE_BLOCK)
+            return
+        candidates = tables.candidates
+        if self._runs is not None:
+            candidates = self._survey.grid.candidates(self._runs, points)
+        blocks = Blocks(tables.blocks, candidates, state, points, self.metric, self._sizes())
+        self._partition = Partition(blocks, tables.everywhere, tables.slots)
+
+    def _sizes(self) -> Sizes:
+        known = self._survey.tables and self._survey.tables.candidates
+        if known is None:
+            usual = 8 * math.ceil(_EXCESS * self._survey.share * self._size / 8 + 0.5)
+            return Sizes(min(usual, self._size), self._size, None)
+        counts = np.sort(known.counts)
+        usual = np.quantile(counts[counts > 0], 0.75) if counts[-1] else 1
+        return Sizes(math.ceil(usual), max(1, int(counts[-1])), tuple(counts.tolist()))
+
+    def at(self, time: Scalar, inputs: PyTree, observed: Bool[Array, " p"]) -> Self:
+        """The taper of one row: this one, if nothing moves and everything has a position."""
+        if self._survey.observations is not None and not len(self._survey.unplaced):
+            return self
+        taper = copy.copy(self)
+        if self._moves:
+            function = self._localization.observation_positions
+            given = call("observation_positions", function, time, inputs=inputs)
+            points = jnp.asarray(points_of(read_observations(given), self._dtype))
+            check_rows("observation", points.shape[-1], self._size)
+            taper._place(jnp.where(observed[None, None], points, jnp.nan))
+        is_placed = ~jnp.any(observed & jnp.isnan(taper.points("observation")[0, 0]))
+        taper._fault = first(self._fault, unless(is_placed, Fault.POSITIONS))
+        return taper
 
     @property
     def fault(self) -> Code:
-        most = np.inf if self._most is None else self._most * ROUNDING
-        return unless((self._width > 0) & (self._width <= most), Fault.WIDTH)
+        return self._fault
 
-    def at(self, time: Array, inputs: Any, observed: Bool[Array, " p"]) -> "Taper":
-        """The taper of one row."""
-        return self
+    @property
+    def partition(self) -> Partition:
+        self.points("observation")
+        assert self._partition is not None
+        return self._partition
 
-    def reached(self, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
-        """The variables on which some observation of this row has weight."""
-        indices, weights = self.neighbours("state", "observation")
-        return jnp.any(
-            (weights > 0) & (observed[None] if indices is None else observed[indices]), 1
+    @property
+    def grid(self) -> Grid | None:
+        """A grid to search by, if that pays and `neighbours` of observations would be all pairs."""
+        known = self._survey.observations
+        return (
+            self._survey.grid if self._tables and (known is None or np.isinf(known).any()) else None
         )
+
+    def points(self, place: str) -> Points:
+        if place == "observation" and place not in self._points:
+            raise ValueError(
+                "`observation_positions` is a function, and here there is no time to call it "
+                "with. Give the positions themselves."
+            )
+        if place not in self._points:
+            raise ValueError(f'A taper knows the places "state" and "observation", not {place!r}.')
+        return self._points[place]
 
     def between(self, source: str, target: str) -> Float[Array, "sources targets"]:
         """All weights, as a matrix."""
-        sources, targets = self._places[source], self._places[target]
-        if not is_traced((sources, targets)):  # so that far-off positions keep their digits
-            sources, targets = sources - sources[0], targets - sources[0]
-        gaps = as_floats(sources)[:, None] - as_floats(targets)[None]
-        period = jnp.broadcast_to(as_floats(self._period), gaps.shape)
-        length = jnp.where(jnp.isfinite(period), period, 1)
-        gaps -= jnp.where(jnp.isfinite(period), length * jnp.round(gaps / length), 0)
-        return gaspari_cohn(safe_sqrt(jnp.sum(gaps**2, axis=-1)) / self._width)
+        return self.metric.weights(self.points(source)[..., None], self.points(target)[:, :, None])
 
     def neighbours(self, source: str, target: str) -> Neighbours:
-        """The weights that may be nonzero, whose number grows only linearly."""
-        if self._reach is None:
+        """The weights that may be nonzero. Among known positions their number grows linearly."""
+        here, there = self.points(source), self.points(target)
+        if (lists := self._survey.nearest(source, target)) is None:
             return Neighbours(None, self.between(source, target))
-        places = (self._places[source], self._places[target], self._period)
-        indices, distances = _nearest(*map(Static, places), self._reach)
-        weights = gaspari_cohn(as_floats(distances) / self._width)
-        return Neighbours(jnp.asarray(indices), jnp.where(distances < self._reach, weights, 0))
+        indices, counts = map(jnp.asarray, lists)
+        weights = self.metric.weights(here[..., None], jnp.take(there, indices, 2, mode="clip"))
+        return Neighbours(indices, jnp.where(counts, weights, 0))
+
+    def reached(self, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
+        """The variables on which some observation of this row has weight."""
+        return reached(self.partition, observed)
+
+    def sums(self, rows: Float[Array, "m p"]) -> Float[Array, "m d"]:
+        """For each variable, the weighted sum of each row over the observations."""
+        return weighted_sums(self, rows)
 
 
-def taper_of(localization: GaspariCohn | None, plan: Any, layout: Any, p: int) -> Taper | None:
+def _metric(localization: GaspariCohn, space: int) -> Metric:
+    known = localization.known_period()
+    may_wrap = np.broadcast_to(known is None or np.isfinite(known), space)
+    lengths = labelled(localization.half_width).values, open_ends(localization.period)
+    widths, period = (jnp.broadcast_to(as_floats(x), space) for x in lengths)
+    return Metric(widths, period, tuple(may_wrap.tolist()))
+
+
+def _width_fault(metric: Metric, reach: Lengths | None) -> Code:
+    most = np.broadcast_to(np.inf if reach is None else reach, len(metric.widths)) / 2 * ROUNDING
+    return unless(jnp.all((metric.widths > 0) & (metric.widths <= most)), Fault.WIDTH)
+
+
+def taper_of(
+    localization: GaspariCohn | None, plan: Plan | Lengths | None, layout: Layout | int, p: int
+) -> Taper | None:
     """An infinite half-width gives the plain filter, with its joint log-likelihood."""
-    reach, d = getattr(plan, "reach", plan), layout if isinstance(layout, int) else layout.size
-    taper = localization and Taper(localization, reach, d, p)  # which checks the positions
-    return None if reach == np.inf else taper
-
-
-@functools.lru_cache(maxsize=8)
-def _nearest(sources: Static, targets: Static, period: Static, reach: float) -> tuple[Any, Any]:
-    """Indices and distances in order of index, padded with target 0 at the distance `reach`."""
-    from scipy.spatial import KDTree
-
-    box = np.broadcast_to(np.asarray(period.value, float), sources.value.shape[1:])
-    length = np.where(np.isfinite(box), box, 1)
-    # Twice, since a tiny negative position is first wrapped to the period itself.
-    here, there = (np.where(np.isfinite(box), x.value % length % length, x.value)
-                   for x in (sources, targets))  # fmt: skip
-    tree = KDTree(there, boxsize=np.where(np.isfinite(box), box, 0))
-    width = max(1, np.max(tree.query_ball_point(here, reach, return_length=True)))
-    ranks: Any = np.arange(1, width + 1)
-    distances, indices = tree.query(here, ranks, distance_upper_bound=reach)
-    order = np.argsort(indices, axis=1)[:, : max(1, np.isfinite(distances).sum(1).max())]
-    distances, indices = (np.take_along_axis(x, order, 1) for x in (distances, indices))
-    return (indices % len(there)).astype(np.int32), np.minimum(distances, reach)
+    if localization is None:
+        return None
+    taper = Taper(localization, plan, layout, p)  # which checks the positions
+    return None if taper.is_plain else taper

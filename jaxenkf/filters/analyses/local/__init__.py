@@ -1,0 +1,1 @@
+"""Localized analyses whose cost grows with the neighbours."""

@@ -1,0 +1,73 @@
+"""Weights and the LETKF for all pairs, in plain NumPy, and a way to run the kernels alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxenkf.filters.analyses.evidence import Evidence
+from jaxenkf.filters.analyses.local.transform import local_transform
+from jaxenkf.filters.localization.plan import plan_of
+from jaxenkf.filters.localization.taper import taper_of
+from jaxenkf.records.layout import Layout
+
+from ...support.transcription import gaspari_cohn
+
+
+def lattice(*sides):
+    return np.indices(sides, float).reshape(len(sides), -1).T
+
+
+def from_inputs(t, inputs):
+    return inputs
+
+
+def weights(here, there, half_width, period=np.inf):
+    """Weight 1 with what is at infinity, and 0 with what has no position."""
+    here, there = (np.reshape(x, (len(x), -1)) for x in (here, there))
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(here[:, None] - there[None]) % np.asarray(period)
+        gaps = np.minimum(gaps, np.asarray(period) - gaps) / np.asarray(half_width)
+    result = gaspari_cohn(np.nan_to_num(np.linalg.norm(gaps, axis=-1), nan=3.0))
+    result[np.isinf(here).any(1)[:, None] | np.isinf(there).any(1)[None]] = 1
+    result[np.isnan(here).any(1)[:, None] | np.isnan(there).any(1)[None]] = 0
+    return result
+
+
+def evidence(members, size, observed, spread=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    anomalies, predicted = (rng.normal(size=(members, n)) for n in (size, observed))
+    anomalies, predicted = anomalies - anomalies.mean(0), predicted - predicted.mean(0)
+    return Evidence(anomalies, spread * predicted, rng.normal(size=observed) * np.hypot(1, spread))
+
+
+def letkf(evidence, weights):
+    """The increment of Hunt, Kostelich and Szunyogh (2007), by one SVD for each variable."""
+    anomalies, predicted, innovation, _ = evidence
+    scale, result = (len(anomalies) - 1) ** -0.5, np.zeros_like(anomalies)
+    for i, row in enumerate(weights):
+        near, roots = row > 0, scale * np.sqrt(row[row > 0])
+        left, values, right = np.linalg.svd(predicted[:, near] * roots, full_matrices=False)
+        own = anomalies[:, i] @ left
+        move = own * values / (1 + values**2) @ right @ (roots * innovation[near])
+        result[:, i] = move + left @ (((1 + values**2) ** -0.5 - 1) * own)
+    return result
+
+
+def with_taper(work, localization, size, observed):
+    """`work(taper, *arguments)` compiled, as a function of positions and those arguments."""
+    layout = Layout.flat(size)
+    plan = plan_of(localization, layout)
+
+    @jax.jit
+    def run(plan, positions, *arguments):
+        present = jnp.ones(observed, bool)
+        if positions is not None:
+            present = ~jnp.isnan(positions).reshape(observed, -1).any(axis=1)
+        taper = taper_of(localization, plan, layout, observed)
+        return work(taper.at(jnp.zeros(()), positions, present), *arguments)
+
+    return lambda positions, *arguments: run(plan, positions, *arguments)
+
+
+def transform(taper, evidence):
+    return local_transform(evidence, taper).increment
