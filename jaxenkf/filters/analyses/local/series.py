@@ -48,11 +48,11 @@ class Ladder(NamedTuple):
 
 
 def _top(terms: int, tolerance: float) -> float:
-    """The mean's error is `√κ` times that of `G⁻¹`, for an innovation of the noise's size."""
+    """The mean's error is `κ` times that of `G⁻¹`, for an innovation of the expected size."""
     low, high = 0.0, 1.0
     for _ in range(60):
         rate = (low + high) / 2
-        fits = 2 * rate**terms * (1 + rate) / (1 - rate) <= tolerance
+        fits = 2 * rate**terms * ((1 + rate) / (1 - rate)) ** 2 <= tolerance
         low, high = (rate, high) if fits else (low, rate)
     return ((1 + low) / (1 - low)) ** 2 - 1
 
@@ -83,7 +83,8 @@ def ladder(tolerance: float, most: float) -> Ladder:
     series = [_coefficients(2 * n + 1, top) for n, top in zip(steps, tops, strict=True)]
     rows = [np.pad(x, ((1, 0), (0, 0))).reshape(-1, 2, 2) for x in series]
     starts = np.cumsum([0, *map(len, rows[:-1])])
-    counts = np.array([steps, [_head(x, tolerance) for x in series], starts], np.int32)
+    heads = [_head(x, tolerance / (1 + top)) for x, top in zip(series, tops, strict=True)]
+    counts = np.array([steps, heads, starts], np.int32)
     return Ladder(np.array(tops), *counts, np.concatenate([*rows, np.zeros((1, 2, 2))]))
 
 

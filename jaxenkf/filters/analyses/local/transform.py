@@ -75,7 +75,7 @@ def local_transform(evidence: Evidence, taper: Taper) -> Update:
 def _accuracy(size: int, is_differentiated: bool) -> Accuracy:
     """Tolerances are relative to a variable's spread. A small state can afford more digits."""
     if jnp.result_type(float) == jnp.float32:
-        return Accuracy(1e-6, _MOST_IN_FLOAT32, False, is_differentiated)
+        return Accuracy(1e-5, _MOST_IN_FLOAT32, False, is_differentiated)
     if size <= _FEW_VARIABLES:
         return Accuracy(1e-12, MOST, False, is_differentiated)
     return Accuracy(1e-8, MOST, not is_differentiated, is_differentiated)
