@@ -27,7 +27,11 @@ def weights(here, there, half_width, period=np.inf):
     with np.errstate(invalid="ignore"):
         gaps = np.abs(here[:, None] - there[None]) % np.asarray(period)
         gaps = np.minimum(gaps, np.asarray(period) - gaps) / np.asarray(half_width)
-    result = gaspari_cohn(np.nan_to_num(np.linalg.norm(gaps, axis=-1), nan=3.0))
+    ratios = np.nan_to_num(np.linalg.norm(gaps, axis=-1), nan=3.0)
+    # The printed polynomial cancels near its fourfold root, where precise data magnify the error.
+    rim = np.clip(ratios, 1.9, 2)
+    factored = (2 - rim) ** 4 * (2 * rim**2 + 4 * rim - 1) / (24 * rim)
+    result = np.where(ratios < 1.9, gaspari_cohn(ratios), factored)
     result[np.isinf(here).any(1)[:, None] | np.isinf(there).any(1)[None]] = 1
     result[np.isnan(here).any(1)[:, None] | np.isnan(there).any(1)[None]] = 0
     return result

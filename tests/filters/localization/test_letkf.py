@@ -52,8 +52,7 @@ def test_moving_observations_may_all_crowd_into_one_place():
     scattered, crowded = RNG.uniform(-3, 23, (count, 2)), RNG.normal(5, 0.4, (count, 2))
     for sites, spread in ((scattered, 1.0), (crowded, 0.3), (crowded, 1e4), (scattered, 1e4)):
         row = evidence(5, 400, count, spread)
-        rounding = 1e-10 + 1e-15 * spread**2  # of a least-squares problem with a residual
-        close(run(sites, row), letkf(row, weights(state, sites, 1.0)), rtol=0, atol=rounding)
+        close(run(sites, row), letkf(row, weights(state, sites, 1.0)), rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow
