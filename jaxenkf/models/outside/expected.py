@@ -1,6 +1,8 @@
 """What a simulator must return, and the check of what it did."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -8,35 +10,49 @@ from jax.tree_util import PyTreeDef
 
 from ...base.parts import is_number_list
 from ...base.types import Numbers, PyTree
+from ...records.containers import Labelled, is_dataset, labelled, opened
+from ...records.labels import Labels, aligned
 from .words import Form
+
+
+@contextlib.contextmanager
+def spoken_of(subject: str) -> Iterator[None]:
+    """Layouts and labels word their errors for a state. These are about something else."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        text = str(error).replace("the state", subject).replace("the prior's", "that")
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(text) from None
 
 
 @dataclasses.dataclass(frozen=True)
 class Expected:
-    """The structure of a result, with the path and form of each of its arrays."""
+    """The structure of a result, with the path, form and labels of each of its arrays."""
 
     structure: PyTreeDef
     paths: tuple[str, ...]
     forms: tuple[Form, ...]
+    labels: tuple[Labels | None, ...]
     source: str
-    examples: tuple[Numbers, ...] = dataclasses.field(compare=False, repr=False)
 
     def read(self, name: str, result: PyTree) -> list[np.ndarray]:
         """The arrays of one member's result."""
         try:
-            leaves = self.structure.flatten_up_to(_unwrapped(result))
+            leaves = self.structure.flatten_up_to(opened(result) if is_dataset(result) else result)
         except (TypeError, ValueError):
-            found = jax.tree.structure(result, is_leaf=is_number_list)
+            found = jax.tree.structure(result, is_leaf=_is_array)
             raise self._refusal(name, f"the structure {found}", f"{self.structure}") from None
         return [self._array(name, place, leaf) for place, leaf in enumerate(leaves)]
 
     def _array(self, name: str, place: int, leaf: Numbers) -> np.ndarray:
         form, where = self.forms[place], self.paths[place] and f" at `{self.paths[place]}`"
-        if type(leaf) is not np.ndarray:
-            leaf = _by_label(name, leaf, self.examples[place])
-        array = _numbers(leaf)
-        if array is None:
+        found = _numbers(leaf)
+        if found is None:
             raise self._refusal(name, f"{leaf!r:.60}{where}", f"numbers of shape {form.shape}")
+        array = np.asarray(found.values)
+        if found.labels and (labels := self.labels[place]):
+            with spoken_of(self.source):
+                array = np.asarray(aligned(f"{name}(...)", array, found.labels, labels))
         if array.dtype.kind == "c" and form.dtype.kind != "c":
             raise self._refusal(name, f"complex numbers{where}", "real ones")
         if array.shape != form.shape and {array.shape, form.shape} != {(), (1,)}:
@@ -53,57 +69,30 @@ class Expected:
 
 def expected_like(example: PyTree, source: str) -> Expected:
     """Whole numbers in an example stand for real ones."""
-    leaves, structure = jax.tree.flatten_with_path(_unwrapped(example), is_leaf=is_number_list)
-    arrays = [leaf if isinstance(leaf, jax.Array) else _numbers(leaf) for _, leaf in leaves]
-    forms = tuple(
-        Form(x.shape, jax.dtypes.canonicalize_dtype(complex if x.dtype.kind == "c" else float))
-        for x in arrays
-        if x is not None and x.size
-    )
-    if not forms or len(forms) < len(leaves):
+    pairs, structure = jax.tree.flatten_with_path(opened(example), is_leaf=_is_array)
+    arrays = [x for _, leaf in pairs if (x := _numbers(leaf)) is not None and x.values.size]
+    if not arrays or len(arrays) < len(pairs):
         raise TypeError(
             f"`like` must be an example of the result, such as np.zeros(3), not {example!r:.60}."
         )
-    paths = tuple(jax.tree_util.keystr(path) for path, _ in leaves)
-    labelled = tuple(leaf if _has_labels(leaf) else None for _, leaf in leaves)
-    return Expected(structure, paths, forms, source, labelled)
+    paths = tuple(jax.tree_util.keystr(path) for path, _ in pairs)
+    kinds = (complex if x.values.dtype.kind == "c" else float for x in arrays)
+    shapes, dtypes = (x.values.shape for x in arrays), map(jax.dtypes.canonicalize_dtype, kinds)
+    forms = tuple(map(Form, shapes, dtypes))
+    return Expected(structure, paths, forms, tuple(x.labels for x in arrays), source)
 
 
-def _unwrapped(tree: PyTree) -> PyTree:
-    return dict(tree.data_vars) if hasattr(tree, "data_vars") else tree
+def _is_array(node: PyTree) -> bool:
+    """A list or a plain tuple of numbers is one array, as it is in a prior."""
+    return isinstance(node, Labelled) or (is_number_list(node) and not hasattr(node, "_fields"))
 
 
-def _numbers(value: Numbers) -> np.ndarray | None:
+def _numbers(value: Numbers) -> Labelled | None:
     """An array with NaN for what is masked, or `None` if these are no numbers."""
     if isinstance(value, jax.ShapeDtypeStruct):
-        return np.broadcast_to(np.zeros((), value.dtype), value.shape)
+        return Labelled(np.broadcast_to(np.zeros((), value.dtype), value.shape))
     try:
-        array = np.asanyarray(value)
-    except (TypeError, ValueError):
+        array = labelled(value)
+    except (AttributeError, TypeError, ValueError):
         return None
-    if array.dtype.kind not in "biufc":
-        return None
-    return np.ma.filled(array * 1.0, np.nan) if np.ma.isMaskedArray(array) else np.asarray(array)
-
-
-def _has_labels(value: Numbers) -> bool:
-    return hasattr(value, "reindex_like")
-
-
-def _by_label(name: str, result: Numbers, example: Numbers) -> Numbers:
-    """A pandas or xarray result in the order of the example's labels."""
-    if example is None or not _has_labels(result):
-        return result
-    try:
-        if hasattr(result, "dims") and hasattr(example, "dims"):
-            shared = {axis: x for axis, x in example.indexes.items() if axis in result.indexes}
-            return result.transpose(*example.dims).sel(shared)
-        result, example = (x.to_pandas() if hasattr(x, "dims") else x for x in (result, example))
-        if all(ours.equals(its) for ours, its in zip(example.axes, result.axes, strict=True)):
-            return result
-        return result.loc[tuple(example.axes) if example.ndim > 1 else example.index]
-    except (KeyError, ValueError) as error:
-        raise ValueError(
-            f"The `external` function `{name}` returned other labels than were expected: "
-            f"{error!s:.200}. Return those labels, or a plain array in their order."
-        ) from None
+    return array if array.values.dtype.kind in "biufc" else None

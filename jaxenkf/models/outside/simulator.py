@@ -70,19 +70,29 @@ class External(Watched):
     def __reduce__(self) -> tuple[type, tuple[UserFunction, PyTree, Executor | None]]:
         return External, (self.function, self.like, self.executor)
 
+    def identified_by(self) -> tuple[UserFunction, PyTree]:
+        """What decides its results. A checkpoint may be resumed on another executor."""
+        return self.function, self.like
+
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         if not (is_traced((arguments, keywords)) or under_transformation()):
             arguments, keywords = jax.tree.map(_on_host, (arguments, keywords))
             return self.function(*arguments, **keywords)
+        return self.traced(arguments, keywords)
+
+    def traced(
+        self, arguments: tuple[PyTree, ...], keywords: PyTree, default: Expected | None = None
+    ) -> PyTree:
+        """Call it in a trace. Without `like`, it must return `default`, or else a state."""
         arguments, keywords = jax.tree.map(jnp.asarray, (arguments, keywords))
         leaves, structure = jax.tree.flatten((arguments, keywords))
         # The state comes last, or before a key: (t0, t1, x, key), (t, x) or (x).
         place = max((n for n, value in enumerate(arguments) if not is_key(value)), default=0)
         first, last = (len(jax.tree.leaves(arguments[:end])) for end in (place, place + 1))
-        if self.like is None:
-            expected = expected_like(arguments[place] if arguments else None, "the state")
-        else:
+        if self.like is not None:
             expected = expected_like(self.like, "`like`")
+        else:
+            expected = default or expected_like(arguments[place] if arguments else None, "the state")
         batch = _Batch(self, structure, tuple(map(form_of, leaves)), range(first, last), expected)
         return expected.structure.unflatten(_cross(batch, leaves))
 
@@ -113,6 +123,9 @@ class _Batch:
     state: range
     expected: Expected
 
+    def identified_by(self) -> tuple[UserFunction, PyTree]:
+        return self.simulator.identified_by()
+
     def __call__(self, *words: Array) -> list[np.ndarray]:
         audience = Audience(self.simulator)
         try:
@@ -137,6 +150,7 @@ class _Batch:
         failed = []
         with contextlib.closing(self.simulator.answers(calls, audience)) as answers:
             for member, (answer, error) in zip(members, answers, strict=True):
+                audience.count_run()
                 if error is not None:
                     failed.append((member, error))
                     continue

@@ -11,7 +11,7 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 import jax
@@ -71,6 +71,7 @@ class Watch:
         self.failures: dict[Watched, Failures] = {}
         self.interrupts: Interrupts | None = None
         self.last_call: float | None = None
+        self.after_run: Callable[[], object] = lambda: None  # moves a progress bar
         self._is_read = False
 
     def warnings(self, results: PyTree = None) -> tuple[str, ...]:
@@ -178,6 +179,10 @@ class Audience:
         for watch in self._watches:
             watch.reason = watch.reason or reason
         raise Stopped
+
+    def count_run(self) -> None:
+        for watch in self._watches:
+            watch.after_run()
 
     def record(self, failures: Failures) -> None:
         if not self._watches:  # inside the user's own `jit`, where no call of ours is left

@@ -39,7 +39,7 @@ class EKS(Method):
     """
 
     steps: int | None = eqx.field(default=None, static=True)
-    step_size: float = 0.15
+    step_size: float = 0.125
     needs_prior: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
