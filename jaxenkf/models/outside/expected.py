@@ -12,6 +12,7 @@ from ...base.parts import is_number_list
 from ...base.types import Numbers, PyTree
 from ...records.containers import Labelled, is_dataset, labelled, opened
 from ...records.labels import Labels, aligned
+from ...records.layout import Layout
 from .words import Form
 
 
@@ -80,6 +81,11 @@ def expected_like(example: PyTree, source: str) -> Expected:
     shapes, dtypes = (x.values.shape for x in arrays), map(jax.dtypes.canonicalize_dtype, kinds)
     forms = tuple(map(Form, shapes, dtypes))
     return Expected(structure, paths, forms, tuple(x.labels for x in arrays), source)
+
+
+def expected_as(layout: Layout, source: str) -> Expected:
+    labels = tuple(leaf.labels for leaf in layout.leaves)
+    return dataclasses.replace(expected_like(layout.example(), source), labels=labels)
 
 
 def _is_array(node: PyTree) -> bool:

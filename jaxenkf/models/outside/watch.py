@@ -88,8 +88,7 @@ class Watch:
 
     def _explain(self, breakdown: BreakdownError) -> None:
         if self.failures and breakdown.__cause__ is None:
-            advice = "Up to `max_failed` failed members can be redrawn."
-            breakdown.args = (" ".join([str(breakdown), *self.warnings(), advice]),)
+            breakdown.args = (" ".join([str(breakdown), *self.warnings()]),)
             breakdown.__cause__ = list(self.failures.values())[-1].error
 
     def _close(self, error: BaseException | None) -> None:

@@ -63,4 +63,4 @@ def from_words(words: Shaped[Array, " words"], form: Form) -> Array:
 
 def read_words(words: Shaped[np.ndarray, "*batch words"], form: Form) -> np.ndarray:
     """On the host: the arrays of a batch of members."""
-    return np.ascontiguousarray(words).view(form.dtype).reshape(*words.shape[:-1], *form.shape)
+    return np.ascontiguousarray(words).view(form.dtype).reshape(words.shape[:-1] + form.shape)

@@ -1,3 +1,8 @@
 """Fitting parameters to data with no derivatives."""
 
-__all__: list[str] = []
+from .inverting import invert
+from .methods import EKI, ESMDA
+from .result import Inversion
+from .sampler import EKS
+
+__all__ = ["EKI", "EKS", "ESMDA", "Inversion", "invert"]

@@ -10,9 +10,10 @@ from scipy.special import chdtri
 
 from ...base.checks import check_count, check_type
 from ...base.parts import Part
-from ...base.types import Scalar
+from ...base.types import Flag, Scalar
 from ...filters.analyses.kinds import Analysis, PerturbedObs
-from ...numerics.ensembles import Members, center, variance
+from ...filters.updating import mixed
+from ...numerics.ensembles import Members, variance
 from .rounds import Round, Score, weighted
 
 _MOST_ROUNDS = 30
@@ -46,8 +47,9 @@ class Method(Part):
         """With `steps=None`: whether to stop after these rounds, on `count` data."""
         raise NotImplementedError
 
-    def doubts(self, history: Score, members: int) -> tuple[str, ...]:
-        return ()
+    def has_settled(self, history: Score) -> Flag:
+        """Whether these rounds were enough for the ensemble to mean what it should."""
+        return True
 
 
 class Tempered(Method):
@@ -68,11 +70,8 @@ class Tempered(Method):
     def update(self, round: Round) -> tuple[Members, Scalar]:
         weight = self.weight(round)
         update = self.analysis.update(weighted(round.evidence, weight), round.noise, round.taper)
-        ensemble = round.ensemble + update.increment
-        if (mixing := self.analysis.mixing(round.noise, len(ensemble))) is not None:
-            mean, anomalies = center(ensemble)
-            ensemble = mean[None] + mixing @ anomalies
-        return ensemble, weight
+        mixing = self.analysis.mixing(round.noise, len(round.ensemble))
+        return mixed(mixing, round.ensemble + update.increment, jnp.array(True)), weight
 
 
 class ESMDA(Tempered):

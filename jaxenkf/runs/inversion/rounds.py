@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ...base.types import AnyArray, Scalar, Vector
 from ...filters.analyses.evidence import Evidence
 from ...filters.localization.taper import Taper
+from ...numerics.covariance import Whitening
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members
 
@@ -32,16 +32,29 @@ class Score(NamedTuple):
     clipped: AnyArray
 
 
+class Record(NamedTuple):
+    """The last ensemble that was run, flat, with the scores so far and what simulators raised."""
+
+    ensemble: AnyArray
+    predicted: AnyArray
+    history: Score
+    notes: tuple[str, ...] = ()
+
+    @property
+    def number(self) -> int:
+        """Round 0 is the prior's."""
+        return len(self.history.misfit) - 1
+
+
 class Round(NamedTuple):
-    """All that an update needs. `prior` holds a mean and a covariance, for a method that asks."""
+    """All that an update needs. `prior` holds its mean and its whitening, for a method that asks."""
 
     evidence: Evidence
     ensemble: Members
     score: Score
-    count: Scalar
     noise: Noise
     taper: Taper | None
-    prior: tuple[Vector, Float[Array, "..."]] | None
+    prior: tuple[Vector, Whitening] | None
 
 
 def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:

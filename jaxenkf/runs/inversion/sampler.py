@@ -11,13 +11,12 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from ...base.checks import check_count, check_scalar
-from ...base.types import Scalar
+from ...base.types import Flag, Scalar
 from ...filters.analyses.evidence import Evidence
 from ...filters.analyses.gain import kalman_update
-from ...numerics.covariance import apply, whitening
+from ...numerics.covariance import apply
 from ...numerics.ensembles import Members
 from .methods import Method
 from .rounds import Round, Score, weighted
@@ -78,30 +77,25 @@ class EKS(Method):
     def is_finished(self, history: Score, members: int, count: int) -> bool:
         # What is left of the start must fall below the ensemble's sampling error.
         is_late = history.clock[-1] >= _MEMORY + math.log(members) / 2
-        return bool(is_late and _is_settled(history, 3)) or len(history.clock) > _MOST_ROUNDS
+        return bool(is_late and _is_level(history, 3)) or len(history.clock) > _MOST_ROUNDS
 
-    def doubts(self, history: Score, members: int) -> tuple[str, ...]:
-        if _is_settled(history, 5):
-            return ()
-        return (
-            "The sampler has not settled, so its ensemble is not yet a sample of the posterior. "
-            "Give `EKS` more `steps`, or start from a prior that is nearer to the data.",
-        )
+    def has_settled(self, history: Score) -> Flag:
+        return _is_level(history, 5)
 
 
 def _with_prior(round: Round) -> Evidence:
     """The prior counts as one more observation of each parameter."""
     assert round.prior is not None
-    (mean, cov), (anomalies, predicted, innovation, _) = round.prior, round.evidence
-    inverse = whitening(cov).inverse
+    (mean, whitening), (anomalies, predicted, innovation, _) = round.prior, round.evidence
+    inverse = whitening.inverse
     residual = apply(inverse, mean[None] - jnp.mean(round.ensemble, axis=0, keepdims=True))[0]
     predicted = jnp.hstack([predicted, apply(inverse, anomalies)])
     return Evidence(anomalies, predicted, jnp.concatenate([innovation, residual]))
 
 
-def _is_settled(history: Score, deviations: float) -> bool:
+def _is_level(history: Score, deviations: float) -> Flag:
     """Whether the members fit no better than they did a while ago, beyond chance."""
-    clock, misfit, stderr = map(np.asarray, (history.clock, history.member_misfit, history.stderr))
-    then = np.searchsorted(clock, clock[-1] - _MEMORY, side="right") - 1
-    noise = math.sqrt(2) * np.median(stderr[(then + len(clock)) // 2 :])
-    return bool(then >= 0 and misfit[then] - misfit[-1] <= deviations * noise)
+    age, misfit = history.clock[-1] - history.clock, history.member_misfit
+    recent, then = age < _MEMORY / 2, (age >= _MEMORY).sum() - 1
+    noise = math.sqrt(2) * (recent * history.stderr).sum() / recent.sum()
+    return (then >= 0) & (misfit[then] - misfit[-1] <= deviations * noise)

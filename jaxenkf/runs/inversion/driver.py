@@ -1,0 +1,129 @@
+"""The two ways through the rounds: from the host, which can stop, show and save, or as a scan."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...base.faults import BreakdownError, finite
+from ...base.results import counted
+from ...base.types import Index
+from ...models.outside.watch import Watch
+from ...numerics.draws import Key
+from ...numerics.ensembles import Members
+from ...replicates.compilation import prepare
+from ...replicates.progress import progress_bar
+from .checkpoint import Rounds
+from .kernels import Assessed, Proposal, assess, begin, move
+from .problem import Problem
+from .rounds import Record, Score
+
+_BAD_START = (
+    "the prior or `cov` is not finite, or is singular where it is inverted. `EKS` inverts the "
+    "prior's covariance too: leave parameters that are fixed out of the prior."
+)
+_BAD_UPDATE = (
+    "the update overflowed, or `half_width` is out of range. Narrow the prior, give `bounds`, "
+    "make `forward` fail where its values are wild, or use float64."
+)
+_FAILURES = "Narrow the prior, give `bounds`, or raise `max_failed`."
+
+
+def _broke_down(number: int, cause: str) -> BreakdownError:
+    when = f"in round {number}" if number else "on the prior's members"
+    return BreakdownError(f"The inversion broke down {when}: {cause}")
+
+
+def _check(problem: Problem, history: Score) -> None:
+    options = problem.options
+    for number, (failed, misfit) in enumerate(zip(history.replaced, history.misfit, strict=True)):
+        if failed > options.max_failed:
+            raise _broke_down(
+                number,
+                f"`forward` failed or gave NaN or infinity for {failed} of {options.members} "
+                f"members, and `max_failed` is {options.max_failed}. {_FAILURES}",
+            )
+        if not np.isfinite(misfit):
+            raise _broke_down(number, _BAD_UPDATE)
+
+
+def _is_finished(problem: Problem, record: Record) -> bool:
+    options, count = problem.options, int(np.sum(~np.isnan(problem.data.values)))
+    if options.method.steps is not None:
+        return record.number >= options.method.steps
+    return options.method.is_finished(record.history, options.members, count)
+
+
+class HostLoop:
+    """No member is run unless its prediction is used, and none is run twice."""
+
+    def __init__(self, problem: Problem, key: Key, rounds: Rounds | None, watch: Watch) -> None:
+        self._problem, self._rounds, self._watch = problem, rounds, watch
+        self._fixed, self._start = prepare(begin, problem, key)()
+        self._assess = prepare(assess, problem, self._fixed)
+        self._move = prepare(move, problem, key, self._fixed)
+        self._earlier: tuple[str, ...] = ()
+
+    def run(self, progress: bool | None) -> tuple[Members, Record]:
+        """The prior's members, and the last round."""
+        options = self._problem.options
+        record = self._rounds and self._rounds.latest(options.max_failed)
+        self._earlier = record.notes if record else ()
+        total = options.method.steps and (options.method.steps + 1) * options.members
+        with progress_bar(total, "runs", progress) as bar:
+            self._watch.after_run = bar.update
+            while True:
+                if record is not None:
+                    _check(self._problem, record.history)
+                    state = f"round {record.number}, misfit {record.history.misfit[-1]:.3g}"
+                    bar.set_postfix_str(state, refresh=False)
+                    bar.update((record.number + 1) * options.members - bar.n)
+                    if _is_finished(self._problem, record):
+                        return self._start.ensemble, record
+                record = self._next(record)
+
+    def _next(self, record: Record | None) -> Record:
+        proposal, number = self._start, 0
+        if record is not None:
+            score, number = jax.tree.map(lambda x: x[-1], record.history), record.number + 1
+            last = Assessed(record.ensemble, record.predicted, score)
+            proposal = self._move(last, np.int32(number))
+        if not proposal.is_sound:
+            raise _broke_down(number, _BAD_UPDATE if number else _BAD_START)
+        predicted, score = self._assess(proposal)
+        before = record.history if record else Score(*(np.zeros(0, x.dtype) for x in score))
+        notes = (*self._earlier, *self._watch.warnings(predicted))
+        record = Record(proposal.ensemble, predicted, jax.tree.map(np.append, before, score), notes)
+        if self._rounds is not None:
+            self._rounds.save(record)
+        return record
+
+
+def scanned(problem: Problem, key: Key, differentiated: bool) -> tuple[Members, Assessed, Score]:
+    """The prior's members, the last round and all scores, for a fixed number of steps."""
+    fixed, start = begin(problem, key)
+
+    def run(proposal: Proposal) -> Assessed:
+        return Assessed(proposal.ensemble, *assess(problem, fixed, proposal, differentiated))
+
+    def step(last: Assessed, number: Index) -> tuple[Assessed, tuple[Score, jax.Array]]:
+        proposal = move(problem, key, fixed, last, number)
+        last = run(proposal)
+        return last, (last.score, proposal.is_sound)
+
+    first, numbers = run(start), 1 + jnp.arange(problem.options.method.steps)
+    last, (scores, are_sound) = lax.scan(jax.checkpoint(step, prevent_cse=False), first, numbers)
+    history = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first.score, scores)
+    most = counted(problem.options.max_failed, "member")
+    causes = {
+        _BAD_START: ~start.is_sound,
+        f"`forward` failed for more than {most} in a round. {_FAILURES}": jnp.any(
+            history.replaced > problem.options.max_failed
+        ),
+        _BAD_UPDATE: ~(jnp.all(are_sound) & finite(history.misfit)),
+    }
+    found = jnp.stack(list(causes.values()))
+    messages = [f"The inversion broke down: {cause}" for cause in causes]
+    results = start.ensemble, last, history
+    return eqx.branched_error_if(results, found.any(), jnp.argmax(found), messages)

@@ -1,0 +1,130 @@
+"""Fit parameters to data with no derivatives."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ...base import storage
+from ...base.checks import as_floats
+from ...base.parts import is_traced
+from ...base.traces import under_transformation
+from ...base.types import Numbers, PyTree, UserFunction
+from ...filters.localization.gaspari_cohn import GaspariCohn
+from ...models.outside.watch import Watch, watching
+from ...models.priors import Prior
+from ...numerics.draws import Key, check_key
+from ...numerics.ensembles import Members, moments
+from ...replicates.compilation import run_once
+from ...replicates.identity import identify
+from .checkpoint import Rounds
+from .driver import HostLoop, scanned
+from .kernels import Assessed, assess, begin, move, stand_ins
+from .methods import ESMDA, Method
+from .problem import Options, Problem, read_problem
+from .result import Flat, Inversion
+from .rounds import Record
+
+
+def invert(
+    forward: UserFunction,
+    prior: Prior,
+    data: PyTree,
+    cov: Numbers,
+    *,
+    members: int,
+    key: Key,
+    method: Method = ESMDA(),
+    localization: GaspariCohn | None = None,
+    bounds: PyTree = None,
+    max_failed: int = 0,
+    progress: bool | None = None,
+    checkpoint: storage.PathLike | None = None,
+) -> Inversion:
+    """Fit parameters to data with no derivatives, by moving an ensemble of them in rounds.
+
+    `forward` runs once for each member of the prior, and once for each member after each round.
+
+    Args:
+        forward: A function that predicts the data from one state: in JAX, or `external`.
+        prior: A `Gaussian` or an `Ensemble`, which sets the form of the parameters.
+        data: An array of any shape, a dict of arrays, or a pandas or xarray object, with NaN for
+            what is missing.
+        cov: The data's noise: a scalar, variances in the data's form, or a matrix.
+        members: The size of the ensemble.
+        key: A JAX key.
+        method: `ESMDA()`, `EKI()` or `EKS()`.
+        localization: A `GaspariCohn`, with a position for each parameter and each datum.
+        bounds: `(low, high)`, as scalars or in the parameters' form. Members are clipped to them
+            before they are run.
+        max_failed: How many members of a round may fail, by an exception or by a prediction that
+            is not finite. They are redrawn from the others.
+        progress: Whether to show a bar. By default, only to a person who is waiting.
+        checkpoint: A folder for each finished round. The same call resumes from it.
+
+    Raises:
+        BreakdownError: If too many members fail, with the exception of an `external` function.
+    """
+    check_key(key)
+    options = Options(members, method, localization, max_failed)
+    problem = read_problem(forward, prior, data, cov, bounds, options)
+    with watching(forward) as watch:
+        if under_transformation():
+            start, record = _transformed(problem, key, watch, bool(progress) or checkpoint is not None)
+        else:
+            rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
+            start, record = HostLoop(problem, key, rounds, watch).run(progress)
+        return _result(problem, key, start, record)
+
+
+def _transformed(problem: Problem, key: Key, watch: Watch, needs_host: bool) -> tuple[Members, Record]:
+    method = problem.options.method
+    if needs_host:
+        raise ValueError(
+            "`progress` and `checkpoint` need the host, so they cannot be used inside jit, vmap or "
+            "grad. Leave them out, or make this call outside."
+        )
+    if method.steps is None:
+        raise ValueError(
+            f"`{type(method).__name__}` decides from its results when to stop, which it cannot do "
+            "inside jit, vmap or grad. Give it `steps`, or make this call outside."
+        )
+    start, last, history = run_once(scanned, problem, key, True)
+    return start, Record(last.ensemble, last.predicted, history, watch.warnings(last))
+
+
+def _one_round(problem: Problem, key: Key) -> PyTree:
+    fixed, start = begin(problem, key)
+    return move(problem, key, fixed, Assessed(start.ensemble, *assess(problem, fixed, start)), 1)
+
+
+def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
+    """`max_failed` decides only whether a run goes on, so it may be raised in between."""
+    options = problem.options
+    lenient = Options(options.members, options.method, options.localization, options.members - 2)
+    problem = dataclasses.replace(problem, options=lenient)
+    settings = {
+        "forward": problem.forward,
+        "prior": problem.prior,
+        "data": problem.data.values,
+        "cov": problem.data.cov,
+        "members": options.members,
+        "key": key,
+        "method": options.method,
+        "localization": options.localization,
+        "bounds": problem.bounds and np.stack(problem.bounds),
+    }
+    return Rounds(folder, identify(_one_round, (problem, key), **settings))
+
+
+def _result(problem: Problem, key: Key, start: Members, record: Record) -> Inversion:
+    ensemble, predicted, history, notes = record
+    if problem.options.max_failed and (is_traced(history) or history.replaced[-1]):
+        ensemble, predicted = run_once(stand_ins, problem, key, ensemble, predicted)
+    method = problem.options.method
+    flat = Flat(ensemble, *run_once(moments, ensemble), predicted, start, problem.data.values)
+    return Inversion(
+        jax.tree.map(as_floats, flat), history.misfit, history.replaced, history.clipped,
+        method.has_settled(history), problem.layout, problem.data.layout, type(method).__name__,
+        notes,
+    )  # fmt: skip

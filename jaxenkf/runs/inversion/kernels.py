@@ -1,0 +1,149 @@
+"""The stages of an inversion, as functions that JAX can trace: begin, assess and move."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...base.checks import as_floats
+from ...base.faults import finite, is_sound
+from ...base.types import Index, PyTree, Scalar, Vector
+from ...filters.analyses.evidence import whitened
+from ...filters.localization.taper import taper_of
+from ...filters.repair import failures, redraw_failed
+from ...models.calling.functions import Context, FlatFunction
+from ...models.outside.expected import Expected, expected_as, spoken_of
+from ...models.outside.simulator import External
+from ...models.priors import Gaussian
+from ...numerics.covariance import Whitening, apply, sized, whitening
+from ...numerics.draws import Key, Noise, draws_from
+from ...numerics.ensembles import Members, center, covariance
+from .problem import Problem
+from .rounds import Round, Score
+
+Predicted = Float[Array, "members p"]
+
+
+class Fixed(NamedTuple):
+    """What is worked out once. The prior's moments are there if the method needs them."""
+
+    noise: Whitening
+    prior: tuple[Vector, Whitening] | None
+
+
+class Proposal(NamedTuple):
+    """An ensemble that has yet to be run, with what its `Score` inherits."""
+
+    ensemble: Members
+    clock: Scalar
+    clipped: Index
+    is_sound: Bool[Array, ""]
+
+
+class Assessed(NamedTuple):
+    ensemble: Members
+    predicted: Predicted
+    score: Score
+
+
+def _noise(key: Key, number: Index) -> Noise:
+    return Noise(draws_from(key).replicate(0).at(number))
+
+
+def _observed(problem: Problem) -> Bool[Array, " p"]:
+    return ~jnp.isnan(problem.data.values)
+
+
+def _failed(problem: Problem, predicted: Predicted) -> Bool[Array, " members"]:
+    return failures(jnp.where(_observed(problem)[None], predicted, 0))
+
+
+def _proposal(problem: Problem, ensemble: Members, clock: Scalar, fine: Array) -> Proposal:
+    clipped = jnp.int32(0)
+    if problem.bounds is not None:
+        ensemble, clipped = problem.bounds.clip(ensemble)
+    return Proposal(ensemble, clock, clipped, fine & finite(ensemble))
+
+
+def begin(problem: Problem, key: Key) -> tuple[Fixed, Proposal]:
+    options, data, zero = problem.options, problem.data, jnp.zeros(())
+    ensemble = problem.prior.members(options.members, draws_from(key).replicate(0), zero)
+    symmetric = options.localization is not None and options.method.whitens_locally
+    noise = whitening(sized("cov", data.cov, data.layout.size), symmetric=symmetric)
+    prior = None
+    if options.method.needs_prior and isinstance(problem.prior, Gaussian):
+        mean, cov = problem.prior.moments(zero)
+        prior = mean, whitening(cov)
+    elif options.method.needs_prior:
+        mean, anomalies = center(ensemble)
+        prior = mean, whitening(covariance(anomalies, anomalies))
+    return Fixed(noise, prior), _proposal(problem, ensemble, zero, finite((noise, prior)))
+
+
+def _predict(problem: Problem, ensemble: Members, differentiated: bool) -> Predicted:
+    forward, layout = problem.forward, problem.data.layout
+    if isinstance(forward, External):
+        forward = functools.partial(_outside, forward, expected_as(layout, "`data`"))
+
+    def read(values: PyTree) -> Float[Array, " p"]:
+        with spoken_of("`data`"):
+            return as_floats(layout.flatten(values, "forward(x)"))
+
+    context = Context(differentiated=differentiated, may_fail=problem.options.max_failed > 0)
+    flat = FlatFunction(
+        "forward", forward, read, context, times=0, layout=problem.layout, may_be_missing=True
+    )
+    return flat.each((), None, ensemble)
+
+
+def _outside(forward: External, expected: Expected, x: PyTree) -> PyTree:
+    return forward.traced((x,), {}, expected)
+
+
+def assess(
+    problem: Problem, fixed: Fixed, proposal: Proposal, differentiated: bool = False
+) -> tuple[Predicted, Score]:
+    """Run `forward` once for each member, and score those that did not fail."""
+    predicted = _predict(problem, proposal.ensemble, differentiated)
+    observed, sound = _observed(problem), ~_failed(problem, predicted)
+    counts = observed[None] & sound[:, None]
+    residuals = jnp.where(counts, as_floats(problem.data.values)[None] - predicted, 0)
+    residuals = apply(fixed.noise.inverse, residuals)
+    members, size = jnp.sum(sound, dtype=float), jnp.sum(observed, dtype=float)
+    each = jnp.sum(residuals**2, axis=1) / size
+    mean = jnp.sum(each) / members
+    # From the mean deviation, since the square of a wild member's misfit could overflow.
+    stderr = 1.25 * jnp.sum(jnp.where(sound, jnp.abs(each - mean), 0)) / members**1.5
+    misfit = jnp.sum((jnp.sum(residuals, axis=0) / members) ** 2) / size
+    failed = jnp.sum(~sound, dtype=jnp.int32)
+    return predicted, Score(misfit, mean, stderr, proposal.clock, failed, proposal.clipped)
+
+
+def move(problem: Problem, key: Key, fixed: Fixed, last: Assessed, number: Index) -> Proposal:
+    """A member that failed is redrawn together with its prediction, which costs no run."""
+    options, observed, noise = problem.options, _observed(problem), _noise(key, number)
+    rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
+    if options.max_failed:
+        failed = failures(rows[1])
+        rows = (redraw_failed(x, failed, noise) for x in rows)
+    ensemble, predicted = rows
+    mean, predicted = center(predicted)
+    innovation = jnp.where(observed, as_floats(problem.data.values), 0) - mean
+    anomalies = center(ensemble)[1]
+    evidence = whitened(anomalies, predicted, innovation, observed, fixed.noise, jnp.ones(()))
+    taper = taper_of(options.localization, problem.plan, problem.layout, len(observed))
+    taper = taper and taper.at(jnp.zeros(()), None, observed)
+    round = Round(evidence, ensemble, last.score, noise, taper, fixed.prior)
+    ensemble, step = options.method.update(round)
+    fine = jnp.array(True) if taper is None else is_sound(taper.fault)
+    return _proposal(problem, ensemble, last.score.clock + step, fine)
+
+
+def stand_ins(problem: Problem, key: Key, ensemble: Members, predicted: Predicted) -> tuple[Members, Predicted]:
+    """After the last round, others stand in for those that failed, so each prediction is real."""
+    failed = _failed(problem, predicted)
+    lots = _noise(key, 0).draws.stream("stand-ins").uniform(len(failed))
+    others = jnp.argsort(lots + failed)[(jnp.cumsum(failed) - 1) % jnp.sum(~failed)]
+    chosen = jnp.where(failed, others, jnp.arange(len(failed)))
+    return ensemble[chosen], predicted[chosen]

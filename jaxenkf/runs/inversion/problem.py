@@ -1,0 +1,95 @@
+"""The arguments of `invert`, read and checked once."""
+
+import equinox as eqx
+import numpy as np
+
+from ...base.checks import check_count, check_type
+from ...base.parts import Part, function_field, is_traced
+from ...base.types import AnyArray, Numbers, PyTree, UserFunction
+from ...filters.localization.gaspari_cohn import GaspariCohn
+from ...filters.localization.plan import Plan, plan_of
+from ...models.bounds import Bounds, read_bounds
+from ...models.outside.expected import spoken_of
+from ...models.priors import Prior
+from ...numerics.covariance import check_cov
+from ...records.containers import carried, labelled
+from ...records.forms import read_form
+from ...records.layout import Layout
+from ...records.leaves import library
+from .methods import Method
+
+
+class Data(Part):
+    """Flat values, with NaN for what is missing, and a covariance that is harmless there."""
+
+    values: AnyArray
+    cov: AnyArray
+    layout: Layout
+
+
+class Options(Part):
+    """How a problem is to be solved."""
+
+    members: int = eqx.field(static=True)
+    method: Method
+    localization: GaspariCohn | None
+    max_failed: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_count("members", self.members, 2)
+        check_type("method", self.method, Method, "ESMDA(), EKI() or EKS()")
+        if self.localization is not None:
+            check_type("localization", self.localization, GaspariCohn, "GaspariCohn(...) or None")
+        check_count("max_failed", self.max_failed, 0)
+        if self.max_failed > self.members - 2:
+            raise ValueError(
+                f"`max_failed` must leave two of the {self.members} `members` to redraw from. "
+                f"Give at most {self.members - 2}."
+            )
+
+
+class Problem(Part):
+    forward: UserFunction = function_field()
+    prior: Prior
+    data: Data
+    bounds: Bounds | None
+    options: Options
+    plan: Plan | None
+    layout: Layout
+
+
+def read_problem(
+    forward: UserFunction, prior: Prior, data: PyTree, cov: Numbers, bounds: PyTree, options: Options
+) -> Problem:
+    if not callable(forward):
+        raise TypeError(f"`forward` must be a function of one state, not {type(forward).__name__}.")
+    check_type("prior", prior, Prior, "Gaussian(mean, cov) or Ensemble(array)")
+    layout, data = prior.layout, labelled(data) if isinstance(data, list) else data
+    options.method.check(options.members, layout.size, options.localization is not None)
+    flat = _read_data(data, cov)
+    observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
+    plan = plan_of(options.localization, layout, None, observed)
+    limits = read_bounds(bounds, layout)
+    return Problem(forward, prior, flat, limits, options, plan, layout)
+
+
+def _read_data(data: PyTree, cov: Numbers) -> Data:
+    if callable(cov):
+        raise TypeError("`cov` must be numbers, since an inverse problem has no time. Call it.")
+    layout, arrays = read_form("data", carried(data))
+    if not is_traced(arrays) and any(np.isinf(array).any() for array in arrays):
+        raise ValueError("`data` hold infinity. Mark a missing value with NaN.")
+    values = layout.flatten(layout.assemble([x + 0 * x for x in arrays]))  # NaN in both parts
+    xp = library(values) if is_traced(values) else np
+    observed = ~xp.isnan(values)
+    if not is_traced(observed) and not observed.any():
+        raise ValueError("`data` are empty or all NaN, so there is nothing to fit. Give a value.")
+    with spoken_of("`data`"):
+        cov = layout.flatten_cov(carried(cov), "cov")
+    xp = library(cov, values) if is_traced((cov, values)) else np
+    if cov.shape == (layout.size,):
+        cov = xp.where(observed, cov, 1)
+    elif cov.shape == (layout.size,) * 2:
+        cov = xp.where(observed[:, None] & observed[None], cov, xp.eye(layout.size, dtype=cov.dtype))
+    check_cov("cov", cov, definite=True)
+    return Data(values, cov, layout)
