@@ -15,6 +15,8 @@ from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 import jax
+import jax.core
+import numpy as np
 
 from ...base.faults import BreakdownError
 from ...base.parts import Static, is_traced
@@ -91,13 +93,23 @@ class Watch:
             breakdown.args = (" ".join([str(breakdown), *self.warnings()]),)
             breakdown.__cause__ = list(self.failures.values())[-1].error
 
+    def _outlast_programs(self) -> None:
+        """A program that went on after this watch had closed would call the simulator again."""
+        self.last_call = self.last_call and time.monotonic()
+        while self.last_call and time.monotonic() < self.last_call + _QUIET:
+            time.sleep(_QUIET / 5)
+        try:
+            jax.effects_barrier()
+        except jax.errors.JaxRuntimeError:
+            # JAX would raise it again at exit, unless a later program with a callback ends well.
+            with jax.core.eval_context():
+                jax.pure_callback(np.negative, np.float32(0), np.float32(0)).block_until_ready()
+
     def _close(self, error: BaseException | None) -> None:
         if isinstance(error, KeyboardInterrupt):
             self.reason = error
         if self.is_stopped():
-            self.last_call = self.last_call and time.monotonic()
-            while self.last_call and time.monotonic() < self.last_call + _QUIET:
-                time.sleep(_QUIET / 5)
+            self._outlast_programs()
         elif isinstance(error, BreakdownError):
             self._explain(error)
         elif not self._is_read:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.results import Report, Table, counted, draw, plus_minus
 from ...base.types import AnyArray, Flag, PyTree, State
+from ...records.datasets import Export
 from ...records.files.stored import Stored
 from ...records.layout import Layout
 from .methods import EKI, largest_plausible_misfit
@@ -152,7 +153,17 @@ class Inversion(Stored):
 
     def to_xarray(self) -> "Dataset":
         """An `xarray.Dataset` with the labels of the prior and of the data."""
-        raise NotImplementedError
+        export, members = Export(), ("member",)
+        export.add_states("mean", (), self.mean, self.layout)
+        export.add_states("variance", (), self.variance, self.layout, kind="variance")
+        export.add_states("ensemble", members, self.ensemble, self.layout)
+        export.add_states("prior_ensemble", members, self.prior_ensemble, self.layout)
+        data = self.data_layout.unflatten(self.flat.data)
+        export.add_states("data", (), data, self.data_layout, dim="observed")
+        export.add_states("predicted", members, self.predicted, self.data_layout, dim="observed")
+        for name in ("misfit", "replaced", "clipped"):
+            export.add(name, ("round",), getattr(self, name))
+        return export.dataset(self.warnings).assign_coords(round=range(self.misfit.shape[-1]))
 
 
 def _first(array: AnyArray, axes: int) -> np.ndarray:
