@@ -92,7 +92,9 @@ class External(Watched):
         if self.like is not None:
             expected = expected_like(self.like, "`like`")
         else:
-            expected = default or expected_like(arguments[place] if arguments else None, "the state")
+            expected = default or expected_like(
+                arguments[place] if arguments else None, "the state"
+            )
         batch = _Batch(self, structure, tuple(map(form_of, leaves)), range(first, last), expected)
         return expected.structure.unflatten(_cross(batch, leaves))
 

@@ -70,14 +70,18 @@ def invert(
     problem = read_problem(forward, prior, data, cov, bounds, options)
     with watching(forward) as watch:
         if under_transformation():
-            start, record = _transformed(problem, key, watch, bool(progress) or checkpoint is not None)
+            start, record = _transformed(
+                problem, key, watch, bool(progress) or checkpoint is not None
+            )
         else:
             rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
             start, record = HostLoop(problem, key, rounds, watch).run(progress)
         return _result(problem, key, start, record)
 
 
-def _transformed(problem: Problem, key: Key, watch: Watch, needs_host: bool) -> tuple[Members, Record]:
+def _transformed(
+    problem: Problem, key: Key, watch: Watch, needs_host: bool
+) -> tuple[Members, Record]:
     method = problem.options.method
     if needs_host:
         raise ValueError(

@@ -140,7 +140,9 @@ def move(problem: Problem, key: Key, fixed: Fixed, last: Assessed, number: Index
     return _proposal(problem, ensemble, last.score.clock + step, fine)
 
 
-def stand_ins(problem: Problem, key: Key, ensemble: Members, predicted: Predicted) -> tuple[Members, Predicted]:
+def stand_ins(
+    problem: Problem, key: Key, ensemble: Members, predicted: Predicted
+) -> tuple[Members, Predicted]:
     """After the last round, others stand in for those that failed, so each prediction is real."""
     failed = _failed(problem, predicted)
     lots = _noise(key, 0).draws.stream("stand-ins").uniform(len(failed))

@@ -59,7 +59,12 @@ class Problem(Part):
 
 
 def read_problem(
-    forward: UserFunction, prior: Prior, data: PyTree, cov: Numbers, bounds: PyTree, options: Options
+    forward: UserFunction,
+    prior: Prior,
+    data: PyTree,
+    cov: Numbers,
+    bounds: PyTree,
+    options: Options,
 ) -> Problem:
     if not callable(forward):
         raise TypeError(f"`forward` must be a function of one state, not {type(forward).__name__}.")
@@ -90,6 +95,8 @@ def _read_data(data: PyTree, cov: Numbers) -> Data:
     if cov.shape == (layout.size,):
         cov = xp.where(observed, cov, 1)
     elif cov.shape == (layout.size,) * 2:
-        cov = xp.where(observed[:, None] & observed[None], cov, xp.eye(layout.size, dtype=cov.dtype))
+        cov = xp.where(
+            observed[:, None] & observed[None], cov, xp.eye(layout.size, dtype=cov.dtype)
+        )
     check_cov("cov", cov, definite=True)
     return Data(values, cov, layout)

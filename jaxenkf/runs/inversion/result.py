@@ -1,5 +1,7 @@
 """What `invert` returns."""
 
+import itertools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -104,8 +106,9 @@ class Inversion(Stored):
 
     def names(self, most: int | None = None) -> list[str]:
         """Of the first parameters, in the flat order."""
-        places, labels = range(self.layout.size)[:most], self.layout.names
-        return [self.layout.name_of(n) if labels is None else str(labels[n]) for n in places]
+        labels = self.layout.names
+        names = _by_place(self.layout) if labels is None else map(str, labels)
+        return list(itertools.islice(names, most))
 
     def report(self) -> Report:
         misfit, members = _first(self.misfit, 1), np.shape(self.flat.ensemble)[-2]
@@ -164,6 +167,15 @@ class Inversion(Stored):
         for name in ("misfit", "replaced", "clipped"):
             export.add(name, ("round",), getattr(self, name))
         return export.dataset(self.warnings).assign_coords(round=range(self.misfit.shape[-1]))
+
+
+def _by_place(layout: Layout) -> Iterator[str]:
+    """Such as `rate`, `field[2, 0]` or `wave[1].imag`."""
+    for leaf in layout.leaves:
+        for part in (".real", ".imag") if leaf.is_complex else ("",):
+            for cell in leaf.mask.kept if leaf.mask else range(leaf.cells):
+                place = [int(index) for index in np.unravel_index(cell, leaf.shape)]
+                yield f"{leaf.name or 'x'}{place or ''}{part}"
 
 
 def _first(array: AnyArray, axes: int) -> np.ndarray:

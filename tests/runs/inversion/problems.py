@@ -36,7 +36,9 @@ def decay(x):
 
 def by_quadrature():
     """The posterior's mean and standard deviations."""
-    grid = np.stack(np.meshgrid(np.linspace(1, 4, 300), np.linspace(0, 1.5, 300)), -1).reshape(-1, 2)
+    grid = np.stack(np.meshgrid(np.linspace(1, 4, 300), np.linspace(0, 1.5, 300)), -1).reshape(
+        -1, 2
+    )
     residuals = grid[:, :1] * np.exp(-grid[:, 1:] * HOURS) - DOSES
     energy = np.sum(residuals**2, 1) / 0.01 + np.sum((grid - [2, 0.8]) ** 2 / [1, 0.09], 1)
     weights = np.exp(-energy / 2)
