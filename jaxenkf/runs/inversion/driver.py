@@ -12,11 +12,11 @@ from ...base.types import Index
 from ...models.outside.watch import Watch
 from ...numerics.draws import Key
 from ...numerics.ensembles import Members
-from ...replicates.compilation import prepare
+from ...replicates.compilation import Call, prepare, remembered, run_once, trace
 from ...replicates.progress import progress_bar
 from .checkpoint import Rounds
-from .kernels import Assessed, Proposal, assess, begin, move
-from .problem import Problem
+from .kernels import Assessed, Proposal, assess, begin, move, one_round
+from .problem import Options, Problem, Setting
 from .rounds import Record, Score
 
 _BAD_START = (
@@ -35,8 +35,7 @@ def _broke_down(number: int, cause: str) -> BreakdownError:
     return BreakdownError(f"The inversion broke down {when}: {cause}")
 
 
-def _check(problem: Problem, history: Score) -> None:
-    options = problem.options
+def _check(options: Options, history: Score) -> None:
     for number, (failed, misfit) in enumerate(zip(history.replaced, history.misfit, strict=True)):
         if failed > options.max_failed:
             raise _broke_down(
@@ -48,8 +47,8 @@ def _check(problem: Problem, history: Score) -> None:
             raise _broke_down(number, _BAD_UPDATE)
 
 
-def _is_finished(problem: Problem, record: Record) -> bool:
-    options, count = problem.options, int(np.sum(~np.isnan(problem.data.values)))
+def _is_finished(setting: Setting, record: Record) -> bool:
+    options, count = setting.options, int(np.sum(~np.isnan(setting.data.values)))
     if options.method.steps is not None:
         return record.number >= options.method.steps
     return options.method.is_finished(record.history, options.members, count)
@@ -59,15 +58,17 @@ class HostLoop:
     """No member is run unless its prediction is used, and none is run twice."""
 
     def __init__(self, problem: Problem, key: Key, rounds: Rounds | None, watch: Watch) -> None:
-        self._problem, self._rounds, self._watch = problem, rounds, watch
-        self._fixed, self._start = prepare(begin, problem, key)()
-        self._assess = prepare(assess, problem, self._fixed)
-        self._move = prepare(move, problem, key, self._fixed)
+        self._setting, self._rounds, self._watch = problem.setting, rounds, watch
+        call = Call(one_round, (problem, key))  # so that no run is spent before a mistake shows
+        remembered(("inversion", call.signature()), lambda: trace(call).footprint)
+        self._fixed, self._start = run_once(begin, problem.prior, self._setting, key)
+        self._assess = prepare(assess, problem.forward, self._setting, self._fixed)
+        self._move = prepare(move, self._setting, key, self._fixed)
         self._earlier: tuple[str, ...] = ()
 
     def run(self, progress: bool | None) -> tuple[Members, Record]:
         """The prior's members, and the last round."""
-        options = self._problem.options
+        options = self._setting.options
         record = self._rounds and self._rounds.latest(options.max_failed)
         self._earlier = record.notes if record else ()
         total = options.method.steps and (options.method.steps + 1) * options.members
@@ -75,11 +76,11 @@ class HostLoop:
             self._watch.after_run = bar.update
             while True:
                 if record is not None:
-                    _check(self._problem, record.history)
+                    _check(options, record.history)
                     state = f"round {record.number}, misfit {record.history.misfit[-1]:.3g}"
                     bar.set_postfix_str(state, refresh=False)
                     bar.update((record.number + 1) * options.members - bar.n)
-                    if _is_finished(self._problem, record):
+                    if _is_finished(self._setting, record):
                         return self._start.ensemble, record
                 record = self._next(record)
 
@@ -100,26 +101,28 @@ class HostLoop:
         return record
 
 
-def scanned(problem: Problem, key: Key, differentiated: bool) -> tuple[Members, Assessed, Score]:
+def scanned(problem: Problem, key: Key) -> tuple[Members, Assessed, Score]:
     """The prior's members, the last round and all scores, for a fixed number of steps."""
-    fixed, start = begin(problem, key)
+    setting, options = problem.setting, problem.setting.options
+    fixed, start = begin(problem.prior, setting, key)
 
     def run(proposal: Proposal) -> Assessed:
-        return Assessed(proposal.ensemble, *assess(problem, fixed, proposal, differentiated))
+        scored = assess(problem.forward, setting, fixed, proposal, differentiated=True)
+        return Assessed(proposal.ensemble, *scored)
 
     def step(last: Assessed, number: Index) -> tuple[Assessed, tuple[Score, jax.Array]]:
-        proposal = move(problem, key, fixed, last, number)
+        proposal = move(setting, key, fixed, last, number)
         last = run(proposal)
         return last, (last.score, proposal.is_sound)
 
-    first, numbers = run(start), 1 + jnp.arange(problem.options.method.steps)
+    first, numbers = run(start), 1 + jnp.arange(options.method.steps)
     last, (scores, are_sound) = lax.scan(jax.checkpoint(step, prevent_cse=False), first, numbers)
     history = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first.score, scores)
-    most = counted(problem.options.max_failed, "member")
+    most = counted(options.max_failed, "member")
     causes = {
         _BAD_START: ~start.is_sound,
         f"`forward` failed for more than {most} in a round. {_FAILURES}": jnp.any(
-            history.replaced > problem.options.max_failed
+            history.replaced > options.max_failed
         ),
         _BAD_UPDATE: ~(jnp.all(are_sound) & finite(history.misfit)),
     }

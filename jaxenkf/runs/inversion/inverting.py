@@ -19,9 +19,9 @@ from ...replicates.compilation import run_once
 from ...replicates.identity import identify
 from .checkpoint import Rounds
 from .driver import HostLoop, scanned
-from .kernels import Assessed, assess, begin, move, stand_ins
+from .kernels import one_round, stand_ins
 from .methods import ESMDA, Method
-from .problem import Options, Problem, read_problem
+from .problem import Options, Problem, Setting, read_problem
 from .result import Flat, Inversion
 from .rounds import Record
 
@@ -76,13 +76,13 @@ def invert(
         else:
             rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
             start, record = HostLoop(problem, key, rounds, watch).run(progress)
-        return _result(problem, key, start, record)
+        return _result(problem.setting, key, start, record)
 
 
 def _transformed(
     problem: Problem, key: Key, watch: Watch, needs_host: bool
 ) -> tuple[Members, Record]:
-    method = problem.options.method
+    method = problem.setting.options.method
     if needs_host:
         raise ValueError(
             "`progress` and `checkpoint` need the host, so they cannot be used inside jit, vmap or "
@@ -93,42 +93,38 @@ def _transformed(
             f"`{type(method).__name__}` decides from its results when to stop, which it cannot do "
             "inside jit, vmap or grad. Give it `steps`, or make this call outside."
         )
-    start, last, history = run_once(scanned, problem, key, True)
+    start, last, history = run_once(scanned, problem, key)
     return start, Record(last.ensemble, last.predicted, history, watch.warnings(last))
-
-
-def _one_round(problem: Problem, key: Key) -> PyTree:
-    fixed, start = begin(problem, key)
-    return move(problem, key, fixed, Assessed(start.ensemble, *assess(problem, fixed, start)), 1)
 
 
 def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
     """`max_failed` decides only whether a run goes on, so it may be raised in between."""
-    options = problem.options
+    options = problem.setting.options
     lenient = Options(options.members, options.method, options.localization, options.members - 2)
-    problem = dataclasses.replace(problem, options=lenient)
+    setting = dataclasses.replace(problem.setting, options=lenient)
     settings = {
         "forward": problem.forward,
         "prior": problem.prior,
-        "data": problem.data.values,
-        "cov": problem.data.cov,
+        "data": setting.data.values,
+        "cov": setting.data.cov,
         "members": options.members,
         "key": key,
         "method": options.method,
         "localization": options.localization,
-        "bounds": problem.bounds and np.stack(problem.bounds),
+        "bounds": setting.bounds and np.stack(setting.bounds),
     }
-    return Rounds(folder, identify(_one_round, (problem, key), **settings))
+    arguments = Problem(problem.forward, problem.prior, setting), key
+    return Rounds(folder, identify(one_round, arguments, **settings))
 
 
-def _result(problem: Problem, key: Key, start: Members, record: Record) -> Inversion:
+def _result(setting: Setting, key: Key, start: Members, record: Record) -> Inversion:
     ensemble, predicted, history, notes = record
-    if problem.options.max_failed and (is_traced(history) or history.replaced[-1]):
-        ensemble, predicted = run_once(stand_ins, problem, key, ensemble, predicted)
-    method = problem.options.method
-    flat = Flat(ensemble, *run_once(moments, ensemble), predicted, start, problem.data.values)
+    if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
+        ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
+    method = setting.options.method
+    flat = Flat(ensemble, *run_once(moments, ensemble), predicted, start, setting.data.values)
     return Inversion(
         jax.tree.map(as_floats, flat), history.misfit, history.replaced, history.clipped,
-        method.has_settled(history), problem.layout, problem.data.layout, type(method).__name__,
+        method.has_settled(history), setting.layout, setting.data.layout, type(method).__name__,
         notes,
     )  # fmt: skip

@@ -8,18 +8,18 @@ from jaxtyping import Array, Bool, Float
 
 from ...base.checks import as_floats
 from ...base.faults import finite, is_sound
-from ...base.types import Index, PyTree, Scalar, Vector
+from ...base.types import Index, PyTree, Scalar, UserFunction, Vector
 from ...filters.analyses.evidence import whitened
 from ...filters.localization.taper import taper_of
 from ...filters.repair import failures, redraw_failed
 from ...models.calling.functions import Context, FlatFunction
 from ...models.outside.expected import Expected, expected_as, spoken_of
 from ...models.outside.simulator import External
-from ...models.priors import Gaussian
+from ...models.priors import Gaussian, Prior
 from ...numerics.covariance import Whitening, apply, sized, whitening
 from ...numerics.draws import Key, Noise, draws_from
 from ...numerics.ensembles import Members, center, covariance
-from .problem import Problem
+from .problem import Problem, Setting
 from .rounds import Round, Score
 
 Predicted = Float[Array, "members p"]
@@ -51,38 +51,40 @@ def _noise(key: Key, number: Index) -> Noise:
     return Noise(draws_from(key).replicate(0).at(number))
 
 
-def _observed(problem: Problem) -> Bool[Array, " p"]:
-    return ~jnp.isnan(problem.data.values)
+def _observed(setting: Setting) -> Bool[Array, " p"]:
+    return ~jnp.isnan(setting.data.values)
 
 
-def _failed(problem: Problem, predicted: Predicted) -> Bool[Array, " members"]:
-    return failures(jnp.where(_observed(problem)[None], predicted, 0))
+def _failed(setting: Setting, predicted: Predicted) -> Bool[Array, " members"]:
+    return failures(jnp.where(_observed(setting)[None], predicted, 0))
 
 
-def _proposal(problem: Problem, ensemble: Members, clock: Scalar, fine: Array) -> Proposal:
+def _proposal(setting: Setting, ensemble: Members, clock: Scalar, fine: Array) -> Proposal:
     clipped = jnp.int32(0)
-    if problem.bounds is not None:
-        ensemble, clipped = problem.bounds.clip(ensemble)
+    if setting.bounds is not None:
+        ensemble, clipped = setting.bounds.clip(ensemble)
     return Proposal(ensemble, clock, clipped, fine & finite(ensemble))
 
 
-def begin(problem: Problem, key: Key) -> tuple[Fixed, Proposal]:
-    options, data, zero = problem.options, problem.data, jnp.zeros(())
-    ensemble = problem.prior.members(options.members, draws_from(key).replicate(0), zero)
+def begin(prior: Prior, setting: Setting, key: Key) -> tuple[Fixed, Proposal]:
+    options, data, zero = setting.options, setting.data, jnp.zeros(())
+    ensemble = prior.members(options.members, draws_from(key).replicate(0), zero)
     symmetric = options.localization is not None and options.method.whitens_locally
     noise = whitening(sized("cov", data.cov, data.layout.size), symmetric=symmetric)
-    prior = None
-    if options.method.needs_prior and isinstance(problem.prior, Gaussian):
-        mean, cov = problem.prior.moments(zero)
-        prior = mean, whitening(cov)
+    known = None
+    if options.method.needs_prior and isinstance(prior, Gaussian):
+        mean, cov = prior.moments(zero)
+        known = mean, whitening(cov)
     elif options.method.needs_prior:
         mean, anomalies = center(ensemble)
-        prior = mean, whitening(covariance(anomalies, anomalies))
-    return Fixed(noise, prior), _proposal(problem, ensemble, zero, finite((noise, prior)))
+        known = mean, whitening(covariance(anomalies, anomalies))
+    return Fixed(noise, known), _proposal(setting, ensemble, zero, finite((noise, known)))
 
 
-def _predict(problem: Problem, ensemble: Members, differentiated: bool) -> Predicted:
-    forward, layout = problem.forward, problem.data.layout
+def _predict(
+    forward: UserFunction, setting: Setting, ensemble: Members, differentiated: bool
+) -> Predicted:
+    layout = setting.data.layout
     if isinstance(forward, External):
         forward = functools.partial(_outside, forward, expected_as(layout, "`data`"))
 
@@ -90,9 +92,9 @@ def _predict(problem: Problem, ensemble: Members, differentiated: bool) -> Predi
         with spoken_of("`data`"):
             return as_floats(layout.flatten(values, "forward(x)"))
 
-    context = Context(differentiated=differentiated, may_fail=problem.options.max_failed > 0)
+    context = Context(differentiated=differentiated, may_fail=setting.options.max_failed > 0)
     flat = FlatFunction(
-        "forward", forward, read, context, times=0, layout=problem.layout, may_be_missing=True
+        "forward", forward, read, context, times=0, layout=setting.layout, may_be_missing=True
     )
     return flat.each((), None, ensemble)
 
@@ -102,13 +104,17 @@ def _outside(forward: External, expected: Expected, x: PyTree) -> PyTree:
 
 
 def assess(
-    problem: Problem, fixed: Fixed, proposal: Proposal, differentiated: bool = False
+    forward: UserFunction,
+    setting: Setting,
+    fixed: Fixed,
+    proposal: Proposal,
+    differentiated: bool = False,
 ) -> tuple[Predicted, Score]:
     """Run `forward` once for each member, and score those that did not fail."""
-    predicted = _predict(problem, proposal.ensemble, differentiated)
-    observed, sound = _observed(problem), ~_failed(problem, predicted)
+    predicted = _predict(forward, setting, proposal.ensemble, differentiated)
+    observed, sound = _observed(setting), ~_failed(setting, predicted)
     counts = observed[None] & sound[:, None]
-    residuals = jnp.where(counts, as_floats(problem.data.values)[None] - predicted, 0)
+    residuals = jnp.where(counts, as_floats(setting.data.values)[None] - predicted, 0)
     residuals = apply(fixed.noise.inverse, residuals)
     members, size = jnp.sum(sound, dtype=float), jnp.sum(observed, dtype=float)
     each = jnp.sum(residuals**2, axis=1) / size
@@ -120,31 +126,38 @@ def assess(
     return predicted, Score(misfit, mean, stderr, proposal.clock, failed, proposal.clipped)
 
 
-def move(problem: Problem, key: Key, fixed: Fixed, last: Assessed, number: Index) -> Proposal:
+def move(setting: Setting, key: Key, fixed: Fixed, last: Assessed, number: Index) -> Proposal:
     """A member that failed is redrawn together with its prediction, which costs no run."""
-    options, observed, noise = problem.options, _observed(problem), _noise(key, number)
+    options, observed, noise = setting.options, _observed(setting), _noise(key, number)
     rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
     if options.max_failed:
         failed = failures(rows[1])
         rows = (redraw_failed(x, failed, noise) for x in rows)
     ensemble, predicted = rows
     mean, predicted = center(predicted)
-    innovation = jnp.where(observed, as_floats(problem.data.values), 0) - mean
+    innovation = jnp.where(observed, as_floats(setting.data.values), 0) - mean
     anomalies = center(ensemble)[1]
     evidence = whitened(anomalies, predicted, innovation, observed, fixed.noise, jnp.ones(()))
-    taper = taper_of(options.localization, problem.plan, problem.layout, len(observed))
+    taper = taper_of(options.localization, setting.plan, setting.layout, len(observed))
     taper = taper and taper.at(jnp.zeros(()), None, observed)
     round = Round(evidence, ensemble, last.score, noise, taper, fixed.prior)
     ensemble, step = options.method.update(round)
     fine = jnp.array(True) if taper is None else is_sound(taper.fault)
-    return _proposal(problem, ensemble, last.score.clock + step, fine)
+    return _proposal(setting, ensemble, last.score.clock + step, fine)
+
+
+def one_round(problem: Problem, key: Key) -> Proposal:
+    """Every stage once. Tracing it finds mistakes, and tells one computation from another."""
+    fixed, start = begin(problem.prior, problem.setting, key)
+    last = Assessed(start.ensemble, *assess(problem.forward, problem.setting, fixed, start))
+    return move(problem.setting, key, fixed, last, 1)
 
 
 def stand_ins(
-    problem: Problem, key: Key, ensemble: Members, predicted: Predicted
+    setting: Setting, key: Key, ensemble: Members, predicted: Predicted
 ) -> tuple[Members, Predicted]:
     """After the last round, others stand in for those that failed, so each prediction is real."""
-    failed = _failed(problem, predicted)
+    failed = _failed(setting, predicted)
     lots = _noise(key, 0).draws.stream("stand-ins").uniform(len(failed))
     others = jnp.argsort(lots + failed)[(jnp.cumsum(failed) - 1) % jnp.sum(~failed)]
     chosen = jnp.where(failed, others, jnp.arange(len(failed)))

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from ...base.checks import check_count, check_type
-from ...base.parts import Part, function_field, is_traced
+from ...base.parts import Part, function_field, is_number_list, is_traced
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction
 from ...filters.localization.gaspari_cohn import GaspariCohn
 from ...filters.localization.plan import Plan, plan_of
@@ -48,14 +48,20 @@ class Options(Part):
             )
 
 
-class Problem(Part):
-    forward: UserFunction = function_field()
-    prior: Prior
+class Setting(Part):
+    """What an update needs. Another `forward` or prior of the same form shares its program."""
+
     data: Data
     bounds: Bounds | None
     options: Options
     plan: Plan | None
     layout: Layout
+
+
+class Problem(Part):
+    forward: UserFunction = function_field()
+    prior: Prior
+    setting: Setting
 
 
 def read_problem(
@@ -69,13 +75,16 @@ def read_problem(
     if not callable(forward):
         raise TypeError(f"`forward` must be a function of one state, not {type(forward).__name__}.")
     check_type("prior", prior, Prior, "Gaussian(mean, cov) or Ensemble(array)")
-    layout, data = prior.layout, labelled(data) if isinstance(data, list) else data
+    layout, data = (
+        prior.layout,
+        labelled(data) if type(data) is list and is_number_list(data) else data,
+    )
     options.method.check(options.members, layout.size, options.localization is not None)
     flat = _read_data(data, cov)
     observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
     plan = plan_of(options.localization, layout, None, observed)
-    limits = read_bounds(bounds, layout)
-    return Problem(forward, prior, flat, limits, options, plan, layout)
+    setting = Setting(flat, read_bounds(bounds, layout), options, plan, layout)
+    return Problem(forward, prior, setting)
 
 
 def _read_data(data: PyTree, cov: Numbers) -> Data:

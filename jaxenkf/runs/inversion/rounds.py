@@ -47,7 +47,7 @@ class Record(NamedTuple):
 
 
 class Round(NamedTuple):
-    """All that an update needs. `prior` holds its mean and its whitening, for a method that asks."""
+    """All that an update needs. `prior` holds its mean and whitening, for a method that asks."""
 
     evidence: Evidence
     ensemble: Members

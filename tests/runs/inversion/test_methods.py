@@ -83,7 +83,7 @@ def test_the_sampler_stops_by_itself_and_says_when_it_was_stopped_early():
 def test_eki_stops_at_the_noise_level_or_where_it_can_do_no_better():
     fit = inverted(method=jk.EKI())
     assert fit.misfit[-1] <= 1 < fit.misfit[:-1].min()
-    assert "no posterior" in str(fit)
+    assert "no posterior" in fit.report()[0]
     for bend, warns in ((0.9, False), (9.0, True)):
         data = MATRIX @ [1, 1] + [0, bend, 0]
         fit = inverted(data=data, method=jk.EKI())
