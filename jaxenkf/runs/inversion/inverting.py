@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from ...base import storage
@@ -11,18 +10,18 @@ from ...base.parts import is_traced
 from ...base.traces import under_transformation
 from ...base.types import Numbers, PyTree, UserFunction
 from ...filters.localization.gaspari_cohn import GaspariCohn
-from ...models.outside.watch import Watch, watching
+from ...models.outside.watch import watching
 from ...models.priors import Prior
 from ...numerics.draws import Key, check_key
-from ...numerics.ensembles import Members, moments
+from ...numerics.ensembles import Members
 from ...replicates.compilation import run_once
 from ...replicates.identity import identify
 from .checkpoint import Rounds
 from .driver import HostLoop, scanned
-from .kernels import one_round, stand_ins
+from .kernels import one_round, stand_ins, summary
 from .methods import ESMDA, Method
 from .problem import Options, Problem, Setting, read_problem
-from .result import Flat, Inversion
+from .result import Checks, Flat, Inversion
 from .rounds import Record
 
 
@@ -63,27 +62,26 @@ def invert(
         checkpoint: A folder for each finished round. The same call resumes from it.
 
     Raises:
-        BreakdownError: If too many members fail, with the exception of an `external` function.
+        BreakdownError: If too many members fail. An `external` function's exception is its cause.
     """
     check_key(key)
     options = Options(members, method, localization, max_failed)
     problem = read_problem(forward, prior, data, cov, bounds, options)
     with watching(forward) as watch:
         if under_transformation():
-            start, record = _transformed(
-                problem, key, watch, bool(progress) or checkpoint is not None
-            )
+            _refuse_what_needs_the_host(method, progress, checkpoint)
+            start, last, history = run_once(scanned, problem, key)
+            record = Record(last.ensemble, last.predicted, history, watch.warnings(last))
         else:
             rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
             start, record = HostLoop(problem, key, rounds, watch).run(progress)
         return _result(problem.setting, key, start, record)
 
 
-def _transformed(
-    problem: Problem, key: Key, watch: Watch, needs_host: bool
-) -> tuple[Members, Record]:
-    method = problem.setting.options.method
-    if needs_host:
+def _refuse_what_needs_the_host(
+    method: Method, progress: bool | None, checkpoint: storage.PathLike | None
+) -> None:
+    if progress or checkpoint is not None:
         raise ValueError(
             "`progress` and `checkpoint` need the host, so they cannot be used inside jit, vmap or "
             "grad. Leave them out, or make this call outside."
@@ -93,14 +91,12 @@ def _transformed(
             f"`{type(method).__name__}` decides from its results when to stop, which it cannot do "
             "inside jit, vmap or grad. Give it `steps`, or make this call outside."
         )
-    start, last, history = run_once(scanned, problem, key)
-    return start, Record(last.ensemble, last.predicted, history, watch.warnings(last))
 
 
 def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
     """`max_failed` decides only whether a run goes on, so it may be raised in between."""
     options = problem.setting.options
-    lenient = Options(options.members, options.method, options.localization, options.members - 2)
+    lenient = dataclasses.replace(options, max_failed=options.members - 2)
     setting = dataclasses.replace(problem.setting, options=lenient)
     settings = {
         "forward": problem.forward,
@@ -122,9 +118,8 @@ def _result(setting: Setting, key: Key, start: Members, record: Record) -> Inver
     if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
         ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
     method = setting.options.method
-    flat = Flat(ensemble, *run_once(moments, ensemble), predicted, start, setting.data.values)
-    return Inversion(
-        jax.tree.map(as_floats, flat), history.misfit, history.replaced, history.clipped,
-        method.has_settled(history), setting.layout, setting.data.layout, type(method).__name__,
-        notes,
-    )  # fmt: skip
+    mean, variance, stuck = run_once(summary, setting.bounds, ensemble)
+    flat = Flat(*map(as_floats, (ensemble, mean, variance, predicted, start, setting.data.values)))
+    checks = Checks(method.has_settled(history), history.precise.all(), stuck)
+    counts, layouts = (history.replaced, history.clipped), (setting.layout, setting.data.layout)
+    return Inversion(flat, history.misfit, *counts, checks, *layouts, type(method).__name__, notes)

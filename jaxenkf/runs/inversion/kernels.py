@@ -10,17 +10,19 @@ from ...base.checks import as_floats
 from ...base.faults import finite, is_sound
 from ...base.types import Index, PyTree, Scalar, UserFunction, Vector
 from ...filters.analyses.evidence import whitened
+from ...filters.analyses.precision import resolves
 from ...filters.localization.taper import taper_of
 from ...filters.repair import failures, redraw_failed
+from ...models.bounds import Bounds
 from ...models.calling.functions import Context, FlatFunction
 from ...models.outside.expected import Expected, expected_as, spoken_of
 from ...models.outside.simulator import External
 from ...models.priors import Gaussian, Prior
-from ...numerics.covariance import Whitening, apply, sized, whitening
+from ...numerics.covariance import Whitening, apply, sized, variances, whitening
 from ...numerics.draws import Key, Noise, draws_from
-from ...numerics.ensembles import Members, center, covariance
+from ...numerics.ensembles import Members, center, covariance, moments
 from .problem import Problem, Setting
-from .rounds import Round, Score
+from .rounds import Moved, Round, Score
 
 Predicted = Float[Array, "members p"]
 
@@ -38,6 +40,7 @@ class Proposal(NamedTuple):
     ensemble: Members
     clock: Scalar
     clipped: Index
+    precise: Bool[Array, ""]
     is_sound: Bool[Array, ""]
 
 
@@ -59,11 +62,11 @@ def _failed(setting: Setting, predicted: Predicted) -> Bool[Array, " members"]:
     return failures(jnp.where(_observed(setting)[None], predicted, 0))
 
 
-def _proposal(setting: Setting, ensemble: Members, clock: Scalar, fine: Array) -> Proposal:
-    clipped = jnp.int32(0)
+def _proposal(setting: Setting, moved: Moved, clock: Scalar, fine: Array) -> Proposal:
+    (ensemble, step, precise), clipped = moved, jnp.int32(0)
     if setting.bounds is not None:
         ensemble, clipped = setting.bounds.clip(ensemble)
-    return Proposal(ensemble, clock, clipped, fine & finite(ensemble))
+    return Proposal(ensemble, clock + step, clipped, jnp.asarray(precise), fine & finite(ensemble))
 
 
 def begin(prior: Prior, setting: Setting, key: Key) -> tuple[Fixed, Proposal]:
@@ -78,7 +81,8 @@ def begin(prior: Prior, setting: Setting, key: Key) -> tuple[Fixed, Proposal]:
     elif options.method.needs_prior:
         mean, anomalies = center(ensemble)
         known = mean, whitening(covariance(anomalies, anomalies))
-    return Fixed(noise, known), _proposal(setting, ensemble, zero, finite((noise, known)))
+    start = Moved(ensemble, zero, resolves(as_floats(data.values), variances(noise.cov)))
+    return Fixed(noise, known), _proposal(setting, start, zero, finite((noise, known)))
 
 
 def _predict(
@@ -123,7 +127,8 @@ def assess(
     stderr = 1.25 * jnp.sum(jnp.where(sound, jnp.abs(each - mean), 0)) / members**1.5
     misfit = jnp.sum((jnp.sum(residuals, axis=0) / members) ** 2) / size
     failed = jnp.sum(~sound, dtype=jnp.int32)
-    return predicted, Score(misfit, mean, stderr, proposal.clock, failed, proposal.clipped)
+    _, clock, clipped, precise, _ = proposal
+    return predicted, Score(misfit, mean, stderr, clock, failed, clipped, precise)
 
 
 def move(setting: Setting, key: Key, fixed: Fixed, last: Assessed, number: Index) -> Proposal:
@@ -141,9 +146,8 @@ def move(setting: Setting, key: Key, fixed: Fixed, last: Assessed, number: Index
     taper = taper_of(options.localization, setting.plan, setting.layout, len(observed))
     taper = taper and taper.at(jnp.zeros(()), None, observed)
     round = Round(evidence, ensemble, last.score, noise, taper, fixed.prior)
-    ensemble, step = options.method.update(round)
     fine = jnp.array(True) if taper is None else is_sound(taper.fault)
-    return _proposal(setting, ensemble, last.score.clock + step, fine)
+    return _proposal(setting, options.method.update(round), last.score.clock, fine)
 
 
 def one_round(problem: Problem, key: Key) -> Proposal:
@@ -151,6 +155,16 @@ def one_round(problem: Problem, key: Key) -> Proposal:
     fixed, start = begin(problem.prior, problem.setting, key)
     last = Assessed(start.ensemble, *assess(problem.forward, problem.setting, fixed, start))
     return move(problem.setting, key, fixed, last, 1)
+
+
+def summary(bounds: Bounds | None, ensemble: Members) -> tuple[Vector, Vector, Index]:
+    """The mean, the variance, and how many parameters have every member on one bound."""
+    mean, variance = moments(ensemble)
+    if bounds is None:
+        return mean, variance, jnp.int32(0)
+    low, high = map(as_floats, bounds)
+    stuck = (variance == 0) & ((mean == low) != (mean == high))
+    return mean, variance, jnp.sum(stuck, dtype=jnp.int32)
 
 
 def stand_ins(

@@ -1,7 +1,8 @@
 """The methods that take in the data a part at a time, each part by a filter's analysis."""
 
 import abc
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,19 +12,28 @@ from scipy.special import chdtri
 from ...base.checks import check_count, check_type
 from ...base.parts import Part
 from ...base.types import Flag, Scalar
-from ...filters.analyses.kinds import Analysis, PerturbedObs
+from ...filters.analyses.kinds import ETKF, Analysis, PerturbedObs
+from ...filters.analyses.precision import is_precise
 from ...filters.updating import mixed
-from ...numerics.ensembles import Members, variance
-from .rounds import Round, Score, weighted
+from ...numerics.ensembles import variance
+from .rounds import Moved, Round, Score, weighted
 
 _MOST_ROUNDS = 30
 _MOST_WEIGHT = 1e4  # beyond it the spread would soon be rounding error
+_MOST_TAPERED_DATA = 5000  # a tapered gain factors a matrix of this size squared
 _STALLED = 0.99  # of the misfit before
 
 
 def largest_plausible_misfit(count: int) -> float:
     """What noise alone exceeds once in 10,000 times, and at least a half more than its mean."""
     return max(float(chdtri(count, 1e-4)) / count, 1.5)
+
+
+class Sizes(NamedTuple):
+    members: int
+    parameters: int
+    data: int
+    is_localized: bool
 
 
 class Method(Part):
@@ -33,15 +43,16 @@ class Method(Part):
     needs_prior: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def update(self, round: Round) -> tuple[Members, Scalar]:
-        """The next ensemble, and by how much the clock has moved."""
+    def update(self, round: Round) -> Moved:
+        """The next round's members."""
 
     @property
     def whitens_locally(self) -> bool:
         return False
 
-    def check(self, members: int, dimension: int, is_localized: bool) -> None:
-        """Refuse a problem that the method cannot solve."""
+    def suited_to(self, sizes: Sizes) -> Self:
+        """The method with its defaults chosen, or an error if it cannot solve such a problem."""
+        return self
 
     def is_finished(self, history: Score, members: int, count: int) -> bool:
         """With `steps=None`: whether to stop after these rounds, on `count` data."""
@@ -55,23 +66,33 @@ class Method(Part):
 class Tempered(Method):
     """Each round is one analysis, with the noise covariance divided by that round's weight."""
 
-    analysis: eqx.AbstractVar[Analysis]
+    analysis: eqx.AbstractVar[Analysis | None]
 
     def __check_init__(self) -> None:
-        check_type("analysis", self.analysis, Analysis, "PerturbedObs(), DEnKF() or ETKF()")
+        if self.analysis is not None:
+            check_type("analysis", self.analysis, Analysis, "PerturbedObs(), DEnKF() or ETKF()")
+
+    def suited_to(self, sizes: Sizes) -> Self:
+        is_large = sizes.is_localized and sizes.data > _MOST_TAPERED_DATA
+        default = ETKF() if is_large else PerturbedObs(center=True)
+        return dataclasses.replace(self, analysis=self.analysis or default)
 
     @abc.abstractmethod
     def weight(self, round: Round) -> Scalar: ...
 
     @property
     def whitens_locally(self) -> bool:
-        return self.analysis.whitens_locally
+        return self.analysis is not None and self.analysis.whitens_locally
 
-    def update(self, round: Round) -> tuple[Members, Scalar]:
+    def update(self, round: Round) -> Moved:
+        assert self.analysis is not None
         weight = self.weight(round)
-        update = self.analysis.update(weighted(round.evidence, weight), round.noise, round.taper)
-        mixing = self.analysis.mixing(round.noise, len(round.ensemble))
-        return mixed(mixing, round.ensemble + update.increment, jnp.array(True)), weight
+        evidence = weighted(round.evidence, weight)
+        increment, misfit = self.analysis.update(evidence, round.noise, round.taper)
+        analysed = round.ensemble + increment
+        precise = is_precise(self.analysis, evidence, analysed, misfit, round.taper)
+        mixing = self.analysis.mixing(round.noise, len(analysed))
+        return Moved(mixed(mixing, analysed, jnp.array(True)), weight, precise)
 
 
 class ESMDA(Tempered):
@@ -82,11 +103,12 @@ class ESMDA(Tempered):
 
     Attributes:
         steps: The number of rounds. More follow a nonlinear `forward` better.
-        analysis: Any analysis of the filters. `ETKF()` adds no sampling noise of its own.
+        analysis: Any analysis of the filters. By default `PerturbedObs(center=True)`, or `ETKF()`
+            if more than 5,000 data are localized.
     """
 
     steps: int = eqx.field(default=4, static=True)
-    analysis: Analysis = PerturbedObs(center=True)
+    analysis: Analysis | None = None
 
     def __check_init__(self) -> None:
         check_count("steps", self.steps)
@@ -103,11 +125,11 @@ class EKI(Tempered):
     Attributes:
         steps: The number of rounds. By default it stops at the noise level: when the misfit is 1
             or less, or has stopped falling.
-        analysis: Any analysis of the filters.
+        analysis: Any analysis of the filters, with the default of `ESMDA`.
     """
 
     steps: int | None = eqx.field(default=None, static=True)
-    analysis: Analysis = PerturbedObs(center=True)
+    analysis: Analysis | None = None
 
     def __check_init__(self) -> None:
         if self.steps is not None:
@@ -118,6 +140,9 @@ class EKI(Tempered):
         spread = jnp.sum(variance(round.evidence.predicted))
         gentle = 1 / jnp.maximum(jnp.minimum(round.score.member_misfit, spread), 1 / _MOST_WEIGHT)
         return jnp.minimum(jnp.maximum(gentle, 2 * round.score.clock), _MOST_WEIGHT)
+
+    def update(self, round: Round) -> Moved:
+        return super().update(round)._replace(precise=True)  # its spread is meant to collapse
 
     def is_finished(self, history: Score, members: int, count: int) -> bool:
         misfit = np.asarray(history.misfit)

@@ -1,5 +1,7 @@
 """The arguments of `invert`, read and checked once."""
 
+import dataclasses
+
 import equinox as eqx
 import numpy as np
 
@@ -16,7 +18,7 @@ from ...records.containers import carried, labelled
 from ...records.forms import read_form
 from ...records.layout import Layout
 from ...records.leaves import library
-from .methods import Method
+from .methods import Method, Sizes
 
 
 class Data(Part):
@@ -79,8 +81,9 @@ def read_problem(
         prior.layout,
         labelled(data) if type(data) is list and is_number_list(data) else data,
     )
-    options.method.check(options.members, layout.size, options.localization is not None)
     flat = _read_data(data, cov)
+    sizes = Sizes(options.members, layout.size, flat.layout.size, options.localization is not None)
+    options = dataclasses.replace(options, method=options.method.suited_to(sizes))
     observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
     plan = plan_of(options.localization, layout, None, observed)
     setting = Setting(flat, read_bounds(bounds, layout), options, plan, layout)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from ...base.faults import Doubt, doubted
 from ...base.results import Report, Table, counted, draw, plus_minus
-from ...base.types import AnyArray, Flag, PyTree, State
+from ...base.types import AnyArray, Flag, Index, PyTree, State
 from ...records.datasets import Export
 from ...records.files.stored import Stored
 from ...records.layout import Layout
@@ -32,6 +33,14 @@ class Flat(NamedTuple):
     data: AnyArray
 
 
+class Checks(NamedTuple):
+    """What the warnings are made from. `stuck` counts parameters with all members on a bound."""
+
+    settled: Flag
+    precise: Flag
+    stuck: Index
+
+
 class Inversion(Stored):
     """The result of `invert`. Parameters have the prior's form, and predictions the data's.
 
@@ -48,7 +57,7 @@ class Inversion(Stored):
     misfit: AnyArray
     replaced: AnyArray
     clipped: AnyArray
-    settled: Flag
+    checks: Checks
     layout: Layout
     data_layout: Layout
     method: str = eqx.field(static=True)
@@ -97,12 +106,19 @@ class Inversion(Stored):
                 f"{limit:.3g}. Take more `steps` or `members`, widen the prior, or add the "
                 "model's own error to `cov`."
             )
-        if not np.all(self.settled):
+        if not np.all(self.checks.settled):
             found.append(
                 "The sampler has not settled, so its ensemble is not yet a sample of the "
                 "posterior. Give it more `steps`, or a prior that is nearer to the data."
             )
-        return (*found, *self.notes)
+        if stuck := int(np.max(self.checks.stuck)):
+            found.append(
+                f"Every member lies on a bound for {counted(stuck, 'parameter')}, and an ensemble "
+                "with no spread cannot leave it. Widen the `bounds`, keep the prior inside them, "
+                "or fit a transformed parameter, such as a logarithm."
+            )
+        rounding = doubted(np.where(np.all(self.checks.precise), 0, int(Doubt.PRECISION)))
+        return (*found, *rounding, *self.notes)
 
     def names(self, most: int | None = None) -> list[str]:
         """Of the first parameters, in the flat order."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...base.types import AnyArray, Scalar, Vector
+from ...base.types import AnyArray, Flag, Scalar, Vector
 from ...filters.analyses.evidence import Evidence
 from ...filters.localization.taper import Taper
 from ...numerics.covariance import Whitening
@@ -22,6 +22,7 @@ class Score(NamedTuple):
         clock: The sum of the weights that the data have had so far, or the sampler's time.
         replaced: How many members failed.
         clipped: How many values were put back inside the bounds.
+        precise: Whether the update that led here kept its digits.
     """
 
     misfit: AnyArray
@@ -30,6 +31,7 @@ class Score(NamedTuple):
     clock: AnyArray
     replaced: AnyArray
     clipped: AnyArray
+    precise: AnyArray
 
 
 class Record(NamedTuple):
@@ -55,6 +57,14 @@ class Round(NamedTuple):
     noise: Noise
     taper: Taper | None
     prior: tuple[Vector, Whitening] | None
+
+
+class Moved(NamedTuple):
+    """An updated ensemble, how far the clock has gone on, and whether rounding stayed small."""
+
+    ensemble: Members
+    step: Scalar
+    precise: Flag
 
 
 def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:

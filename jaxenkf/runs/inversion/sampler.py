@@ -7,19 +7,20 @@ posterior as it is for any step size, and its solve is a Kalman update.
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ...base.checks import check_count, check_scalar
-from ...base.types import Flag, Scalar
+from ...base.types import Flag
 from ...filters.analyses.evidence import Evidence
 from ...filters.analyses.gain import kalman_update
+from ...filters.analyses.kinds import UnperturbedObs
+from ...filters.analyses.precision import is_precise
 from ...numerics.covariance import apply
-from ...numerics.ensembles import Members
-from .methods import Method
-from .rounds import Round, Score, weighted
+from .methods import Method, Sizes
+from .rounds import Moved, Round, Score, weighted
 
 _MOST_ROUNDS = 300
 _MEMORY = 3.0  # of the sampler's time, in which all but a twentieth of a start is forgotten
@@ -46,7 +47,8 @@ class EKS(Method):
             check_count("steps", self.steps)
         check_scalar("step_size", self.step_size, 0, 1)
 
-    def check(self, members: int, dimension: int, is_localized: bool) -> None:
+    def suited_to(self, sizes: Sizes) -> Self:
+        members, dimension, _, is_localized = sizes
         if is_localized:
             raise ValueError(
                 "`EKS` takes no `localization`, since a tapered ensemble would not sample the "
@@ -57,8 +59,9 @@ class EKS(Method):
                 f"`EKS` needs at least {dimension + 2} `members` for {dimension} parameters, not "
                 f"{members}: fewer never leave the space that they span. Add some, or use ESMDA."
             )
+        return self
 
-    def update(self, round: Round) -> tuple[Members, Scalar]:
+    def update(self, round: Round) -> Moved:
         anomalies, predicted, innovation, _ = _with_prior(round)
         members, dimension = anomalies.shape
         basis = jnp.linalg.qr(anomalies)[0]
@@ -71,8 +74,9 @@ class EKS(Method):
         kicks += step * (dimension + 1) / (members - 1) * basis
         evidence = weighted(Evidence(anomalies, basis @ slopes, innovation), step / 2)
         innovations = jnp.sqrt(step / 2) * (2 * (innovation[None] - predicted) - kicks @ slopes)
-        increment = kicks @ (basis.T @ anomalies) + kalman_update(evidence, innovations).increment
-        return round.ensemble + increment, step
+        increment, misfit = kalman_update(evidence, innovations)
+        ensemble = round.ensemble + kicks @ (basis.T @ anomalies) + increment
+        return Moved(ensemble, step, is_precise(UnperturbedObs(), evidence, ensemble, misfit, None))
 
     def is_finished(self, history: Score, members: int, count: int) -> bool:
         # What is left of the start must fall below the ensemble's sampling error.

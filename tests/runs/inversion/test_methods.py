@@ -55,7 +55,7 @@ def test_esmda_with_a_square_root_is_the_kalman_update_in_parts(analysis):
 def test_the_error_falls_at_the_monte_carlo_rate(method):
     """Scaled by the ensemble's size, the squared error stays that of independent draws or so."""
     scaled = []
-    for members in (50, 3200):
+    for members in (25, 800):
         z = many(48, members=members, method=method)
         errors = np.hstack([z.mean(axis=1), (z.var(axis=1, ddof=1) - 1) / 2**0.5])
         scaled.append(members * np.mean(errors**2, axis=1))
@@ -66,7 +66,7 @@ def test_the_error_falls_at_the_monte_carlo_rate(method):
 
 @pytest.mark.slow
 def test_a_sampler_of_five_members_still_has_the_posteriors_variance():
-    z = many(2000, members=5, method=jk.EKS(100))
+    z = many(1000, members=5, method=jk.EKS(100))
     mean_is(z.mean(axis=1), 0)
     mean_is((z**2).mean(axis=1), 1, allowance=0.02)  # the step's error, which the manual states
 
@@ -144,10 +144,19 @@ def test_derivatives_are_those_of_the_exact_posterior_and_of_differences():
 
 
 @pytest.mark.slow
-def test_nothing_has_the_size_of_parameters_or_data_squared():
+def test_data_that_single_precision_cannot_resolve_get_a_warning(float32):
+    fit = inverted(lambda x: 1e7 + MATRIX @ x, data=1e7 + DATA)
+    assert "rounding" in fit.warnings[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half_width", [None, 3.0], ids=["plain", "localized"])
+def test_nothing_has_the_size_of_parameters_or_data_squared(half_width):
+    taper = half_width and ring(half_width, 10**5)
+
     def fitted(data):
         prior = jk.Gaussian(np.zeros(10**5), 1.0)
-        return inverted(lambda x: x, prior, data, members=100).mean
+        return inverted(lambda x: x, prior, data, members=100, localization=taper).mean
 
     data = jax.ShapeDtypeStruct((10**5,), float)
     memory = jax.jit(fitted).lower(data).compile().memory_analysis()

@@ -63,10 +63,12 @@ def test_too_many_failures_stop_it_with_the_simulators_exception(simulator):
 
 @pytest.mark.slow
 def test_bounds_hold_for_every_run(simulator):
-    fit = inverted(simulator, bounds=([-np.inf, 0.7], [1, np.inf]))
+    fit = inverted(simulator, bounds=(None, [1, 0.7]))
     seen = np.reshape(COUNTED.seen, (5, 20, 2))
-    assert (seen[..., 0].max(), seen[..., 1].min()) == (1, 0.7)
+    assert seen.max(axis=(0, 1)).tolist() == [1, 0.7]
     assert (fit.clipped == (seen == [1, 0.7]).sum(axis=(1, 2))).all()
+    assert fit.warnings == ()
+    assert "on a bound for 1 parameter" in inverted(simulator, bounds=(None, [1, -9])).warnings[-1]
 
 
 @pytest.mark.slow
