@@ -2,14 +2,13 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ...base import storage
-from ...replicates.checkpoint import Checkpoint
-from ...replicates.identity import Identity, require_same
+from ...replicates.checkpoint import make_checkpoint_folder
+from ...replicates.identity.computation import Identity, require_same
 from .rounds import Record, Score
 
 _KIND = "inversion round"
@@ -28,8 +27,7 @@ class Rounds:
 
     def latest(self, max_failed: int) -> Record | None:
         """A round with too many failures is run again, since their cause may have passed."""
-        Checkpoint(self.folder, self._identity).open()  # writable, and not some study's
-        _remove(self.folder.glob(f".round-*{storage.TEMPORARY_SUFFIX}"))
+        make_checkpoint_folder(self.folder, ".round-*")
         for path in self._files():
             try:
                 header, arrays = storage.read(path, _KIND)
@@ -49,10 +47,6 @@ class Rounds:
         path = self.folder / f"round-{record.number:04d}.npz"
         storage.write_atomically(path, storage.to_bytes(_KIND, header, arrays))
         files = self._files()
-        _remove(files[files.index(path) + _KEPT :])
-
-
-def _remove(paths: Iterable[Path]) -> None:
-    for path in paths:
-        with contextlib.suppress(OSError):
-            path.unlink()
+        for old in files[files.index(path) + _KEPT :]:
+            with contextlib.suppress(OSError):
+                old.unlink()

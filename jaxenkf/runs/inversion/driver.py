@@ -12,7 +12,8 @@ from ...base.types import Index
 from ...models.outside.watch import Watch
 from ...numerics.draws import Key
 from ...numerics.ensembles import Members
-from ...replicates.compilation import Call, prepare, remembered, run_once, trace
+from ...replicates.calls import Call
+from ...replicates.compilation import prepare, remembered, run_once, trace
 from ...replicates.progress import progress_bar
 from .checkpoint import Rounds
 from .kernels import Assessed, Proposal, assess, begin, move, one_round
@@ -60,7 +61,9 @@ class HostLoop:
     def __init__(self, problem: Problem, key: Key, rounds: Rounds | None, watch: Watch) -> None:
         self._setting, self._rounds, self._watch = problem.setting, rounds, watch
         call = Call(one_round, (problem, key))  # so that no run is spent before a mistake shows
-        remembered(("inversion", call.signature()), lambda: trace(call).footprint)
+        remembered(
+            ("inversion", call.signature()), lambda: trace(call.recipe, call.arrays).footprint
+        )
         self._fixed, self._start = run_once(begin, problem.prior, self._setting, key)
         self._assess = prepare(assess, problem.forward, self._setting, self._fixed)
         self._move = prepare(move, self._setting, key, self._fixed)

@@ -15,7 +15,7 @@ from ...models.priors import Prior
 from ...numerics.draws import Key, check_key
 from ...numerics.ensembles import Members
 from ...replicates.compilation import run_once
-from ...replicates.identity import identify
+from ...replicates.identity.computation import identify
 from .checkpoint import Rounds
 from .driver import HostLoop, scanned
 from .kernels import one_round, stand_ins, summary

@@ -122,9 +122,7 @@ class Inversion(Stored):
 
     def names(self, most: int | None = None) -> list[str]:
         """Of the first parameters, in the flat order."""
-        labels = self.layout.names
-        names = _by_place(self.layout) if labels is None else map(str, labels)
-        return list(itertools.islice(names, most))
+        return list(itertools.islice(_names(self.layout), most))
 
     def report(self) -> Report:
         misfit, members = _first(self.misfit, 1), np.shape(self.flat.ensemble)[-2]
@@ -185,13 +183,12 @@ class Inversion(Stored):
         return export.dataset(self.warnings).assign_coords(round=range(self.misfit.shape[-1]))
 
 
-def _by_place(layout: Layout) -> Iterator[str]:
+def _names(layout: Layout) -> Iterator[str]:
     """Such as `rate`, `field[2, 0]` or `wave[1].imag`."""
     for leaf in layout.leaves:
         for part in (".real", ".imag") if leaf.is_complex else ("",):
             for cell in leaf.mask.kept if leaf.mask else range(leaf.cells):
-                place = [int(index) for index in np.unravel_index(cell, leaf.shape)]
-                yield f"{leaf.name or 'x'}{place or ''}{part}"
+                yield leaf.title_of(tuple(map(int, np.unravel_index(cell, leaf.shape)))) + part
 
 
 def _first(array: AnyArray, axes: int) -> np.ndarray:

@@ -146,7 +146,7 @@ def test_derivatives_are_those_of_the_exact_posterior_and_of_differences():
 @pytest.mark.slow
 def test_data_that_single_precision_cannot_resolve_get_a_warning(float32):
     fit = inverted(lambda x: 1e7 + MATRIX @ x, data=1e7 + DATA)
-    assert "rounding" in fit.warnings[-1]
+    assert "Use float64" in fit.warnings[-1]
 
 
 @pytest.mark.slow

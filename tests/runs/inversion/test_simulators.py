@@ -68,7 +68,7 @@ def test_bounds_hold_for_every_run(simulator):
     assert seen.max(axis=(0, 1)).tolist() == [1, 0.7]
     assert (fit.clipped == (seen == [1, 0.7]).sum(axis=(1, 2))).all()
     assert fit.warnings == ()
-    assert "on a bound for 1 parameter" in inverted(simulator, bounds=(None, [1, -9])).warnings[-1]
+    assert "on a bound for 2 parameters" in inverted(simulator, bounds=(None, [1, -9])).warnings[-1]
 
 
 @pytest.mark.slow
