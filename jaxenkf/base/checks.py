@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .parts import is_traced
-from .types import Numbers, PyTree, UserFunction
+from .types import Numbers
 
 
 def plain(value: Numbers) -> np.ndarray:
@@ -96,19 +96,3 @@ def check_callable(name: str, value: object, signature: str) -> None:
             f"`{name}` must be a function of {signature}, not {type(value).__name__}. "
             "For a matrix, write Linear(matrix)."
         )
-
-
-def call(name: str, function: UserFunction, *arguments: PyTree) -> Float[Array, "..."]:
-    """Call a user's function while tracing, and name it if it cannot be traced."""
-    try:
-        result = function(*arguments)
-        if jnp.iscomplexobj(jnp.asarray(result)):
-            raise TypeError("it returned complex numbers")
-        return as_floats(result)
-    except (TypeError, ValueError, IndexError, jax.errors.JAXTypeError) as error:
-        shapes = ", ".join(str(jnp.shape(argument)) for argument in arguments)
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise (ValueError if isinstance(error, ValueError) else TypeError)(
-            f"`{name}` failed on arguments of shapes {shapes}: {reason.rstrip('.')}. Write it "
-            "with jax.numpy, for one time and one state of the prior's dimension."
-        ) from error

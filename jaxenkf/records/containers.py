@@ -9,16 +9,9 @@ import jax
 import numpy as np
 
 from ..base.checks import plain
-from ..base.parts import Part, Static
+from ..base.parts import Part, Static, Wrapper, hide_function
 from ..base.types import AnyArray, Numbers, PyTree
 from .labels import Coordinate, Index, Labels, Mask, reordered
-
-try:
-    from ..base.parts import Wrapper, hide_function
-except ImportError:
-    from ..base.parts import _hide_function as hide_function
-
-    class Wrapper: ...
 
 
 class _NoKey:

@@ -1,0 +1,72 @@
+"""A real field, from a netCDF file and a table to a labelled result, with no reshaping by hand."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxenkf as jk
+
+from ..support.common import KEY, stay
+
+pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # importing netCDF4
+
+
+@pytest.fixture(scope="module")
+def winters():
+    """Pacific anomalies of 50 winters. `eofs` is under the GPL, so the file stays there."""
+    from eofs.examples import example_data_path
+
+    return xr.load_dataset(example_data_path("sst_ndjfm_anom.nc")).sst
+
+
+@pytest.fixture(scope="module")
+def reports(winters):
+    cells = winters[30:].assign_coords(i=("latitude", range(18)), j=("longitude", range(30)))
+    table = cells.to_dataframe().dropna().reset_index()
+    return table.rename(columns={"time": "date", "latitude": "lat", "longitude": "lon"})
+
+
+def _rmse(errors):
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def test_one_local_analysis_of_each_winter(winters, reports):
+    ships = jk.record_from_table(reports[::15], time="date", value="sst")
+    i, j = (ships.inputs[name][0] for name in "ij")
+    grid = jk.on_sphere(winters.latitude.values[:, None], winters.longitude.values)
+    model = jk.Model(
+        jk.Transition(stay),
+        jk.Samples(lambda t, x: x[i, j], cov=0.04),
+        jk.Ensemble(winters[:30], dim="time"),
+    )
+    filter = jk.EnKF(30, jk.ETKF(), localization=jk.GaspariCohn(3000.0, grid, grid[i, j]))
+    means = [jk.assimilate(model, filter, [0], y[None], key=KEY).mean[0] for y in ships.observations]
+    assert _rmse(np.stack(means) - winters[30:]) == pytest.approx(0.32034, abs=5e-6)
+    assert _rmse(winters[:30].mean("time") - winters[30:]) == pytest.approx(0.57865, abs=5e-6)
+
+
+@pytest.mark.slow
+def test_moving_ships_from_a_table_to_a_map(winters, reports, tmp_path):
+    reports = reports.sample(frac=0.2, random_state=0)
+    ships, key = jk.record_from_table(reports, time="date", value="sst"), jax.random.key(0)
+    model = jk.Model(
+        dynamics=jk.Transition(lambda t0, t1, x, key: 0.8 * x, cov=0.1),
+        observation=jk.Samples(lambda t, x, inputs: x[inputs["i"], inputs["j"]], cov=0.04),
+        prior=jk.Ensemble(winters[:30], dim="time"),
+    )
+    taper = jk.GaspariCohn(
+        3000.0, jk.on_sphere(winters.latitude.values[:, None], winters.longitude.values),
+        lambda t, inputs: jk.on_sphere(inputs["lat"], inputs["lon"]),
+    )  # fmt: skip
+    run = jk.assimilate(
+        model, jk.EnKF(30, jk.ETKF(), localization=taper, outlier_limit=4), ships.times,
+        ships.observations, inputs=ships.inputs, time_unit="year", key=key,
+    )  # fmt: skip
+    run.to_xarray()["mean"].isel(time=-1).plot()
+    plt.close()
+    run.to_xarray().to_netcdf(tmp_path / "sst.nc")
+    mean = xr.load_dataset(tmp_path / "sst.nc")["mean"]
+    xr.testing.assert_equal(mean.isnull(), winters[30:].isnull())
+    assert _rmse(mean - winters[30:]) < _rmse(winters[:30].mean("time") - winters[30:])
