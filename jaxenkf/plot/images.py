@@ -29,6 +29,15 @@ def time_axis(series: Series) -> np.ndarray:
     return np.reshape(series.times, (-1, np.shape(series.times)[-1]))[0]
 
 
+def over_time(ax: Drawn, name: str) -> Drawn:
+    """Label the axes. Dates are written short, since whole ones run into each other."""
+    from matplotlib import dates
+
+    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return finish(ax, "time", name)
+
+
 def _colours(values: np.ndarray, signed: bool) -> dict[str, object]:
     from matplotlib import colormaps
 
@@ -48,7 +57,7 @@ def _mesh(ax: Drawn, x: np.ndarray, y: np.ndarray, values: np.ndarray, picture: 
 
 def space_time(ax: Drawn, series: Series, picture: Picture, name: str = "component") -> Drawn:
     _mesh(ax, time_axis(series), np.arange(picture.values.shape[1]), picture.values.T, picture)
-    return finish(ax, "time", name)
+    return over_time(ax, name)
 
 
 def _axis(leaf: Leaf, axis: int) -> tuple[np.ndarray | None, str]:

@@ -8,9 +8,9 @@ from ..filters.stages import Diagnostics
 from ..records.series import Series
 from ..runs.results import Estimate, Run, Shown, View
 from ..runs.simulation_result import Simulation
-from .images import Picture, image, space_time, time_axis
+from .images import Picture, image, over_time, space_time, time_axis
 from .selection import MOST_LINES, Selection, place_of, select
-from .style import GREY, Z95, Canvas, Drawn, axes, check_index, colour, finish, show_warnings
+from .style import GREY, Z95, Canvas, Drawn, axes, check_index, colour, show_warnings
 
 _REJECTED = {"color": "#A32000", "linestyle": "none", "marker": "x", "markersize": 5}
 
@@ -91,7 +91,7 @@ def _band(
         ax.plot(times, points, ".", color=GREY, markersize=4, label="observations")
     if isinstance(estimate, Run):
         _mark_rejected(ax, estimate, selection, points, np.ndim(observations) > 1)
-    return finish(ax, "time", _quantity(selection, selection.leaf.title_of(selection.cell)))
+    return over_time(ax, _quantity(selection, selection.leaf.title_of(selection.cell)))
 
 
 def _mark_rejected(
@@ -104,7 +104,7 @@ def _mark_rejected(
         if (rows := rejected[:, selection.cell[0] if width > 1 else 0]).any():
             ax.plot(times[rows], points[rows], label="rejected", **_REJECTED)
     elif (rows := rejected.any(axis=1)).any():
-        style = _REJECTED | {"marker": "|", "transform": ax.get_xaxis_transform()}
+        style = _REJECTED | {"marker": "|", "markersize": 12, "transform": ax.get_xaxis_transform()}
         ax.plot(times[rows], np.full(rows.sum(), 0.02), label="a value was rejected", **style)
 
 
@@ -118,7 +118,7 @@ def _(simulation: Simulation, ax: Canvas, *, view: View) -> Drawn:
         cell = selection.cell + index
         label, shade = selection.leaf.title_of(cell), colour(cell[-1] if cell else 0)
         ax.plot(time_axis(simulation), states[:, *index], color=shade, label=label)
-    return _annotated(finish(ax, "time", name), simulation, view.replicate)
+    return _annotated(over_time(ax, name), simulation, view.replicate)
 
 
 @draw.register
@@ -150,4 +150,4 @@ def _(rows: Diagnostics, ax: Canvas, *, run: Run, view: View) -> Drawn:
         ax.plot(
             times[marked.nonzero()[0]], heights[:, columns][marked], label="rejected", **_REJECTED
         )
-    return _annotated(finish(ax, "time", ax.get_ylabel()), run, view.replicate)
+    return _annotated(over_time(ax, ax.get_ylabel()), run, view.replicate)

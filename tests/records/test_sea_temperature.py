@@ -42,7 +42,9 @@ def test_one_local_analysis_of_each_winter(winters, reports):
         jk.Ensemble(winters[:30], dim="time"),
     )
     filter = jk.EnKF(30, jk.ETKF(), localization=jk.GaspariCohn(3000.0, grid, grid[i, j]))
-    means = [jk.assimilate(model, filter, [0], y[None], key=KEY).mean[0] for y in ships.observations]
+    means = [
+        jk.assimilate(model, filter, [0], y[None], key=KEY).mean[0] for y in ships.observations
+    ]
     assert _rmse(np.stack(means) - winters[30:]) == pytest.approx(0.32034, abs=5e-6)
     assert _rmse(winters[:30].mean("time") - winters[30:]) == pytest.approx(0.57865, abs=5e-6)
 
