@@ -180,9 +180,13 @@ class _Batch:
 
 
 def _in_short(arguments: tuple[PyTree, ...]) -> str:
-    with np.printoptions(precision=4, threshold=6, edgeitems=2, legacy="1.25"):
-        shown = [str(x) for x in arguments if not isinstance(x, np.random.Generator)]
-    return f"({' '.join(', '.join(shown).split()):.200})"
+    values = [x for x in arguments if not isinstance(x, np.random.Generator)]
+    shown = [
+        f"{jax.tree_util.keystr(path[1:], simple=True, separator='.')}=".lstrip("=")
+        + np.array2string(np.asarray(leaf), 999, precision=6, threshold=6, edgeitems=2)
+        for path, leaf in jax.tree.leaves_with_path(values)
+    ]
+    return f"({' '.join(', '.join(shown).split()):.300})"
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -59,8 +59,8 @@ class Failures:
         output = output.decode(errors="replace") if isinstance(output, bytes) else output
         said = f" It wrote: {output.strip()[-300:]}" if isinstance(output, str) and output else ""
         return (
-            f"The `external` function `{self.name}` raised in {counted(self.count, 'call')}, last "
-            f"for {self.arguments}{place}: {error.rstrip('.'):.500}.{said}"
+            f"The `external` function `{self.name}` raised in {counted(self.count, 'call')}. The "
+            f"last was for {self.arguments}{place}: {error.rstrip('.'):.500}.{said}"
         )
 
 

@@ -111,6 +111,11 @@ class Inversion(Stored):
                 "The sampler has not settled, so its ensemble is not yet a sample of the "
                 "posterior. Give it more `steps`, or a prior that is nearer to the data."
             )
+        if failed := int(np.max(np.asarray(self.replaced)[..., -1])):
+            found.append(
+                f"`forward` still failed for {counted(failed, 'member')} in the last round, so its "
+                "failures cut the posterior off. Make it work there, or state that edge as `bounds`."
+            )
         if stuck := int(np.max(self.checks.stuck)):
             found.append(
                 f"Every member lies on a bound for {counted(stuck, 'parameter')}, and an ensemble "

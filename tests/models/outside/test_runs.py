@@ -106,7 +106,7 @@ def failing(**options):
 
 
 def test_an_exception_is_shown_with_the_breakdown_and_ends_the_calls():
-    message = r"row 1.*`solver` raised in 1 call, last for \(0.0, 1.0, \[1.\]\).*gave up"
+    message = r"row 1.*`solver` raised in 1 call.*for \(0., 1., \[1.\]\).*gave up"
     with pytest.raises(jk.BreakdownError, match=message) as raised:
         failing()
     assert "in refuses_positive" in "".join(traceback.format_exception(raised.value))

@@ -41,7 +41,7 @@ def test_failed_members_are_counted_and_cost_no_further_run(simulator, capsys):
     assert len(np.unique(COUNTED.seen, axis=0)) == 100
     assert (fit.replaced == (seen[..., 0] > 1).sum(axis=1)).all()
     assert fit.replaced[0] > 0
-    assert f"raised in {fit.replaced.sum()} calls" in fit.warnings[0]
+    assert f"raised in {fit.replaced.sum()} calls" in fit.warnings[-1]
     assert "100/100" in capsys.readouterr().err
     same = inverted(lambda x: MATRIX @ x + 0 * jax.numpy.log(1 - x[0]), max_failed=10)
     close(fit.ensemble, same.ensemble)
@@ -49,7 +49,7 @@ def test_failed_members_are_counted_and_cost_no_further_run(simulator, capsys):
 
 def test_every_member_that_is_returned_has_been_run(simulator):
     fit = inverted(simulator, data=DATA + 0.6, max_failed=10)
-    assert fit.replaced[-1] > 0
+    assert f"still failed for {fit.replaced[-1]} member" in fit.warnings[0]
     assert fit.ensemble[:, 0].max() <= 1
     close(fit.predicted, fit.ensemble @ MATRIX.T)
 
@@ -85,7 +85,7 @@ def test_a_checkpoint_repeats_no_round_and_refuses_another_problem(simulator, tm
         again = inverted(simulator, **options)
         assert (again.ensemble == whole.ensemble).all()
         assert (again.misfit == whole.misfit).all()
-        assert "gave up" in again.warnings[0]
+        assert "gave up" in again.warnings[-1]
         assert len(COUNTED.seen) == 20
     for name, change in {
         "data": {"forward": simulator, "data": DATA + 1},
