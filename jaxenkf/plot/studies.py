@@ -67,11 +67,7 @@ def _(twin: TwinExperiment, ax: Canvas) -> Drawn:
     ax, counts = axes(ax), np.asarray(twin.rank_histogram)
     ax.bar(np.arange(len(counts)), counts / max(counts.sum(), 1), color=colour(0), width=0.9)
     ax.axhline(1 / len(counts), linestyle="--", color="black", linewidth=1, label="calibrated")
-    if broken := np.sum(~np.asarray(twin.ok)):
-        show_warnings(
-            ax, [f"{broken:,} of {len(twin.ok):,} replicates broke down and are left out."]
-        )
-    show_warnings(ax, getattr(twin, "warnings", ()))
+    show_warnings(ax, twin.warnings)
     return finish(ax, "members below the truth", "frequency")
 
 
