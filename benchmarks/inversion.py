@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxenkf as jk
 from jaxenkf.base.results import Report, Table
+from jaxenkf.filters.localization.weights import gaspari_cohn
 
 from .measuring import in_fresh_process, timed
 
@@ -60,18 +61,12 @@ def _ours(work: Work, data: np.ndarray) -> Callable[[], np.ndarray]:
     return lambda: np.asarray(jk.invert(forward, prior, data, NOISE, key=key, **options).mean)
 
 
-def _gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
-    from jaxenkf.filters.localization.taper import gaspari_cohn
-
-    return np.asarray(gaspari_cohn(ratio))
-
-
 def _theirs(work: Work, data: np.ndarray) -> Callable[[], np.ndarray]:
     """Its taper's weights come ready from a table, so that only its own work is timed."""
     peer, prior = importlib.import_module(PEER), work.fields(MEMBERS, seed=2).T
     size = work.parameters
     if work.half_width:
-        table = _gaspari_cohn(np.abs(np.arange(1 - size, size)) / work.half_width)
+        table = np.asarray(gaspari_cohn(np.abs(np.arange(1 - size, size)) / work.half_width))
         weights = np.lib.stride_tricks.sliding_window_view(table, size)[::-1, work.seen]
 
     def solve() -> np.ndarray:
