@@ -1,3 +1,7 @@
 """Widening an ensemble, against sampling error."""
 
-__all__: list[str] = []
+from .adaptive import AdaptiveInflation
+from .additive import Additive
+from .finite_size import FiniteSize
+
+__all__ = ["AdaptiveInflation", "Additive", "FiniteSize"]
