@@ -1,111 +1,80 @@
-"""Fit leaves of a model or a filter by gradient descent."""
+"""Fit leaves of a model or a filter by their gradient."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from ..base.checks import check_count
-from ..base.faults import BreakdownError, explain
 from ..base.parts import is_number
 from ..base.traces import under_transformation
+from ..base.types import Numbers, PyTree
 from ..filters.enkf import Filter
 from ..models.model import Model
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
-from ..replicates.compilation import run_once
 from ..replicates.progress import progress_bar
-from . import selection
-from .fit import HISTORY_SIZE, Fit
-from .losses import NegativeLogLikelihood
-from .objective import Objective, Offsets
+from ..runs.assimilation import assimilate
+from ..runs.results import Run
+from .fit import Fit
+from .losses import LossLike, NegativeLogLikelihood
+from .objective import Objective
+from .review import Review
+from .search.automatic import automatic
+from .search.ending import Ending
+from .search.stepwise import default_optimizer, stepwise
+from .search.surface import Surface, Trail
 from .selection import Where
 
-_RECOVERY = 1.25  # how fast the stride grows back after it has been halved
+_STEPS = 100  # of an optimizer that is given without `steps`
+_STRESS = 0.2
 
 
-class Point(NamedTuple):
-    offsets: Offsets
-    loss: float
-    gradient: Offsets
-
-
-@functools.cache
-def _default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Adam with a short memory, since gradients far from the fit are far larger than near it."""
-    return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.01), b1=0.8, b2=0.9)
-
-
-@eqx.filter_jit
-def _propose(optimizer: Any, objective: Objective, state: Any, at: tuple, unit: Any) -> Any:
-    offsets, loss, gradient = at
-    gradient = jax.tree.map(lambda x: x / unit, gradient)
-    extras = {"value": loss / unit, "grad": gradient, "value_fn": lambda x: objective(x) / unit}
-    return optax.with_extra_args_support(optimizer).update(gradient, state, offsets, **extras)
-
-
-def _is_finite(point: Point) -> bool:
-    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point))
-
-
-def _first_point(objective: Objective) -> Point:
-    loss, gradient, status = objective.evaluate(objective.initial)
-    if status.fault:
-        cause = explain(status, lambda row: f"{objective.intervals.end[row]:.12g}")
-        raise BreakdownError(f"`tune` needs a start at which the filter does not diverge. {cause}")
-    point = Point(objective.initial, float(loss), gradient)
-    if not _is_finite(point):
-        raise BreakdownError(
-            f"At the start, the loss ({float(loss):g}) or its gradient is not finite. Check `loss` "
-            "and the model's derivatives, shorten `window`, or start elsewhere."
-        )
-    return point
-
-
-def _descend(objective: Objective, optimizer: Any) -> Iterator[tuple[Point, bool]]:
-    """The start and then each step's point, with whether that step was taken back."""
-    record = objective.record
-    observed = np.sum(~np.isnan(record)) / (len(record) if record.ndim == 3 else 1)
-    unit, point = np.asarray(objective.loss.unit(observed)), _first_point(objective)
-    state, stride = optimizer.init(point.offsets), 1.0
-    yield point, False
-    while True:
-        at = point.offsets, np.asarray(point.loss), point.gradient
-        step, state = _propose(optimizer, objective, state, at, unit)
-        offsets = jax.tree.map(lambda x, dx, size=stride: x + size * dx, point.offsets, step)
-        loss, gradient = objective.value_and_grad(offsets)
-        trial = Point(offsets, float(loss), gradient)
-        rejected = not _is_finite(trial) or objective.loss.is_setback(
-            trial.loss, point.loss, observed
-        )
-        point, stride = (point, stride / 2) if rejected else (trial, min(1.0, stride * _RECOVERY))
-        yield point, rejected
+def _fit(surface: Surface, trail: Trail, ending: Ending, run: Callable[..., Run]) -> Fit:
+    task, values = surface.objective.task, surface.values(ending.point.position)
+    fitted = task.with_values(
+        {
+            name: float(values[name]) if is_number(start) else jnp.asarray(values[name])
+            for name, start in task.starts.items()
+        }
+    )
+    history = jax.tree.map(lambda *column: np.array(column), *trail.values)
+    review = Review(surface, ending, functools.partial(run, *fitted))
+    return Fit(
+        *fitted, np.array(trail.losses), np.array(trail.rejected), history, task.loss.name,
+        ending.step, ending.shortfall is None, review,
+    )  # fmt: skip
 
 
 def tune(
     model: Model,
     filter: Filter,
-    times: Any,
-    observations: Any,
+    times: Numbers,
+    observations: Numbers,
     *,
     where: Where,
     key: Key,
-    loss: Any = NegativeLogLikelihood(),
+    loss: LossLike = NegativeLogLikelihood(),
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 100,
+    steps: int | None = None,
     window: int | None = None,
     draws: int = 1,
+    stress: float | None = None,
+    inputs: PyTree = None,
     time_unit: TimeUnit | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit the leaves that `where` names, and return the best model and filter seen.
+    """Fit the leaves that `where` names, until the search has converged or can say why not.
 
-    Variances and widths stay positive, covariance matrices definite and relaxations in range. A
-    step that makes the filter diverge is taken back, and the next one is shorter.
+    A smooth loss gets a quasi-Newton method on its exact gradient. A rough one, as under chaos, and
+    a stressed one get Adam with fresh noise at each step, and the mean of its last steps. Variances
+    and widths stay positive, covariance matrices definite and relaxations in range.
+
+    With `steps` or `optimizer`, it takes just those steps, with the same noise at each, and returns
+    the best point seen.
 
     Args:
         model: The model, with starting values.
@@ -113,44 +82,54 @@ def tune(
         times: Strictly increasing numbers or dates.
         observations: A record, or several stacked as `(records, len(times), p)`.
         where: A function of `(model, filter)` that returns leaves, or modules that hold them.
-        key: A JAX key. The noise is the same at every step, so that losses can be compared.
+        key: A JAX key.
         loss: `NegativeLogLikelihood()`, `RMSE(truth)`, `CRPS(truth)`, or a function of
             `(run, model, filter)`. It is averaged over records and draws.
         optimizer: Any Optax optimizer. It moves offsets, in which 0.1 is a change of about a tenth.
-            By default, Adam with a rate that falls from 0.15.
-        steps: How many steps to take. Each runs over all records.
-        window: How many rows a gradient may cross. By default 40, or a twentieth of a long record
-            of increments. Pass `len(times)` for the exact gradient.
+            With `steps` alone, Adam with a rate that falls from 0.15.
+        steps: How many steps to take; with `optimizer` alone, 100. Each runs over all records.
+        window: How many rows a gradient may cross, except in the quasi-Newton method. By default
+            40, or a twentieth of a long record of increments.
         draws: How many runs with independent noise to average for each record.
+        stress: The variance of noise that is added to the record unknown to the filter, as a share
+            of the observation's own. It keeps a fitted filter away from where it loses the truth,
+            but biases a fitted noise level. By default 0.2 if only the filter's leaves are fitted
+            and neither `steps` nor `optimizer` is given, and otherwise 0.
+        inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
         progress: Whether to show a bar. By default, only to a person who is waiting.
 
     Raises:
-        BreakdownError: If the filter diverges at the starting values.
+        BreakdownError: If the filter diverges at the start. The default search first tries less
+            inflation and a narrower taper, if those are being fitted.
     """
     if under_transformation():
         raise ValueError("`tune` loops on the host. Inside jit, vmap or grad, use `Objective`.")
+    is_automatic = steps is None and optimizer is None
+    steps = _STEPS if steps is None else steps
     check_count("steps", steps)
-    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    optimizer = default_optimizer(steps) if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("`optimizer` must be an Optax optimizer, such as optax.adam(0.05).")
     objective = Objective(
-        model, filter, times, observations,
-        where=where, key=key, loss=loss, window=window, draws=draws, time_unit=time_unit,
+        model, filter, times, observations, where=where, key=key, loss=loss, window=window,
+        draws=draws, stress=0.0 if stress is None else stress, inputs=inputs, time_unit=time_unit,
     )  # fmt: skip
-    rows, best, least = [], {}, np.inf
-    with progress_bar(steps + 1, "steps", progress) as bar:
-        for _, (point, rejected) in zip(
-            range(steps + 1), _descend(objective, optimizer), strict=False
-        ):
-            values = run_once(Objective.values, objective, point.offsets)
-            best, least = (values, point.loss) if point.loss < least else (best, least)
-            small = {name: np.asarray(x) for name, x in values.items() if x.size <= HISTORY_SIZE}
-            rows.append((point.loss, rejected, small))
-            bar.set_postfix_str(f"loss {point.loss:.6g}", refresh=False)
-            bar.update()
-    starts = objective.starts
-    best = {name: float(x) if is_number(starts[name]) else x for name, x in best.items()}
-    fitted = selection.replaced(objective.leaves, model, filter, best)
-    losses, rejections, history = jax.tree.map(lambda *column: np.array(column), *rows)
-    return Fit(*fitted, losses, rejections, history, objective.loss.name)
+    if is_automatic and stress is None and not any(x.is_models for x in objective.leaves):
+        objective = objective.under_stress(_STRESS)
+    surface = Surface(objective, either=is_automatic and not objective.stress)
+    with progress_bar(0 if is_automatic else steps + 1, "steps", progress) as bar:
+        trail = Trail(surface, bar)
+        if is_automatic:
+            ending = automatic(surface, trail)
+        else:
+            ending = stepwise(surface, trail, optimizer, steps)
+    run = functools.partial(
+        assimilate, times=times, observations=observations, key=key, inputs=inputs, throw=False,
+        replicates=len(objective.record) if objective.record.ndim == 3 else None,
+        time_unit=time_unit, progress=False,
+    )  # fmt: skip
+    fit = _fit(surface, trail, ending, run)
+    if is_automatic:
+        fit.review.prepare()
+    return fit

@@ -1,22 +1,23 @@
 """The result of tuning."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..base.results import Report, Result, Table, draw
+from ..base.types import AnyArray
 from ..filters.enkf import Filter
 from ..models.model import Model
+from .review import Review
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-HISTORY_SIZE = 256  # numbers in a leaf; a network's weights would make a long fit large
-
 
 class Fit(Result):
-    """The best model and filter that `tune` saw, and how it got there.
+    """The model and filter that `tune` found, and how it got there.
 
     Attributes:
         model: With the fitted leaves.
@@ -24,34 +25,54 @@ class Fit(Result):
         losses: The loss at the start, and after each step.
         rejected: Which steps made the filter diverge and were taken back. The loss stays there.
         history: The values that go with `losses`, by name, of each leaf of up to 256 numbers.
+        best: The place in `losses` of `model` and `filter`.
+        converged: Whether the search came to rest. If not, `warnings` says what to do.
     """
 
     model: Model
     filter: Filter
-    losses: Any
-    rejected: Any
-    history: dict[str, Any]
+    losses: Float[np.ndarray, " steps"]
+    rejected: Bool[np.ndarray, " steps"]
+    history: dict[str, Float[np.ndarray, "steps ..."]]
     loss_name: str = eqx.field(static=True)
+    best: int = eqx.field(static=True)
+    converged: bool = eqx.field(static=True)
+    review: Review = eqx.field(static=True, repr=False)
 
     @property
-    def best(self) -> int:
-        """The place in `losses` of `model` and `filter`."""
-        return int(np.argmin(self.losses))
+    def stderr(self) -> dict[str, AnyArray]:
+        """The standard errors of the model's leaves in `history`, in their own units.
+
+        They come from the inverse Hessian of the likelihood, so other losses have none. A leaf
+        that is not identified gets infinity, and one on its boundary NaN; `warnings` names both.
+        Where they cost more than the fit did, they are worked out when first read.
+        """
+        return self.review.errors.stderr
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is doubtful about the search, the fitted filter's run, and the standard errors."""
+        return self.review.warnings
 
     def report(self) -> Report:
-        def cell(value: Any) -> str:
-            return np.array2string(
-                np.ravel(value), threshold=6, formatter={"all": "{:.4g}".format}
-            )[1:-1]
-
-        rows = [[name, cell(path[0]), cell(path[self.best])] for name, path in self.history.items()]
+        stderr = self.review.known.stderr
+        header = ["leaf", "start", "fit", *["standard error"] * bool(stderr)]
+        rows = [
+            [name, _cell(path[0]), _cell(path[self.best]), _cell(stderr.get(name, ()))]
+            for name, path in self.history.items()
+        ]
         return [
             f"The {self.loss_name} went from {self.losses[0]:.6g} to {self.losses[self.best]:.6g}, "
             f"at step {self.best} of {len(self.losses) - 1}. "
-            f"Steps taken back: {np.sum(self.rejected)}.",
-            *([Table(["leaf", "start", "fit"], rows)] if rows else []),
+            f"Steps taken back: {np.sum(self.rejected)}." + " It has converged." * self.converged,
+            *([Table(header, [row[: len(header)] for row in rows])] if rows else []),
+            *(f"Warning: {sentence}" for sentence in self.warnings),
         ]
 
     def plot(self, ax: "Axes | None" = None, *, leaf: str | None = None) -> "Axes":
         """Draw the loss at each step, or the path of the leaf with this name in `history`."""
         return draw(self, ax, leaf=leaf)
+
+
+def _cell(value: AnyArray | tuple[()]) -> str:
+    return np.array2string(np.ravel(value), threshold=6, formatter={"all": "{:.4g}".format})[1:-1]

@@ -2,37 +2,46 @@
 
 import abc
 import inspect
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats
-from ..base.parts import Part, function_field
+from ..base.parts import Part, function_field, is_traced
+from ..base.types import AnyArray, Index, Numbers, Scalar, State
 from ..filters.enkf import Filter
 from ..filters.stages import Step
 from ..models.model import Model
-from ..records.observations import read_record, shaped
+from ..records.containers import array_field, with_labels
+from ..runs.problem import Problem
 from ..runs.results import Run
 from ..studies.twins import scores
+from .truths import read_truth
 
-Scalar = Float[Array, ""]
+LossFunction: TypeAlias = Callable[[Run, Model, Filter], Numbers]
 
 
 class Loss(Part):
     name: ClassVar[str]
 
-    def targets(self, rows: int, dimension: int, records: int | None) -> Any:
-        """What each row is compared with, `(records, rows, …)` or `(1, rows, …)`."""
+    def prepared(self, problem: Problem) -> Self:
+        """Checked against the problem, and ready for it."""
+        return self
+
+    def targets(self, which: Index) -> AnyArray | None:
+        """What each row of this record is compared with."""
         return None
 
-    def score(self, step: Step, target: Any) -> Any:
-        """A row's own loss, if it has one."""
-        return None
-
-    def unit(self, observed: Any) -> Any:
-        """The optimizer sees the loss divided by this, so that it is of order 1."""
+    def unit(self, observed: float) -> float:
+        """An optimizer sees the loss divided by this, so that it is of order 1."""
         return 1.0
+
+    def grain(self, loss: float, records: int) -> float:
+        """The change in the loss that a user would notice."""
+        return max(abs(loss), 1e-12) / 1000
 
     def is_setback(self, loss: float, before: float, observed: float) -> bool:
         """Whether a finite rise shows that the filter has lost track of the truth."""
@@ -42,7 +51,11 @@ class Loss(Part):
 class RowLoss(Loss):
     """The sum of the rows' scores, over a `divisor`."""
 
-    def divisor(self, targets: Any) -> Scalar:
+    @abc.abstractmethod
+    def score(self, step: Step, target: AnyArray | None) -> Scalar:
+        """A row's own loss."""
+
+    def divisor(self, targets: AnyArray | None) -> Scalar:
         return jnp.ones(())
 
 
@@ -51,41 +64,49 @@ class NegativeLogLikelihood(RowLoss):
 
     name: ClassVar[str] = "negative log-likelihood"
 
-    def score(self, step: Step, target: Any) -> Any:
-        return -step.diagnostics.log_likelihood
+    def prepared(self, problem: Problem) -> Self:
+        limit = problem.setting.filter.outlier_limit
+        if limit is not None and (is_traced(limit) or np.isfinite(limit)):
+            raise ValueError(
+                "Under an `outlier_limit` the likelihood is that of the values kept, so it rewards "
+                "rejecting them all. Run `assimilate` with the limit, set the values that "
+                "`run.rejected` marks to NaN, and tune on that record with no limit."
+            )
+        return self
 
-    def unit(self, observed: Any) -> Any:
+    def score(self, step: Step, target: AnyArray | None) -> Scalar:
+        return -as_floats(step.diagnostics.log_likelihood)
+
+    def unit(self, observed: float) -> float:
         return observed
+
+    def grain(self, loss: float, records: int) -> float:
+        return 1 / records
 
     def is_setback(self, loss: float, before: float, observed: float) -> bool:
         return loss - before > observed / 2
 
 
 class AgainstTruth(RowLoss):
-    truth: Any
-
-    def __init__(self, truth: Any) -> None:
-        self.truth = read_record("truth", truth, None)[0]
+    truth: State = array_field()
 
     @abc.abstractmethod
     def row_score(self, step: Step, truth: Float[Array, " d"], known: Bool[Array, " d"]) -> Scalar:
         """Over the variables whose truth is known."""
 
-    def targets(self, rows: int, dimension: int, records: int | None) -> Any:
-        truth = shaped("truth", as_floats(self.truth), rows, dimension)
-        if (len(truth) if truth.ndim == 3 else None) != records:
-            raise ValueError(
-                f"`truth` has shape {truth.shape}, but there are {records or 1} records. Stack "
-                "one truth for each, as the `observations` are stacked."
-            )
-        return truth.reshape(-1, rows, dimension)
+    def prepared(self, problem: Problem) -> Self:
+        return type(self)(read_truth(with_labels(self, "truth"), problem))
 
-    def score(self, step: Step, target: Any) -> Any:
-        known = ~jnp.isnan(target)
-        return self.row_score(step, jnp.where(known, target, 0), known)
+    def targets(self, which: Index) -> AnyArray:
+        return as_floats(self.truth)[which]
 
-    def divisor(self, targets: Any) -> Scalar:
-        return jnp.sum(~jnp.isnan(targets).all(axis=1), dtype=float)
+    def score(self, step: Step, target: AnyArray | None) -> Scalar:
+        truth = as_floats(target)
+        known = ~jnp.isnan(truth)
+        return self.row_score(step, jnp.where(known, truth, 0), known)
+
+    def divisor(self, targets: AnyArray | None) -> Scalar:
+        return jnp.sum(~jnp.isnan(as_floats(targets)).all(axis=1), dtype=float)
 
     def is_setback(self, loss: float, before: float, observed: float) -> bool:
         return loss > 2 * before
@@ -101,7 +122,8 @@ class RMSE(AgainstTruth):
     """The time mean of the root-mean-square error of the ensemble mean.
 
     Attributes:
-        truth: The true states, stacked as the records are. NaN is not scored, as for a burn-in.
+        truth: The true states in the state's form, with a row for each time, and stacked as the
+            records are. NaN is not scored, as for a burn-in.
     """
 
     name: ClassVar[str] = "RMSE"
@@ -114,7 +136,8 @@ class CRPS(AgainstTruth):
     """The fair continuous ranked probability score, averaged over variables and times.
 
     Attributes:
-        truth: The true states, stacked as the records are. NaN is not scored, as for a burn-in.
+        truth: The true states in the state's form, with a row for each time, and stacked as the
+            records are. NaN is not scored, as for a burn-in.
     """
 
     name: ClassVar[str] = "CRPS"
@@ -125,7 +148,7 @@ class CRPS(AgainstTruth):
 
 class UsersLoss(Loss):
     name: ClassVar[str] = "loss"
-    function: Any = function_field()
+    function: LossFunction = function_field()
 
     def __call__(self, run: Run, model: Model, filter: Filter) -> Scalar:
         value = as_floats(self.function(run, model, filter))
@@ -134,8 +157,11 @@ class UsersLoss(Loss):
         return value
 
 
-def as_loss(loss: Any) -> RowLoss | UsersLoss:
-    if isinstance(loss, RowLoss):
+LossLike: TypeAlias = RowLoss | LossFunction
+
+
+def as_loss(loss: LossLike) -> RowLoss | UsersLoss:
+    if isinstance(loss, RowLoss | UsersLoss):
         return loss
     try:
         if isinstance(loss, type):

@@ -2,21 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTreeDef
 
 from ..base.checks import as_floats
 from ..base.parts import Part, is_number, is_number_list, is_traced
+from ..base.types import AnyArray, Numbers, PyTree
 from ..filters.enkf import EnKBF, Filter
 from ..models.model import Model
+from ..models.observations import Observation
+from ..records.containers import labelled, with_labels
+from ..records.layout import Layout
 from . import domains
 
-Where = Callable[[Any, Any], Any]
+Where: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+Offsets: TypeAlias = dict[str, AnyArray]
+"""One array for each leaf, by name."""
 
+_SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit")
 _EXAMPLE = "such as `where=lambda model, filter: (filter.inflation, model.observation.cov)`"
 
 
@@ -27,37 +35,65 @@ class Leaf:
     position: int
     name: str
     domain: str = "free"
-    limit: float | None = None
+    limit: domains.Limit = None
+
+    @property
+    def is_models(self) -> bool:
+        return self.name.startswith("model")
 
 
-def _flatten(model: Model, filter: Filter) -> tuple[list[Any], Any]:
+def _flatten(
+    model: Model, filter: Filter
+) -> tuple[list[tuple[jax.tree_util.KeyPath, Numbers]], PyTreeDef]:
     """A list of numbers counts as one array."""
     return jax.tree.flatten_with_path((model, filter), is_leaf=_is_list)
 
 
-def _is_list(node: Any) -> bool:
+def _is_list(node: object) -> bool:
     return isinstance(node, list) and is_number_list(node)
 
 
-def _parts(tree: Any) -> Iterator[Part]:
+def _parts(tree: PyTree) -> Iterator[Part]:
     for node in jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and isinstance(x, Part)):
         if isinstance(node, Part):
             yield node
             yield from _parts(node)
 
 
-def _with_domains(marked: Any) -> dict[Leaf, Leaf]:
-    return {
-        leaf: dataclasses.replace(
-            leaf, domain=field.metadata["domain"], limit=getattr(part, "max_half_width", None)
-        )
-        for part in _parts(marked)
-        for field in dataclasses.fields(part)
-        if "domain" in field.metadata and isinstance(leaf := getattr(part, field.name), Leaf)
-    }
+def _is_matrix(part: Part, name: str, layout: Layout) -> bool:
+    """A state's `cov` with two axes may also be variances in the form of a field."""
+    cov = with_labels(part, name)
+    if isinstance(part, Observation):
+        return np.ndim(labelled(cov).values) == 2
+    return np.ndim(layout.flatten_cov(cov, f"{type(part).__name__}.{name}")) == 2
 
 
-def _named(where: Where, marked: Any) -> tuple[list[Leaf], list[Leaf]]:
+def _limits(part: Part, count: int) -> list[domains.Limit]:
+    """For each of the `count` leaves of a half-width."""
+    most = getattr(part, "max_half_width", None)
+    if most is None or np.ndim(most) == 0:
+        return [None if most is None else float(most)] * count
+    limits = np.asarray(most, float).tolist()
+    if count > 1:
+        return limits
+    return [tuple(limits) if np.ndim(getattr(part, "half_width", 0)) else min(limits)]
+
+
+def _with_domains(marked: PyTree, model: Model, filter: Filter) -> Iterator[Leaf]:
+    """A function's or a part's own leaves are free, whatever field holds it."""
+    for marks, part in zip(_parts(marked), _parts((model, filter)), strict=True):
+        for field in dataclasses.fields(part):
+            domain, held = field.metadata.get("domain"), getattr(marks, field.name, None)
+            if domain is None or callable(held) or isinstance(held, Part):
+                continue
+            if domain == "covariance" and _is_matrix(part, field.name, model.layout):
+                domain = "matrix"
+            leaves = jax.tree.leaves(held)
+            for leaf, limit in zip(leaves, _limits(part, len(leaves)), strict=False):
+                yield dataclasses.replace(leaf, domain=domain, limit=limit)
+
+
+def _named(where: Where, marked: PyTree) -> tuple[list[Leaf], list[Leaf]]:
     """All the leaves that `where` gives, and those that it names one by one."""
     try:
         chosen = where(*marked)
@@ -75,6 +111,29 @@ def _named(where: Where, marked: Any) -> tuple[list[Leaf], list[Leaf]]:
     return jax.tree.leaves(chosen), [node for node in nodes if isinstance(node, Leaf)]
 
 
+def _is_tunable(leaf: Leaf, value: Numbers, *, is_named: bool) -> bool:
+    if leaf.name.startswith(_SETTINGS):
+        if is_named:
+            raise ValueError(
+                f"`where` names `{leaf.name}`, which the loss's gradient does not see. Compare a "
+                "few values of it by hand."
+            )
+        return False
+    if _is_list(value):
+        return True
+    if not (eqx.is_array(value) or is_number(value) or isinstance(value, complex)):
+        return False
+    dtype = value.dtype if eqx.is_array(value) else type(value)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise ValueError(
+            f"`where` names `{leaf.name}`, which is complex, and only real leaves can be tuned. "
+            "Leave it out, or hold its real and imaginary parts as two leaves."
+        )
+    # A whole number inside a module is a size or an index, unless it is asked for by name.
+    may_be_whole = is_named or leaf.domain != "free"
+    return jnp.issubdtype(dtype, jnp.number if may_be_whole else jnp.floating)
+
+
 def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
     pairs, structure = _flatten(model, filter)
     marks = [
@@ -82,16 +141,12 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
         for position, (path, _) in enumerate(pairs)
     ]
     marked = structure.unflatten(marks)
-    (chosen, by_name), ranged, leaves = _named(where, marked), _with_domains(marked), []
-    for leaf in dict.fromkeys(chosen):
-        value = pairs[leaf.position][1]
-        is_real = eqx.is_inexact_array_like(value) or _is_list(value)
-        # A whole number inside a module is a size or an index, unless it is asked for by name.
-        is_whole = is_number(value) or (
-            eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.integer)
-        )
-        if is_real or (is_whole and (leaf in by_name or leaf in ranged)):
-            leaves.append(leaf := ranged.get(leaf, leaf))
+    (chosen, by_name), leaves = _named(where, marked), []
+    ranged = {leaf.position: leaf for leaf in _with_domains(marked, model, filter)}
+    for mark in dict.fromkeys(chosen):
+        leaf, value = ranged.get(mark.position, mark), pairs[mark.position][1]
+        if _is_tunable(leaf, value, is_named=mark in by_name):
+            leaves.append(leaf)
             if not is_traced(value):
                 domains.check_start(leaf.name, leaf.domain, np.asarray(value, float))
     if not leaves:
@@ -101,14 +156,12 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
     return tuple(leaves)
 
 
-def values_of(leaves: tuple[Leaf, ...], model: Model, filter: Filter) -> dict[str, Any]:
+def values_of(leaves: tuple[Leaf, ...], model: Model, filter: Filter) -> dict[str, Numbers]:
     pairs, _ = _flatten(model, filter)
     return {leaf.name: pairs[leaf.position][1] for leaf in leaves}
 
 
-def moved(
-    leaves: tuple[Leaf, ...], starts: dict[str, Any], offsets: dict[str, Any]
-) -> dict[str, Any]:
+def moved(leaves: tuple[Leaf, ...], starts: dict[str, Numbers], offsets: Offsets) -> Offsets:
     return {
         leaf.name: domains.move(
             leaf.domain, leaf.limit, as_floats(starts[leaf.name]), offsets[leaf.name]
@@ -118,7 +171,7 @@ def moved(
 
 
 def replaced(
-    leaves: tuple[Leaf, ...], model: Model, filter: Filter, values: dict[str, Any]
+    leaves: tuple[Leaf, ...], model: Model, filter: Filter, values: dict[str, Numbers]
 ) -> tuple[Model, Filter]:
     pairs, structure = _flatten(model, filter)
     new = {leaf.position: values[leaf.name] for leaf in leaves}

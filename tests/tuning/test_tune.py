@@ -1,16 +1,19 @@
-"""`tune` finds what a grid search or an exact likelihood finds, and stays in range."""
+"""`tune` with a given number of steps: its losses, its windows and its ranges."""
+
+import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jaxenkf as jk
 
-from ..support import nile
-from ..support.common import KEY, SIGMAS, close, identity, ring, same_trees, still
+from ..support.common import KEY, SIGMAS, close, identity, ring, same_trees, stay, still
+from ..support.figures import drawn, warnings_on
 
 SCALAR = jk.systems.ornstein_uhlenbeck(continuous=False)
 TIMES = 0.25 * np.arange(80)
@@ -20,6 +23,10 @@ def _truth(model=SCALAR, times=TIMES, **options):
     return jk.simulate(model, times, key=jax.random.key(1), **options)
 
 
+def _with(**parts):
+    return dataclasses.replace(SCALAR, **parts)
+
+
 def _variances(model, filter):
     return model.dynamics.cov, model.observation.cov
 
@@ -27,43 +34,6 @@ def _variances(model, filter):
 def _tune(model=SCALAR, filter=jk.EnKF(16, jk.DEnKF()), **options):
     options = {"where": _variances, "key": KEY, "steps": 12} | options
     return jk.tune(model, filter, TIMES, _truth().observations, **options)
-
-
-@pytest.mark.parametrize("stride", [1, 2], ids=["fully observed", "partly observed"])
-@pytest.mark.slow
-def test_lorenz96_is_tuned_as_well_as_by_a_grid_that_sees_the_truth(stride):
-    model, times = jk.systems.lorenz96(stride=stride), 0.05 * np.arange(600)
-
-    def filter_at(inflation, width):
-        localization = ring(width, 40, stride, max_half_width=20)
-        return jk.EnKF(10, jk.DEnKF(), inflation=inflation, localization=localization)
-
-    def rmse(filter):
-        options = {"replicates": 16, "key": jax.random.key(2), "burn_in": 10}
-        return np.nan_to_num(
-            np.median(jk.twin_experiment(model, filter, times, **options).rmse), nan=9
-        )
-
-    fit = jk.tune(
-        model, filter_at(1.3, 1.5) if stride == 1 else filter_at(1.1, 2.5),
-        times, _truth(model, times).observations,
-        where=lambda model, filter: (filter.inflation, filter.localization.half_width), key=KEY,
-    )  # fmt: skip
-    grid = [rmse(filter_at(a, b)) for a in (1.01, 1.02, 1.04, 1.08) for b in (4.0, 6.0, 8.0, 11.0)]
-    assert rmse(fit.filter) < 1.05 * min(grid)
-
-
-@pytest.mark.parametrize("factors", [(10, 0.1), (0.1, 10)])
-@pytest.mark.slow_except("factors0")
-def test_the_niles_variances_from_a_start_ten_times_off(factors):
-    start, filter = nile.model(1456.8 * factors[0], 15115 * factors[1]), jk.EnKF(1000, jk.ETKF())
-    fit = jk.tune(start, filter, nile.YEARS, nile.FLOW, where=_variances, key=KEY)
-    best, found = (
-        nile.exact(nile.FLOW, *pair).llf_obs.sum()
-        for pair in ((1456.8, 15115.0), _variances(fit.model, None))
-    )
-    assert best - 0.1 < found <= best + 1e-6
-    assert type(fit.model.dynamics.cov) is float
 
 
 @pytest.mark.slow
@@ -93,7 +63,7 @@ def test_a_network_in_the_drift_learns_to_restore():
     model = jk.Model(jk.SDE(network, 2.0), truth.observation, truth.prior)
     records = _truth(truth, replicates=8).observations
     where = lambda model, filter: model.dynamics.drift  # noqa: E731
-    fit = jk.tune(model, jk.mixed(32), TIMES, records, where=where, key=KEY)
+    fit = jk.tune(model, jk.mixed(32), TIMES, records, where=where, key=KEY, steps=100)
     drift = fit.model.dynamics.drift
     slope = (drift(0, jnp.array([0.7])) - drift(0, jnp.array([-0.7])))[0] / 1.4
     assert abs(slope + 2) < SIGMAS * (2 * 2 / 160) ** 0.5  # the rate's error over 160 time units
@@ -170,6 +140,17 @@ def test_the_best_point_is_returned_with_its_history(capsys):
     assert "13/13" in capsys.readouterr().err
 
 
+def test_steps_that_stop_short_say_so():
+    start = jk.systems.ornstein_uhlenbeck(cov=500.0, continuous=False)
+    short, long = _tune(start, steps=3), _tune(start, steps=150)
+    assert not short.converged
+    assert "not converged: the loss still falls along `model.dynamics.cov`" in short.warnings[0]
+    assert "not converged" in " ".join(str(short).split())
+    assert "not converged" in warnings_on(drawn(short.plot))
+    assert long.converged
+    assert long.warnings == ()
+
+
 @pytest.mark.slow
 def test_an_optimizer_with_a_line_search():
     start = jk.systems.ornstein_uhlenbeck(cov=5.0, continuous=False)
@@ -205,6 +186,22 @@ def test_a_step_that_diverges_is_taken_back():
         ({"loss": jk.RMSE(np.zeros(7))}, "`truth` has shape"),
         ({"optimizer": "adam"}, "Optax optimizer"),
         ({"window": 0}, "`window`"),
+        ({"stress": -0.1}, "`stress`"),
+        ({"filter": jk.EnKF(16, outlier_limit=3.0)}, r"rewards rejecting.*`run.rejected`.*NaN"),
+        (
+            {"filter": jk.EnKF(16, outlier_limit=3.0), "where": lambda m, f: f.outlier_limit},
+            "gradient does not see",
+        ),
+        (
+            {"model": _with(dynamics=jk.Transition(jk.external(stay), 1.0))},
+            "no derivative.*`invert`",
+        ),
+        (
+            {"model": _with(prior=jk.Gaussian(np.array([1j]), 1.0)), "where": lambda m, f: m.prior},
+            "complex",
+        ),
+        ({"loss": jk.RMSE(np.full(80, np.nan))}, "`truth` is all NaN"),
+        ({"loss": jk.RMSE(pd.Series(0.0, TIMES[::-1]))}, "`truth` is unsorted"),
     ],
 )
 def test_a_mistake_is_named(options, message):

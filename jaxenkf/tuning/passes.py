@@ -1,0 +1,169 @@
+"""One run over one record: its loss, and the gradient of that."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..base.checks import as_floats
+from ..base.faults import Status
+from ..base.parts import Part, Static
+from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
+from ..filters.cycle import Cycle
+from ..filters.enkf import Filter
+from ..filters.setting import Setting
+from ..filters.stages import Row
+from ..models.flat import observation_function
+from ..models.model import Model
+from ..numerics.draws import Key, draws_from
+from ..records.observations import shaped
+from ..records.times import Interval, Moment
+from ..runs.driver import Carry, begin, from_prior, take_row
+from ..runs.filtering.keeping import Keeper, Kept, run_of
+from ..runs.results import FilterState
+from . import selection
+from .losses import RowLoss, UsersLoss
+from .selection import Leaf, Offsets
+from .stress import Stress
+from .windows import Stretch, cut, run_window, scan_in_pieces
+
+
+class Task(Part):
+    """What stays the same throughout a fit."""
+
+    setting: Setting
+    intervals: Interval
+    last: Moment
+    record: AnyArray
+    names: Static | None
+    loss: RowLoss | UsersLoss
+    leaves: tuple[Leaf, ...] = eqx.field(static=True)
+    window: int = eqx.field(static=True)
+
+    @property
+    def records(self) -> int:
+        return len(self.record) if self.record.ndim == 3 else 1
+
+    @property
+    def starts(self) -> dict[str, Numbers]:
+        return selection.values_of(self.leaves, self.setting.model, self.setting.filter)
+
+    def values(self, offsets: Offsets) -> Offsets:
+        return selection.moved(self.leaves, self.starts, offsets)
+
+    def with_values(self, values: dict[str, Numbers]) -> tuple[Model, Filter]:
+        return selection.replaced(self.leaves, self.setting.model, self.setting.filter, values)
+
+    def build(self, offsets: Offsets) -> tuple[Model, Filter]:
+        return self.with_values(self.values(offsets))
+
+
+class Trial(NamedTuple):
+    """What may differ from one evaluation to the next. Each that is not `None` is traced.
+
+    Attributes:
+        stress: The share of the observation's variance that is added to the record.
+        exact: Whether the gradient crosses windows after all.
+        anchor: Offsets whose run gives each window its start. The gradient is then a smooth
+            function of the offsets even under chaos, and can be differenced.
+    """
+
+    key: Key
+    stress: AnyArray | None = None
+    exact: AnyArray | None = None
+    anchor: Offsets | None = None
+
+    def unstressed(self) -> "Trial":
+        return self if self.stress is None else self._replace(stress=np.zeros(()))
+
+    def renewed(self, number: int) -> "Trial":
+        """With other noise."""
+        return self._replace(key=jax.tree.map(lambda x: jax.random.fold_in(x, number), self.key))
+
+
+class Pass:
+    """Over record `which`, with the noise of replicate `index`."""
+
+    def __init__(self, task: Task, trial: Trial, index: Index, which: Index) -> None:
+        self._task, self._trial, self._draws = task, trial, draws_from(trial.key).replicate(index)
+        setting, count = task.setting, len(task.intervals.end)
+        (size,) = observation_function(setting.model, setting.context).shape
+        records = shaped("observations", task.record, count, size).reshape(-1, count, size)
+        rows = Row(task.intervals, as_floats(records)[which], jnp.arange(count))
+        self._record = Stretch(rows, task.loss.targets(which))
+        self._stress = None if trial.stress is None else Stress(setting, size, trial.stress)
+
+    def _cycle(self, offsets: Offsets) -> Cycle:
+        model, filter = self._task.build(offsets)
+        return Cycle(dataclasses.replace(self._task.setting, model=model, filter=filter))
+
+    def _begin(self, offsets: Offsets) -> Carry:
+        cycle, intervals = self._cycle(offsets), self._task.intervals
+        return begin(cycle, from_prior(cycle, self._draws, intervals), intervals)
+
+    def _window(self, offsets: Offsets, carry: Carry, window: Stretch) -> tuple[Carry, PyTree]:
+        """Each row's score, or what a user's loss may read of the row."""
+        cycle, loss = self._cycle(offsets), self._task.loss
+
+        def take(carry: Carry, one: Stretch) -> tuple[Carry, Scalar | Kept]:
+            row = one.rows if self._stress is None else self._stress.add(one.rows, self._draws)
+            carry, step = take_row(cycle, self._draws, carry, row, scored=True)
+            if isinstance(loss, RowLoss):
+                return carry, loss.score(step, one.targets)
+            return carry, Keeper().keep(cycle.model.layout, row, step)
+
+        return run_window(take, cut(carry, window, self._trial.exact), window)
+
+    def loss(self, offsets: Offsets) -> tuple[Scalar, Status]:
+        task, window = self._task, functools.partial(self._window, offsets)
+        last, kept = scan_in_pieces(window, self._begin(offsets), self._record, task.window)
+        if isinstance(task.loss, RowLoss):
+            return jnp.sum(kept) / task.loss.divisor(self._record.targets), last.status
+        layout, times = task.setting.model.layout, task.intervals.end
+        ensemble = layout.unflatten(last.ensemble)
+        state = FilterState(ensemble, np.int32(len(times)), task.last, last.memory)
+        run = run_of(layout, kept, last.status, state, times, dates=None, names=task.names)
+        return task.loss(run, *task.build(offsets)), last.status
+
+    def loss_and_gradient(self, offsets: Offsets) -> tuple[tuple[Scalar, Status], Offsets]:
+        loss = self._task.loss
+        if not isinstance(loss, RowLoss) or self._trial.exact is not None:
+            return jax.value_and_grad(self.loss, has_aux=True)(offsets)
+        *totals, status = self._by_windows(offsets)
+        divisor = loss.divisor(self._record.targets)
+        value, gradient = jax.tree.map(lambda total: total / divisor, totals)
+        return (value, status), gradient
+
+    def _by_windows(self, offsets: Offsets) -> tuple[Scalar, Offsets, Status]:
+        """A sum over rows is differentiated window by window, which saves a forward run."""
+
+        def floats_first(carry: Carry) -> tuple[Carry, Carry]:
+            return eqx.partition(carry, eqx.is_inexact_array)
+
+        def share(at: tuple[Offsets, Carry], rest: Carry, window: Stretch) -> tuple[Scalar, Carry]:
+            carry, scores = self._window(at[0], eqx.combine(at[1], rest), window)
+            return jnp.sum(scores), carry
+
+        def add(before: tuple[Carry, PyTree], window: Stretch) -> tuple[PyTree, None]:
+            (floats, rest), anchor = floats_first(before[0]), self._trial.anchor
+            (value, carry), slopes = jax.value_and_grad(share, has_aux=True)(
+                (offsets, floats), rest, window
+            )
+            if anchor is not None:
+                start = eqx.combine(floats, rest)
+                anchored = self._window(anchor, start, window)[0]
+                carry = anchored._replace(status=carry.status)
+            return (carry, jax.tree.map(jnp.add, before[1], (value, *slopes))), None
+
+        floats, pull, rest = jax.vjp(lambda x: floats_first(self._begin(x)), offsets, has_aux=True)
+        nothing = jax.tree.map(jnp.zeros_like, (jnp.zeros(()), offsets, floats))
+        windows = self._record.split(self._task.window)
+        last, (value, direct, of_start) = lax.scan(
+            add, (eqx.combine(floats, rest), nothing), windows
+        )[0]
+        return value, jax.tree.map(jnp.add, direct, pull(of_start)[0]), last.status

@@ -1,0 +1,1 @@
+"""The ways in which `tune` looks for a minimum, on the host."""
