@@ -1,0 +1,48 @@
+"""What a user in a notebook waits for: a record of a new length, and one row at a time."""
+
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxenkf as jk
+from jaxenkf.base.results import Report, Table
+
+from .measuring import clocked, timed
+
+KEY, ROWS, TIMES = jax.random.key(0), 300, 0.05 * np.arange(700)
+MODEL, PLACES = jk.systems.lorenz96(), np.arange(40)
+TAPER = jk.GaspariCohn(7.0, PLACES, PLACES, 40)
+FILTERS = {
+    "perturbed, 40 members": jk.EnKF(40, inflation=1.08),
+    "ETKF, 24 members": jk.EnKF(24, jk.ETKF(), inflation=1.03),
+    "LETKF, 10 members": jk.EnKF(10, jk.ETKF(), inflation=1.04, localization=TAPER),
+}
+
+
+def _costs(filter: jk.EnKF, record: np.ndarray) -> list[str]:
+    def run(start: int, stop: int, state: jk.FilterState | None = None) -> jk.Run:
+        rows = slice(start, stop)
+        return jk.assimilate(MODEL, filter, TIMES[rows], record[rows], key=KEY, start=state)
+
+    def streamed() -> jk.FilterState | None:
+        return functools.reduce(lambda state, k: run(k, k + 1, state).state, range(ROWS), None)
+
+    first, _ = clocked(lambda: run(0, ROWS))
+    others, _ = clocked(lambda: [run(0, rows) for rows in (120, 250, 431, 700)])
+    whole, _, finished = timed(lambda: run(0, ROWS), 5)
+    ensemble, keys = np.asarray(finished.state.ensemble), list(jax.random.split(KEY, ROWS))
+    analyse = functools.partial(jk.analyse, filter, ensemble, predicted=ensemble, cov=1.0)
+    analysed = timed(lambda: [analyse(record[ROWS], key=key).ensemble for key in keys]).seconds
+    return [
+        f"{first:.1f}", f"{others / first:.2f}×", f"{1e6 * whole / ROWS:.0f}",
+        f"{timed(streamed).seconds / whole:.1f}×", f"{analysed / whole:.1f}×",
+    ]  # fmt: skip
+
+
+def run(folder: Path) -> Report:
+    record = np.asarray(jk.simulate(MODEL, TIMES, key=KEY).observations)
+    header = ["Lorenz-96", "first record, s", "four new lengths", "µs a row in one call"]
+    header += ["row by row", "by analyse"]
+    return [Table(header, [[name, *_costs(filter, record)] for name, filter in FILTERS.items()])]
