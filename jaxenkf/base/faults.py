@@ -97,7 +97,8 @@ _WARNINGS = {
     Doubt.LOST_STEPS: "Steps are too small beside the state, and are lost in its rounding. Use "
     "float64, take fewer `substeps`, or subtract a constant from the state.",
     Doubt.INDEX: "A function of the model used an index that is out of range, which JAX replaces "
-    "by the nearest. Check its indices, and give a table that varies in time as `inputs`.",
+    "by the nearest. Check its indices, or clip them if that is meant, and give a table that "
+    "varies in time as `inputs`.",
     Doubt.PRECISION: "Rounding errors may exceed a hundredth of the spread, so few digits are "
     "right. The forecast is far wider than the observations' noise, or values are far larger than "
     "their spread. Use float64, narrow the prior, or subtract a constant from the state.",

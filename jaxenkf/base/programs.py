@@ -55,10 +55,11 @@ class Program:
         return [np.asarray(x) for x in known if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
 
     def run(self, *arguments: PyTree, apply: Apply = traces.bind, frozen: bool = False) -> PyTree:
-        """Evaluate it, each operation by `apply`. With `frozen`, no gradient passes through."""
-        inputs = [*self._constants, *jax.tree.leaves(arguments)]
-        if frozen:
-            inputs = [lax.stop_gradient(x) if is_traced(x) else x for x in inputs]
+        """Evaluate it, each operation by `apply`. If `frozen`, no gradient reaches its constants."""
+        constants = [
+            lax.stop_gradient(x) if frozen and is_traced(x) else x for x in self._constants
+        ]
+        inputs = [*constants, *jax.tree.leaves(arguments)]
         return jax.tree.structure(self.result).unflatten(_evaluate(self._jaxpr, inputs, apply))
 
 

@@ -90,10 +90,8 @@ class Cycle:
 
         if most:
             present = self._scales.present(row)
-            ensemble, predicted, notes["replaced"] = repaired(
-                ensemble, predict, present, row.noise, most
-            )
-            ensemble = self.flat.clip(ensemble)[0]
+            ensemble, predicted, repairs = repaired(ensemble, predict, present, row.noise, most)
+            ensemble, notes = self.flat.clip(ensemble)[0], notes | repairs
         else:
             predicted = predict(ensemble)
         doubts = self.flat.doubts(ensemble, interval)

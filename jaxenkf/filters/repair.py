@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float
 
 from ..numerics.draws import Noise
 
@@ -39,8 +39,8 @@ def repaired(
     present: Bool[Array, " p"],
     noise: Noise,
     most: int,
-) -> tuple[Rows, Rows, Int32[Array, ""]]:
-    """The members and their predictions, with those that failed in either redrawn, and how many.
+) -> tuple[Rows, Rows, dict[str, Array]]:
+    """The members and their predictions, with those that failed in either redrawn, and notes of it.
 
     Members are redrawn before they are predicted from, so that `predict` sees only sound ones.
     """
@@ -51,4 +51,8 @@ def repaired(
     # Both kinds count against `most`, and no member takes after one that was itself redrawn.
     failed = (stuck | blind) & blind.any()
     ensemble, predicted = (redraw_failed(x, failed, noise, most) for x in (ensemble, predicted))
-    return ensemble, predicted, jnp.sum(stuck | blind, dtype=jnp.int32)
+    return (
+        ensemble,
+        predicted,
+        {"failed": stuck | blind, "replaced": jnp.sum(stuck | blind, dtype=jnp.int32)},
+    )

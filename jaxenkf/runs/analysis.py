@@ -123,7 +123,7 @@ def _analyse(filter: Filter, layout: Layout, plan: Plan | None, given: _Given, k
     row, notes = Row(Interval(zero, zero, zero, given.inputs), values, 0, noise), {}
     if filter.max_failed:
         known = jnp.where(failures(ensemble)[:, None], jnp.nan, predicted)
-        ensemble, predicted, notes["replaced"] = repaired(
+        ensemble, predicted, notes = repaired(
             ensemble,
             lambda _: scales.gathered(known),
             scales.present(row),
@@ -243,7 +243,9 @@ def analyse(
         period = Samples(_unseen, 1.0, period=by_columns("period", period, names)).period
     cov = _read_cov(cov, values, names)
     given = _Given(flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory))
-    plan = filter.localization and plan_of(filter.localization, layout, _one_row(inputs))
+    plan = filter.localization and plan_of(
+        filter.localization, layout, _one_row(inputs), names=names
+    )
     results, status = run_once(_analyse, filter, layout, plan, given, key)
     if throw:
         results = raise_on_fault(results, status, None)

@@ -4,15 +4,17 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...base.checks import as_floats
 from ...base.faults import Code, Doubt, finite, first, unless
 from ...base.parts import Static
 from ...base.programs import Program
-from ...base.types import PyTree, Scalar, UserFunction
+from ...base.types import PyTree, Scalar, State, UserFunction, Vector
 from ...records.layout import Layout
 from ..outside.watch import is_external
 from .gradients import around_failures, around_nan
@@ -138,3 +140,13 @@ def real_array(name: str, value: PyTree) -> Float[Array, "..."]:
             f"`{name}` returned complex numbers. Return their real and imaginary parts."
         )
     return array.astype(float)
+
+
+def flat_state(name: str, layout: Layout, state: State) -> Vector:
+    """What a function returned for one state, which must have that state's form."""
+    if layout.is_flat and eqx.is_array(state) and state.shape != (layout.size,):
+        raise ValueError(
+            f"`{name}` returned shape {state.shape} for a state of shape {(layout.size,)}, which "
+            "the prior sets. Return an array of the state's shape."
+        )
+    return as_floats(layout.flatten(state, name))

@@ -59,5 +59,5 @@ def in_range(name: str, program: Program, *arguments: PyTree) -> Bool[Array, ""]
             verdicts.append(jnp.all((index >= 0) & (index <= length - 1)))
         return traces.bind(equation, operands)
 
-    program.run(*arguments, apply=apply, frozen=True)
+    program.run(*lax.stop_gradient(arguments), apply=apply, frozen=True)
     return jax.tree.reduce(jnp.logical_and, verdicts, jnp.array(True))

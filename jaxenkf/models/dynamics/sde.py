@@ -18,7 +18,7 @@ from ...numerics.ensembles import Members
 from ...records.containers import array_field
 from ...records.layout import Layout
 from ...records.times import Interval
-from ..calling.functions import Context, FlatFunction, real_array
+from ..calling.functions import Context, FlatFunction, flat_state, real_array
 from ..linear import lined_up
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper
@@ -83,7 +83,7 @@ class SDEStepper(Stepper):
     def __init__(self, sde: SDE, layout: Layout, context: Context, add_noise: AddNoise) -> None:
         self._sde, self._add_noise = sde, add_noise
         self._forcing, self.noise_dimension = sde.forcing(layout, context), layout.size
-        read = functools.partial(layout.flatten, name="drift")
+        read = functools.partial(flat_state, "drift", layout)
         drift = lined_up(sde.drift, layout.names, layout.names)
         self._drift = FlatFunction("drift", drift, read, context, layout=layout)
         self._diffusion = None

@@ -19,9 +19,9 @@ def _changes(drift: Program, state: Vector, part: Interval) -> Float[Array, "pow
 
     Derivatives are used in place of differences, so the drift sees no state but this one.
     """
-    time, step, state = lax.stop_gradient((part.start, part.length, state))
+    time, step, state, inputs = lax.stop_gradient((part.start, part.length, state, part.held))
     slope, derivative = jax.linearize(
-        lambda t, x: drift.run((t,), part.held, x, frozen=True), time, state
+        lambda t, x: drift.run((t,), inputs, x, frozen=True), time, state
     )
 
     def power(change: Vector, elapsed: Scalar) -> tuple[Vector, Vector]:

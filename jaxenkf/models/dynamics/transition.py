@@ -15,7 +15,7 @@ from ...numerics.ensembles import Members
 from ...records.containers import array_field
 from ...records.layout import Layout
 from ...records.times import Interval, check_resolved
-from ..calling.functions import Context, FlatFunction
+from ..calling.functions import Context, FlatFunction, flat_state
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Stepper
 
@@ -78,7 +78,7 @@ class _TransitionStepper(Stepper):
     ) -> None:
         self._is_noisy, self._add_noise = transition.is_noisy, add_noise
         self._forcing, self.noise_dimension = transition.forcing(layout, context), layout.size
-        read = functools.partial(layout.flatten, name="step")
+        read = functools.partial(flat_state, "step", layout)
         self._step = FlatFunction(
             "step", transition.step, read, context, times=2, layout=layout, keyed=True
         )

@@ -45,7 +45,7 @@ def test_any_other_index_out_of_range_warns(g):
 
 def test_an_index_from_inputs_warns_only_if_it_is_out_of_range():
     def g(t, x, inputs):
-        padded = x.at[inputs + 1].get(mode="clip") + jnp.interp(t, jnp.arange(2.0), x)
+        padded = x[jnp.clip(inputs + 1, 0, 1)] + jnp.interp(t, jnp.arange(2.0), x)
         return x[inputs] + jnp.roll(x, inputs)[::2] + padded
 
     assert _seen_through(g, inputs=np.array([0, -2, 1])).warnings == ()
