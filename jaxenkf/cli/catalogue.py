@@ -4,10 +4,11 @@ import contextlib
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ..base.types import PyTree, UserFunction
 from ..filters.analyses.kinds import EAKF, ETKF
 from ..filters.enkf import EnKF, classical, mixed, modified, unperturbed
 from ..models import systems
@@ -52,24 +53,42 @@ def find_model(name: str) -> Entry:
             f"`--model` is {name!r}, but must be FILE.py:NAME, where NAME is a Model in that file, "
             f"or one of {', '.join(MODELS)}."
         )
-    return Entry(lambda: _load(Path(file), attribute))
+    return Entry(lambda: _load_model(Path(file), attribute))
 
 
-def _load(path: Path, name: str) -> Model:
+@contextlib.contextmanager
+def users_file(option: str, path: Path) -> Iterator[dict[str, PyTree]]:
+    """The names that a Python file defines. An error in it, or in the block, is put in one line."""
     if not path.is_file():
-        raise ValueError(f"`--model` names the file {path}, which does not exist. Check the path.")
+        raise ValueError(f"`{option}` names the file {path}, which does not exist. Check the path.")
     sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours
     try:
         with contextlib.redirect_stdout(sys.stderr):  # standard output may be JSON
-            found = runpy.run_path(str(path), run_name=path.stem)
-            model = found[name]() if callable(found.get(name)) else found.get(name)
+            yield runpy.run_path(str(path), run_name=path.stem)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f" at line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         raise ValueError(
-            f"The `--model` file {path} failed to load{''.join(lines[-1:])}: "
+            f"The `{option}` file {path} failed to load{''.join(lines[-1:])}: "
             f"{type(error).__name__}: {str(error).rstrip('.')}. Run it with Python to see more."
         ) from error
+
+
+def find_function(option: str, name: str) -> UserFunction:
+    """From `FILE.py:NAME`."""
+    file, _, attribute = name.rpartition(":")
+    if not (file and attribute):
+        raise ValueError(f"`{option}` is {name!r}, but must be FILE.py:NAME, a function there.")
+    with users_file(option, Path(file)) as found:
+        function = found.get(attribute)
+    if not callable(function):
+        raise ValueError(f"The `{option}` file {file} has no function {attribute}. Name one.")
+    return function
+
+
+def _load_model(path: Path, name: str) -> Model:
+    with users_file("--model", path) as found:
+        model = found[name]() if callable(found.get(name)) else found.get(name)
     if not isinstance(model, Model):
         models = [key for key, value in found.items() if isinstance(value, Model)]
         problem = f"has no {name}" if name not in found else f"has a {name} that is no Model"

@@ -3,13 +3,19 @@
 import io
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base import storage
+from ..base.storage import Header, Json
+from ..base.types import Numbers
 from ..base.version import __version__
 from ..studies.rates.convergence_result import VIEWS, ConvergenceStudy, view_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
 
 def writable_folder(folder: Path) -> Path:
@@ -23,7 +29,7 @@ def writable_folder(folder: Path) -> Path:
     return folder
 
 
-def panels(count: int) -> list[Any]:
+def panels(count: int) -> list["Axes"]:
     """Axes side by side, on a figure that needs no screen."""
     from matplotlib.figure import Figure
 
@@ -31,26 +37,26 @@ def panels(count: int) -> list[Any]:
     return list(figure.subplots(1, count, squeeze=False)[0])
 
 
-def write_figure(path: Path, figure: Any) -> None:
+def write_figure(path: Path, figure: "Figure | SubFigure") -> None:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.figure.savefig(buffer, format="png", dpi=110)
     storage.write_atomically(path, buffer.getvalue())
 
 
-def _numbers(values: Any) -> Any:
+def json_numbers(values: Numbers) -> Json:
     """JSON has no NaN or infinity, so they become null."""
     return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
 
 
-def _summary(study: ConvergenceStudy) -> dict[str, Any]:
+def _summary(study: ConvergenceStudy) -> Header:
     errors, rates = {}, study.rates()
     for view in VIEWS:
         error, rate = study.error(*view), rates[view_name(*view)]
         names = ("slope", "low", "high", "local_slopes")
         errors[view_name(*view)] = {
-            "mean": _numbers(error.mean),
-            "stderr": _numbers(error.stderr),
-            **{name: rate and _numbers(getattr(rate, name)) for name in names},
+            "mean": json_numbers(error.mean),
+            "stderr": json_numbers(error.stderr),
+            **{name: rate and json_numbers(getattr(rate, name)) for name in names},
         }
     return {
         "filter": study.filter_name,
@@ -58,13 +64,17 @@ def _summary(study: ConvergenceStudy) -> dict[str, Any]:
         "replicates": study.replicates,
         "horizon": study.horizon,
         "reference_step": study.reference_step,
-        "steps": _numbers(study.steps),
+        "steps": json_numbers(study.steps),
         "diverged": study.diverged.tolist(),
         "errors": errors,
         "warnings": list(study.warnings),
     }
 
 
-def as_json(studies: list[ConvergenceStudy], **settings: Any) -> str:
+def json_report(studies: list[Header], **settings: Json) -> str:
     head = {"format_version": storage.FORMAT_VERSION, "jaxenkf": __version__, **settings}
-    return json.dumps(head | {"studies": [_summary(study) for study in studies]}, indent=1)
+    return json.dumps(head | {"studies": studies}, indent=1)
+
+
+def as_json(studies: list[ConvergenceStudy], **settings: Json) -> str:
+    return json_report([_summary(study) for study in studies], **settings)

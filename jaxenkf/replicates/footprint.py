@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -45,13 +46,23 @@ def _multiply_adds(equation: traces.Equation) -> int:
     return traces.size(equation.outvars[0]) * length
 
 
+def _work(jaxpr: traces.Jaxpr, skip: Callable[[traces.Equation], bool]) -> int:
+    return 1 + sum(
+        repeats * (max(map(traces.size, each.outvars), default=0) + _multiply_adds(each) // 4)
+        for each, repeats in traces.equations(jaxpr, skip=skip)
+    )
+
+
+def certain_work(jaxpr: traces.Jaxpr) -> int:
+    """Array elements that are computed whichever way the branches go."""
+    return _work(jaxpr, lambda equation: equation.primitive.name == "cond")
+
+
 def measure(jaxpr: traces.Jaxpr) -> Footprint:
-    work = widest = 0
-    tiny, factors = True, False
+    widest, tiny, factors = 0, True, False
     for equation, repeats in traces.equations(jaxpr, skip=is_rare_branch):
         elements = max(map(traces.size, equation.outvars), default=0)
         products = _multiply_adds(equation)
-        work += repeats * (elements + products // 4)
         if repeats > 1:
             widest = max(widest, elements)
             tiny &= products <= _TINY_PRODUCT
@@ -63,7 +74,8 @@ def measure(jaxpr: traces.Jaxpr) -> Footprint:
     working = max(_LIVE_COPIES * largest, outputs + largest, 1)
     calls_host = any(map(traces.calls_host, every))
     may_factor = any(equation.primitive.name in _FACTORIZATIONS for equation in every)
-    return Footprint(working, work + 1, widest, tiny, factors, calls_host, may_factor)
+    work = _work(jaxpr, is_rare_branch)
+    return Footprint(working, work, widest, tiny, factors, calls_host, may_factor)
 
 
 def group_limit(root: Path = Path("/")) -> float:

@@ -14,17 +14,18 @@ from ..base.checks import check_count
 from ..base.types import Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
 from .blas import single_threaded_blas
-from .blocks import Blocks
-from .calls import Call
+from .blocks import Blocks, cores
+from .calls import Call, default_device
 from .checkpoint import Checkpoint, Chunks
 from .compilation import Traced, remembered, run_once, trace
-from .footprint import check_memory
+from .footprint import certain_work, check_memory
 from .gathering import Work, plan
 from .identity.computation import Identity, identity_of, what_differs
 from .outcome import GROUPS, Outcome, sum_in_groups
 from .processes import on_every_process
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder
+_WORK_PER_SECOND = 10**10  # array elements, on one core
 _MOST_CHUNKS = 10**6
 _SUMS_ON_DISK = 2**27  # bytes; each chunk has its own sums, so large ones call for fewer chunks
 _MOST_WORK_PER_CHUNK = 2**37  # array elements: some tens of seconds on one core
@@ -120,13 +121,30 @@ def run_replicates(
         ) from None
 
 
+def expected_seconds(
+    function: Callable[..., Outcome], arguments: tuple, key: Key, batch: Batch
+) -> float:
+    """A rough figure for a CPU, from the traced work. A run that cannot fit is refused."""
+    traced = _traced(Call(_replicate, (function, arguments, key)), batch)
+    check_memory(traced.footprint.working_bytes, "One replicate", default_device())
+    work = batch.replicates * certain_work(traced.jaxpr)
+    return work / (_WORK_PER_SECOND * cores() * jax.process_count())
+
+
+def _traced(call: Call, batch: Batch) -> Traced:
+    key, index = ("trace", call.signature()), np.uint32(0)
+    traced = remembered(key, lambda: trace(call.recipe, call.arrays, index))
+    _check_results_fit(traced.shapes, batch.replicates)
+    return traced
+
+
 def _run_from_host(call: Call, batch: Batch) -> Outcome:
     traced, identity = _agreed(call, batch)
     saved = Chunks(batch.checkpoint, identity) if batch.checkpoint and identity else None
     ranges = on_every_process(lambda: {"saved": np.array(saved.open() if saved else [], int)})
     most = min(batch.chunk_size or batch.replicates, batch.replicates)
     blocks = Blocks(call, traced, call.signature(), most)
-    size = batch.chunk_size or _chunk_size(traced, blocks, batch.replicates)
+    size = most if batch.chunk_size else _chunk_size(traced, blocks, batch.replicates)
     # Processes may have different devices, so the first one's plan holds for all.
     size = int(on_every_process(lambda: {"size": np.array(size)})[0]["size"])
     work = Work(traced.shapes, blocks, saved, batch.progress)
@@ -141,9 +159,7 @@ def _agreed(call: Call, batch: Batch) -> tuple[Traced, Identity | None]:
     found: list[PyTree] = []
 
     def read() -> dict[str, np.ndarray]:
-        key, index = ("trace", call.signature()), np.uint32(0)
-        traced = remembered(key, lambda: trace(call.recipe, call.arrays, index))
-        _check_results_fit(traced.shapes, batch.replicates)
+        traced = _traced(call, batch)
         settings = batch.checkpoint.settings if batch.checkpoint else {}
         is_needed = batch.checkpoint or jax.process_count() > 1
         found.extend([traced, identity_of(traced, call.arrays, settings) if is_needed else None])

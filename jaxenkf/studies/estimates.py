@@ -4,7 +4,7 @@ All levels of a study share their noise, so a regression's residuals say nothing
 """
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -30,11 +30,11 @@ class Error(Result):
         diverged: How many replicates diverged.
     """
 
-    at: Any
-    mean: Any
-    stderr: Any
-    log_mean: Any
-    diverged: Any
+    at: np.ndarray
+    mean: np.ndarray
+    stderr: np.ndarray
+    log_mean: np.ndarray
+    diverged: np.ndarray
 
     def cell(self, level: int) -> str:
         if self.mean[level] == 0 and np.isfinite(self.log_mean[level]):
@@ -72,7 +72,7 @@ class Rate(Result):
     high: float
     stderr: float
     intercept: float
-    local_slopes: Any
+    local_slopes: np.ndarray
     bent: bool
 
     def cell(self) -> str:
@@ -90,11 +90,25 @@ class Rate(Result):
 
 
 class Resampled(NamedTuple):
-    """An error, and the logarithms that it would have had with other replicates."""
+    """An error, and the logarithms that it would have had with other replicates.
+
+    `freedom` is the degrees of freedom of its variance, where heavy tails leave few.
+    """
 
     error: Error
     logs: Float[np.ndarray, "resamples levels"]
     groups: int
+    freedom: float = np.inf
+
+
+class _Level(NamedTuple):
+    """An estimate in units of `exp(log_scale)`."""
+
+    mean: float
+    stderr: float
+    resampled: np.ndarray
+    log_scale: float
+    freedom: float = np.inf
 
 
 def group_sums(values: np.ndarray) -> np.ndarray:
@@ -103,10 +117,13 @@ def group_sums(values: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _multiplicities(groups: int) -> Float[np.ndarray, "resamples groups"]:
+def multiplicities(groups: int) -> Float[np.ndarray, "resamples groups"]:
     """Fixed, so that an interval is a function of the results. Drawing one group fewer than there
     are makes the variance unbiased. NumPy keeps `RandomState`'s stream unchanged."""
     return np.random.RandomState(0).multinomial(groups - 1, [1 / groups] * groups, _RESAMPLES) * 1.0
+
+
+_multiplicities = multiplicities
 
 
 def _scaled(values: np.ndarray, in_logarithms: bool) -> tuple[np.ndarray, float]:
@@ -117,40 +134,45 @@ def _scaled(values: np.ndarray, in_logarithms: bool) -> tuple[np.ndarray, float]
     return (values / top, np.log(top)) if top > 0 else (values, 0.0)
 
 
-def _worst_time(sums: Float[np.ndarray, "groups times"], counts: np.ndarray) -> tuple[Any, Any]:
+def _worst_time(
+    sums: Float[np.ndarray, "groups times"], counts: np.ndarray
+) -> tuple[float, np.ndarray]:
     """The largest mean over time, and the same in each resample."""
     if sums.shape[1] > _CANDIDATES:
         reach = sums.mean(axis=0) + 2 * sums.std(axis=0) / np.sqrt(len(sums))
         reach[sums.sum(axis=0).argmax()] = np.inf
         sums = sums[:, np.argpartition(reach, -_CANDIDATES)[-_CANDIDATES:]]
-    weights = _multiplicities(len(sums))
+    weights = multiplicities(len(sums))
     return sums.sum(axis=0).max() / counts.sum(), (weights @ sums).max(axis=1) / (weights @ counts)
 
 
-def _assemble(at: Any, ok: np.ndarray, levels: list[tuple[Any, ...]]) -> Resampled:
-    mean, stderr, resampled, scale = map(np.array, zip(*levels, strict=True))
+def _assemble(at: np.ndarray, ok: np.ndarray, levels: list[_Level]) -> Resampled:
+    mean, stderr, resampled, scale, freedom = map(np.array, zip(*levels, strict=True))
     log_mean = np.log(mean) + scale
     stderr = np.where(np.isfinite(mean) & (ok.sum(axis=0) < 2), np.inf, stderr * np.exp(scale))
     error = Error(np.asarray(at), np.exp(log_mean), stderr, log_mean, (~ok).sum(axis=0))
-    return Resampled(error, np.log(resampled.T) + scale, min(GROUPS, len(ok)))
+    return Resampled(error, np.log(resampled.T) + scale, min(GROUPS, len(ok)), freedom.min())
 
 
 @np.errstate(all="ignore")
 def sup_of_mean(
-    at: Any, sums: list[np.ndarray], ok: Bool[np.ndarray, "replicates levels"], in_logarithms: bool
+    at: np.ndarray,
+    sums: list[np.ndarray],
+    ok: Bool[np.ndarray, "replicates levels"],
+    in_logarithms: bool,
 ) -> Resampled:
     """From each level's `(groups, times)` sums over the replicates that are `ok`."""
     levels = []
     for curve, counts in zip(sums, group_sums(ok).T, strict=True):
         scaled, scale = _scaled(np.asarray(curve, float), in_logarithms)
         mean, resampled = _worst_time(scaled, counts)
-        levels.append((mean, _spread(resampled), resampled, scale))
+        levels.append(_Level(mean, _spread(resampled), resampled, scale))
     return _assemble(at, ok, levels)
 
 
 @np.errstate(all="ignore")
 def mean_of(
-    at: Any,
+    at: np.ndarray,
     values: Float[np.ndarray, "replicates levels"],
     ok: Bool[np.ndarray, "replicates levels"],
     in_logarithms: bool = False,
@@ -161,8 +183,15 @@ def mean_of(
         mean, resampled = _worst_time(group_sums(scaled)[:, None], group_sums(fine))
         count = np.float64(fine.sum())
         stderr = np.sqrt(np.sum((scaled[fine] - mean) ** 2) / (count * (count - 1)))
-        levels.append((mean, stderr, resampled, scale))
+        levels.append(_Level(mean, stderr, resampled, scale, _freedom(scaled[fine] - mean)))
     return _assemble(at, ok, levels)
+
+
+def _freedom(deviations: np.ndarray) -> float:
+    """Satterthwaite's: those of a χ² that scatters as much as these deviations' variance does."""
+    count, squares = np.float64(len(deviations)), deviations**2
+    scatter = np.sum(squares**2) / np.sum(squares) ** 2 - (count - 3) / (count * (count - 1))
+    return max(2.0, 2 / scatter) if scatter > 0 else np.inf
 
 
 def _spread(values: np.ndarray) -> float:
@@ -183,7 +212,7 @@ def fit_rate(resampled: Resampled, *, falling: bool) -> Rate:
     """`falling` orders the local slopes from the largest level to the smallest."""
     from scipy.special import stdtrit
 
-    error, logs, groups = resampled
+    error, logs, groups, freedom = resampled
     if reason := why_no_rate(error):
         raise ValueError(f"There is no rate: {reason}.")
     order = np.argsort(error.at)[:: -1 if falling else 1]
@@ -193,7 +222,8 @@ def fit_rate(resampled: Resampled, *, falling: bool) -> Rate:
     slope, slopes = float(y @ contrast), logs @ contrast
     stderr = _spread(slopes) if np.isfinite(error.stderr).all() else np.inf
     # A maximum over time reads high, by an amount that varies with the level. Allow for that.
-    margin, bias = float(stdtrit(groups - 1, 0.975)) * stderr, float(slopes.mean()) - slope
+    bias = float(slopes.mean()) - slope
+    margin = float(stdtrit(min(groups - 1, freedom), 0.975)) * stderr
     local, resampled_local = np.diff(y) / np.diff(x), np.diff(logs) / np.diff(x)
     noise = _spread(resampled_local[:, local.argmax()] - resampled_local[:, local.argmin()])
     return Rate(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,13 @@ from ..models.model import Model
 from ..models.priors import Gaussian
 from .estimates import Rate
 
-Study = TypeVar("Study", bound=Any)
+
+class _Warns(Protocol):
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+Study = TypeVar("Study", bound=_Warns)
 
 _LEAST_REFINEMENT = 8
 _FLOOR_MARGIN = 100
@@ -56,15 +62,15 @@ def small_reference(factor: float) -> Iterator[str]:
         )
 
 
-def near_rounding(at: Any, errors: np.ndarray, floor: float) -> Iterator[str]:
+def near_rounding(at: np.ndarray, errors: np.ndarray, floor: float) -> Iterator[str]:
     if (close := errors <= _FLOOR_MARGIN * floor).any():
         yield (
-            f"The error at step {_listed(at[close])} is near the rounding floor of about "
+            f"The error at step {listed(at[close])} is near the rounding floor of about "
             f"{floor:.1g}. Use float64, coarser steps, or a state of smaller magnitude."
         )
 
 
-def diverged(what: str, at: Any, ok: np.ndarray) -> Iterator[str]:
+def diverged(what: str, at: np.ndarray, ok: np.ndarray) -> Iterator[str]:
     if (counts := (~ok).sum(axis=0)).any():
         lost = ", ".join(f"{n} at {what} {x:g}" for x, n in zip(at, counts, strict=True) if n)
         yield (
@@ -74,12 +80,12 @@ def diverged(what: str, at: Any, ok: np.ndarray) -> Iterator[str]:
 
 
 @np.errstate(all="ignore")
-def dominated(what: str, at: Any, values: np.ndarray, ok: np.ndarray) -> Iterator[str]:
+def dominated(what: str, at: np.ndarray, values: np.ndarray, ok: np.ndarray) -> Iterator[str]:
     values = np.where(ok, values, 0).astype(float)
     heavy = (values.max(axis=0) > values.sum(axis=0) / 2) & (ok.sum(axis=0) >= 32)
     if heavy.any():
         yield (
-            f"At {what} {_listed(at[heavy])}, one replicate makes up most of the error: its tails "
+            f"At {what} {listed(at[heavy])}, one replicate makes up most of the error: its tails "
             "are heavy, and the error bars too narrow. Use smaller steps or more members."
         )
 
@@ -93,5 +99,8 @@ def bent(rates: Mapping[str, Rate | None]) -> Iterator[str]:
         )
 
 
-def _listed(values: Any) -> str:
+def listed(values: np.ndarray) -> str:
     return ", ".join(f"{value:g}" for value in values)
+
+
+_listed = listed

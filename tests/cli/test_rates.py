@@ -3,15 +3,18 @@
 import json
 import re
 
+import jax
+import jax.numpy as jnp
 import matplotlib.image
 import pytest
 
 import jaxenkf as jk
+from jaxenkf.cli import rates
 from jaxenkf.cli.catalogue import MODELS
 from jaxenkf.cli.main import main
 
 from ..support.common import close
-from ..support.processes import finish, start
+from ..support.processes import ROOT, finish, start
 
 SMALL = ["--steps", "2^-3", "1/16", "--horizon", "0.5", "--replicates", "32"]
 OWN = """
@@ -22,11 +25,24 @@ observation = jk.Increments(lambda t, x: x, 0.25)
 model = jk.Model(jk.SDE(lambda t, x: -x, 0.5), observation, jk.Gaussian([0.0], 1.0))
 sampled = jk.systems.lorenz63()
 """
+COUNTING = """
+import sys, jax
+from jaxenkf.cli.main import main
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: events.append(event.split("/")[-1])
+)
+assert main(sys.argv[1:]) == 0
+print(events.count("backend_compile_duration") - events.count("cache_hits"))
+"""
 
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "own.py").write_text(OWN)
     (tmp_path / "broken.py").write_text("x = 1\nraise KeyError('oops')\n")
@@ -78,6 +94,15 @@ def test_a_named_model_converges_at_its_default_steps(name, capsys):
         ("--steps 1/4 --reference-step 0.1", "One that fits"),
         ("--members 2", "at least 3 `members`"),
         ("--replicates 2000000000 --json", "GiB"),
+        ("--horizon 1e308", "`horizon` must lie in"),
+        ("--steps 1e-320", "too many steps"),
+        ("--steps 1/4 --reference-step 1e-320", "too many steps"),
+        ("--steps 1/997 1/1009 1/1013 1/1019", "divide one another"),
+        ("--horizon 50000", "GiB"),
+        (f"--members {10**20}", "`--members` is .* too large"),
+        (f"--members {10**9}", "GiB"),
+        (f"--seed {10**20}", "`--seed` is .* too large"),
+        ("--replicates 50000000 --chunk-size 1", "Raise it, or leave it out"),
         ("--out own.py/folder", "Cannot write to the `--out`"),
     ],
 )
@@ -86,6 +111,51 @@ def test_bad_input_gets_one_line(options, message, capsys):
     out, err = capsys.readouterr()
     assert out == ""
     assert re.fullmatch(f"(noise.*\n)?jaxenkf: error: .*{message}.*\n", err)
+
+
+@pytest.mark.parametrize("options", ["--steps 1/97 1/101 1/103", "--replicates 5000000"])
+@pytest.mark.slow_except("steps")
+def test_a_long_study_says_so_before_it_starts(options, capsys, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(rates, "run_study", interrupted)
+    assert main(["rates", "--filter", "classical", "--replicates", "4096", *options.split()]) == 130
+    assert re.match(r"jaxenkf: this will take roughly \d+ (minutes|hours)", capsys.readouterr().err)
+
+
+def test_a_slope_that_a_logarithm_lowers_is_explained(capsys):
+    assert main(["rates", "--filter", "classical", "modified", *SMALL]) == 0
+    classical, modified = " ".join(capsys.readouterr().out.split()).split("The modified filter")
+    assert "h log(1/h)" not in classical
+    heading, page = re.search(r'h log\(1/h\)\. See "(.*?)" in (\S+)\.', modified).groups()
+    assert f"# {heading}\n" in (ROOT / page).read_text()
+
+
+def test_a_tpu_is_left_in_float32(monkeypatch, capsys):
+    precisions = []
+    monkeypatch.setattr(rates, "run", lambda _: precisions.append(jnp.zeros(()).dtype))
+    with jax.enable_x64(False):
+        main(["rates"])
+        monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+        main(["rates"])
+    assert precisions == [jnp.float64, jnp.float32]
+    assert "float32" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing(tmp_path):
+    def misses(*flags):
+        command = ["rates", "--model", "own.py:model", "--filter", "mixed", "--json", *SMALL]
+        places = {"XDG_CACHE_HOME": str(tmp_path / "home"), "JAX_COMPILATION_CACHE_DIR": ""}
+        return finish(start("-c", COUNTING, *command, *flags, cwd=tmp_path, **places))[0].split()[
+            -1
+        ]
+
+    misses("--no-cache")
+    assert not (tmp_path / "home").exists()
+    assert int(misses()) > 0
+    assert int(misses("--seed", "1", "--replicates", "64")) == 0
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,21 @@
 """The bounds of the paper's Lemma 5.1 and appendices, as logarithms, since some overflow."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..rates.constants import Constants, Spectra
 
+Real = Array | float
 
-def _log_growth(rate: Any, time: Any) -> Array:
+
+def _log_growth(rate: Real, time: Real) -> Array:
     """`log ∫₀ᵗ exp(rate · s) ds`."""
     size = jnp.abs(rate) * time
     shortfall = jnp.where(size > 0, -jnp.expm1(-size) / jnp.where(size > 0, size, 1), 1)
     return jnp.maximum(rate * time, 0) + jnp.log(time * shortfall)
 
 
-def _log_gronwall(start: Any, source: Any, rate: Any, time: Any) -> Array:
+def _log_gronwall(start: Real, source: Real, rate: Real, time: Real) -> Array:
     """The solution of `v′ = rate · v + source`."""
     return jnp.logaddexp(jnp.log(start) + rate * time, jnp.log(source) + _log_growth(rate, time))
 
@@ -40,7 +40,7 @@ class Lemmas:
         from_paths = (self.predicted + self.g**2 * spread) * distance
         return jnp.log(16 * (from_step + from_paths) / self.c[0] ** 2)
 
-    def limit_spread(self, start: Array, time: Any) -> Array:
+    def limit_spread(self, start: Array, time: Real) -> Array:
         """Appendix A on `𝒱ₜ`: along paths if modified, in the mean if classical."""
         return _log_gronwall(start, jnp.sum(self.q), 2 * self.one_sided, time)
 
@@ -58,7 +58,7 @@ class Lemmas:
         source = self.q[-1] * (3 + 12 * self.predicted * gain + 2 * self.c[-1] * gain)
         return rate * time + jnp.log(start + time * source)
 
-    def modified_spread(self, start: Any, least: Array, step: Array, time: Array) -> Array:
+    def modified_spread(self, start: Real, least: Array, step: Array, time: Array) -> Array:
         """Lemma B.2 on `𝒱ᵃ`, given the path's `least` eigenvalue. The paper has `start = 0`."""
         d = least / step
         rate = step * ((self.predicted / self.c[0]) ** 2 + 4 * self.f**2) + 2 * self.one_sided

@@ -1,6 +1,6 @@
 """The result of a study of the paper's lemmas."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -45,11 +45,11 @@ class History(NamedTuple):
         paths: `(paths, times)`: the first few replicates.
     """
 
-    times: Any
-    mean: Any
-    mean_square: Any
-    log_bound: Any
-    paths: Any
+    times: np.ndarray
+    mean: np.ndarray
+    mean_square: np.ndarray
+    log_bound: np.ndarray
+    paths: np.ndarray
 
 
 class BoundsStudy(Stored):
@@ -68,19 +68,20 @@ class BoundsStudy(Stored):
 
     kind: ClassVar[str] = "bounds study"
 
-    steps: Any
-    times: Any
-    own: Any  # (times, steps): whether a time is on that step's grid
-    ok: Any
-    means: Any  # these three are (quantities, times, steps)
-    mean_squares: Any
-    log_bounds: Any
-    paths: Any
-    time_means: Any  # these two are (replicates, quantities, steps)
-    log_closest: Any
-    printed_excess: Any
+    steps: np.ndarray
+    times: np.ndarray
+    own: np.ndarray  # (times, steps): whether a time is on that step's grid
+    ok: np.ndarray
+    means: np.ndarray  # these three are (quantities, times, steps)
+    mean_squares: np.ndarray
+    log_bounds: np.ndarray
+    paths: np.ndarray
+    time_means: np.ndarray  # these two are (replicates, quantities, steps)
+    log_closest: np.ndarray
+    printed_excess: np.ndarray
     filter_name: str = eqx.field(static=True)
     sources: tuple[str, ...] = eqx.field(static=True)
+    cautions: tuple[str, ...] = eqx.field(default=(), static=True)
 
     def _index(self, quantity: str) -> int:
         if quantity not in QUANTITIES:
@@ -132,7 +133,7 @@ class BoundsStudy(Stored):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
-        return tuple(trust.diverged("step", self.steps, self.ok))
+        return (*self.cautions, *trust.diverged("step", self.steps, self.ok))
 
     def report(self) -> Report:
         finest, rows = int(np.argmin(self.steps)), []

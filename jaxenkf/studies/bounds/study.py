@@ -1,15 +1,15 @@
 """Follow the quantities of the paper's lemmas along coupled paths, beside their bounds."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...base.checks import as_floats, check_count, check_type
+from ...base.checks import as_floats, check_type
 from ...base.storage import PathLike
+from ...base.types import Index
 from ...filters.analyses.gain import cross_covariance, innovation_covariance
 from ...filters.cycle import Cycle
 from ...filters.enkf import EnKF
@@ -21,13 +21,12 @@ from ...numerics.ensembles import Members, center, covariance
 from ...numerics.solves import invert
 from ...records.times import Interval
 from ...replicates.outcome import Outcome
-from ...replicates.runner import Batch, run_replicates
 from .. import trust
 from ..rates.constants import Constants, spectra
 from ..rates.coupling import Coupling, Snapshot, couple, coupled_scan
 from ..rates.grid import on_own_grid, read_grid
 from ..rates.measures import spread
-from ..saving import open_checkpoint
+from ..sampling import Experiment, Sampling
 from .lemmas import Lemmas
 from .result import IN_THE_MEAN, QUANTITIES, BoundsStudy, direction
 
@@ -105,10 +104,10 @@ def _log_bounds(lemmas: Lemmas, name: str, seen: Curves, times: Array, steps: Ar
     return bounds | {"spread": lemmas.modified_spread(start, least, steps, times)}
 
 
-def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: Any) -> Outcome:
+def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: Index) -> Outcome:
     grid, filter = coupling.grid, coupling.discrete.filter
     cycle, steps = Cycle(coupling.discrete, complete=True), as_floats(grid.steps)
-    seen, _ = coupled_scan(
+    seen, last = coupled_scan(
         coupling, draws, lambda now: _observe(cycle, steps, now), every_step=False
     )
     times = grid.reference_step * jnp.arange(0, grid.count + 1, grid.block, dtype=float)
@@ -124,6 +123,7 @@ def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: An
     ok = jnp.isfinite(values).all(axis=(0, 1))
     kept = {
         "ok": ok,
+        "doubts": last.doubts,
         "time_means": jnp.sum(jnp.where(later[None], values, 0), axis=1)
         / (1.0 * later.sum(0))[None],
         "log_closest": jnp.max(excess, axis=1),
@@ -159,19 +159,15 @@ def bounds_study(
     grid = read_grid(horizon, steps, reference_step)
     coupling = couple(model, filter, grid)
     check_type("constants", constants, Constants, "Constants(1.5, 1.0, 1.4)")
-    check_count("replicates", replicates, 2)
-    if not filter.is_plain:
+    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
+    if not filter.is_plain or filter.max_failed or model.bounds is not None:
         raise ValueError(
-            "The paper's bounds know no `inflation` or `localization`. Leave them out."
+            "The paper's bounds know no `inflation` or `localization`, and no members that are "
+            "clipped to `bounds` or redrawn by `max_failed`. Leave them out."
         )
-    folder = open_checkpoint(
-        checkpoint, BoundsStudy.kind, key, (0, horizon), model=model, filter=filter,
-        constants=constants, horizon=horizon, steps=grid.steps, reference_step=grid.reference_step,
-    )  # fmt: skip
-    batch = Batch(replicates, chunk_size, progress, folder)
-    kept, (sums, squares, paths), logs = run_replicates(
-        _replicate, (coupling, constants), key, batch
-    )
+    arguments, settings = (coupling, constants), coupling.settings | {"constants": constants}
+    experiment = Experiment(BoundsStudy.kind, _replicate, arguments, (0, horizon), settings)
+    (kept, (sums, squares, paths), logs), cautions = sampling.run(experiment)
     sources = tuple(_SOURCES.get(filter.name, _GAINS).get(quantity, "") for quantity in QUANTITIES)
     counts = np.where(kept["ok"].any(axis=0), kept["ok"].sum(axis=0), np.nan)
     log_bounds = np.logaddexp.reduce(logs, axis=0) - np.log(counts)
@@ -186,5 +182,6 @@ def bounds_study(
         **kept,
         filter_name=filter.name,
         sources=sources,
+        cautions=cautions,
     )
     return trust.announced(study)

@@ -3,6 +3,12 @@
 from ...filters.enkf import Filter
 from .measures import FractionalError, Measure, SquaredError, WeightedError
 
+LINEAR = "1 (Theorem 4.4)"
+LOGARITHM = (
+    'The slope of "mean_of_sup, all" is below the claim because that error goes as h log(1/h). See '
+    '"A logarithm in Theorem 4.4" in docs/paper.md.'
+)
+
 _NONE = "no claim"
 _FRACTIONAL = ("nearly the power, if small (Corollary 4.2)", _NONE)
 _CLAIMS: dict[tuple[str, type], tuple[str, str]] = {
@@ -10,7 +16,7 @@ _CLAIMS: dict[tuple[str, type], tuple[str, str]] = {
     ("classical", WeightedError): ("nearly 1 (Theorem 4.1)", _NONE),
     ("classical", FractionalError): _FRACTIONAL,
     ("unperturbed", FractionalError): _FRACTIONAL,
-    ("modified", SquaredError): ("at least 1 (Theorem 4.4)", "1 (Theorem 4.4)"),
+    ("modified", SquaredError): ("at least 1 (Theorem 4.4)", LINEAR),
     ("mixed", SquaredError): ("an open question", "an open question"),
 }
 

@@ -1,14 +1,16 @@
 """The constants of a model that enter the paper's proofs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ...base.checks import check_scalar
 from ...base.parts import Part
 from ...models.flat import FlatModel
 from ...models.model import Model
 from ...numerics.covariance import as_matrix, sized
+from ...records.containers import with_labels
 
 
 class Constants(Part):
@@ -34,15 +36,15 @@ class Constants(Part):
             check_scalar("drift_one_sided", self.drift_one_sided, -jnp.inf)
 
     @property
-    def one_sided(self) -> Any:
+    def one_sided(self) -> float:
         return self.drift_lipschitz if self.drift_one_sided is None else self.drift_one_sided
 
 
 class Spectra(NamedTuple):
     """The eigenvalues of the paper's `Q` and `C`, in rising order."""
 
-    model: Any
-    observation: Any
+    model: Float[Array, " n"]
+    observation: Float[Array, " n"]
 
 
 def spectra(model: Model) -> Spectra:
@@ -52,8 +54,9 @@ def spectra(model: Model) -> Spectra:
             "The paper's bounds hold for constant covariances. Give each `cov` as a number or an "
             "array, and no `diffusion`."
         )
+    flat = model.layout.flatten_cov(with_labels(dynamics, "cov"), "SDE.cov")
     covs = (
-        sized("SDE.cov", dynamics.cov, model.dimension),
+        sized("SDE.cov", flat, model.dimension),
         sized(observation.cov_name, observation.cov, FlatModel(model).size),
     )
     return Spectra(*(jnp.linalg.eigvalsh(as_matrix(cov)) for cov in covs))

@@ -1,27 +1,31 @@
 """Measure how fast a filter approaches its continuous limit."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 
-from ...base.checks import check_count, check_type
+from ...base.checks import check_type
 from ...base.storage import PathLike
+from ...base.types import Index
 from ...filters.enkf import EnKF
 from ...models.model import Model
 from ...numerics.draws import Draws, Key
+from ...replicates.footprint import check_memory
 from ...replicates.outcome import Outcome
-from ...replicates.runner import Batch, run_replicates
 from .. import trust
-from ..saving import open_checkpoint
+from ..sampling import Experiment, Sampling
 from .claims import claims
 from .convergence_result import ConvergenceStudy
 from .coupling import Coupling, couple, coupled_scan
 from .grid import on_own_grid, read_grid
 from .measures import Measure, SquaredError, spread, squared_distance
 
+_BYTES_OF_AN_ERROR = (
+    64  # at the least, for one step and reference time, in the sums and their copies
+)
 
-def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Any) -> Outcome:
+
+def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> Outcome:
     grid = coupling.grid
     watched, last = coupled_scan(coupling, draws, measure.watch)
     curve, distance = measure.curve(watched, coupling), squared_distance(last)
@@ -32,6 +36,7 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Any) -> Ou
     ok = (sup_all < jnp.inf) & jnp.isfinite(distance) & jnp.isfinite(last.signal).all()
     kept = {
         "ok": ok,
+        "doubts": last.doubts,
         "final": curve[-1],
         "sup_all": sup_all,
         "sup_grid": jnp.max(jnp.where(own, curve[:: grid.block], nothing), axis=0),
@@ -42,6 +47,33 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Any) -> Ou
     }
     curve = jnp.where(ok[None], curve, nothing)
     return Outcome(kept, (), curve) if measure.in_logarithms else Outcome(kept, curve)
+
+
+def experiment_of(coupling: Coupling, measure: Measure = SquaredError()) -> Experiment:
+    check_type("measure", measure, Measure, "SquaredError() or FractionalError(0.5)")
+    grid, settings = coupling.grid, coupling.settings | {"measure": measure}
+    check_memory(_BYTES_OF_AN_ERROR * grid.count * len(grid.ratios), "The results")
+    arguments = coupling, measure
+    return Experiment(ConvergenceStudy.kind, _replicate, arguments, (0, grid.horizon), settings)
+
+
+def run_study(experiment: Experiment, sampling: Sampling) -> ConvergenceStudy:
+    coupling, measure = experiment.arguments
+    grid, filter = coupling.grid, coupling.discrete.filter
+    outcome, cautions = sampling.run(experiment)
+    return ConvergenceStudy(
+        steps=grid.steps,
+        sums=outcome.log_summed if measure.in_logarithms else outcome.summed,
+        **outcome.kept,
+        horizon=grid.horizon,
+        reference_step=grid.reference_step,
+        filter_name=filter.name,
+        members=int(filter.members),
+        measure_name=measure.name,
+        in_logarithms=measure.in_logarithms,
+        claims=claims(filter, measure),
+        cautions=(*trust.few_members(coupling.model, filter), *cautions),
+    )
 
 
 def convergence_study(
@@ -81,28 +113,6 @@ def convergence_study(
     Warns:
         StudyWarning: For each reason not to trust the result. Its `warnings` repeats them.
     """
-    grid = read_grid(horizon, steps, reference_step)
-    coupling = couple(model, filter, grid, initial_gap)
-    check_count("replicates", replicates, 2)
-    check_type("measure", measure, Measure, "SquaredError() or FractionalError(0.5)")
-    folder = open_checkpoint(
-        checkpoint, ConvergenceStudy.kind, key, (0, horizon), model=model, filter=filter,
-        horizon=horizon, steps=grid.steps, reference_step=grid.reference_step, measure=measure,
-        initial_gap=initial_gap,
-    )  # fmt: skip
-    batch = Batch(replicates, chunk_size, progress, folder)
-    outcome = run_replicates(_replicate, (coupling, measure), key, batch)
-    study = ConvergenceStudy(
-        steps=grid.steps,
-        sums=outcome.log_summed if measure.in_logarithms else outcome.summed,
-        **outcome.kept,
-        horizon=float(horizon),
-        reference_step=grid.reference_step,
-        filter_name=filter.name,
-        members=int(filter.members),
-        measure_name=measure.name,
-        in_logarithms=measure.in_logarithms,
-        claims=claims(filter, measure),
-        cautions=tuple(trust.few_members(model, filter)),
-    )
-    return trust.announced(study)
+    coupling = couple(model, filter, read_grid(horizon, steps, reference_step), initial_gap)
+    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
+    return trust.announced(run_study(experiment_of(coupling, measure), sampling))

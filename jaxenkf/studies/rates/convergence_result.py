@@ -1,7 +1,7 @@
 """The result of a convergence study."""
 
 import itertools
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,7 @@ from ...base.results import Report, Table, draw
 from .. import estimates, trust
 from ..estimates import Error, Rate, Resampled
 from ..saving import Stored
+from .claims import LINEAR, LOGARITHM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,15 +49,15 @@ class ConvergenceStudy(Stored):
 
     kind: ClassVar[str] = "convergence study"
 
-    steps: Any
-    ok: Any
-    final: Any
-    sup_all: Any
-    sup_grid: Any
-    sums: Any
-    spread: Any
-    distance: Any  # the plain squared error at the horizon, to compare with `rounding`
-    rounding: Any
+    steps: np.ndarray
+    ok: np.ndarray
+    final: np.ndarray
+    sup_all: np.ndarray
+    sup_grid: np.ndarray
+    sums: np.ndarray
+    spread: np.ndarray
+    distance: np.ndarray  # the plain squared error at the horizon, to compare with `rounding`
+    rounding: np.ndarray
     horizon: float = eqx.field(static=True)
     reference_step: float = eqx.field(static=True)
     filter_name: str = eqx.field(static=True)
@@ -163,8 +164,13 @@ class ConvergenceStudy(Stored):
             f"{self.horizon:g}, with reference step {self.reference_step:.4g}.",
             Table(["step", *rates, "diverged"], levels),
             Table(["error", "slope [95%]", "local slopes", "the paper's claim"], slopes),
+            *self._logarithm(rates[view_name("mean_of_sup", "all")]),
             *(f"Warning: {message}" for message in self.warnings),
         ]
+
+    def _logarithm(self, rate: Rate | None) -> list[str]:
+        is_short = rate and rate.high < 1 and self.claims[KINDS.index("mean_of_sup")] == LINEAR
+        return [LOGARITHM] if is_short else []
 
     def plot(
         self,

@@ -1,13 +1,14 @@
 """Which step and ensemble size reach a wanted accuracy at the least cost."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 
 from ...base.checks import check_scalar, check_type
 from ...base.results import Report, Result, Table, draw
+from ...base.types import Numbers
 from ..estimates import Rate
 from .convergence_result import ConvergenceStudy, On
 from .ensemble_size import EnsembleSizeStudy
@@ -36,7 +37,7 @@ class Plan(Result):
     sampling_error: float
     cost: float
     extrapolated: bool
-    alternatives: Any = eqx.field(repr=False)  # (members, cost) of others that reach the target
+    alternatives: np.ndarray = eqx.field(repr=False)  # (members, cost) of others that reach it
 
     def report(self) -> Report:
         header = ["step", "members", "error from the step", "error from sampling", "cost"]
@@ -50,11 +51,11 @@ class Plan(Result):
         return draw(self, ax)
 
 
-def _predict(rate: Rate, at: Any) -> Any:
+def _predict(rate: Rate, at: Numbers) -> Numbers:
     return np.exp(rate.intercept) * at**rate.slope
 
 
-def _reaching(rate: Rate, error: Any) -> Any:
+def _reaching(rate: Rate, error: Numbers) -> Numbers:
     return (error / np.exp(rate.intercept)) ** (1 / rate.slope)
 
 

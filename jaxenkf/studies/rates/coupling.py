@@ -1,7 +1,7 @@
 """Drive a filter's limit, and the filter at several steps, with one and the same noise."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...base.checks import as_floats, check_scalar, check_type
+from ...base.faults import Code, Doubt, first, is_sound
 from ...base.parts import Part
+from ...base.types import Index, PyTree, Tree
 from ...filters.cycle import Cycle
 from ...filters.enkf import EnKF
 from ...filters.setting import Setting, setting_of
@@ -19,13 +21,18 @@ from ...filters.stages import Row
 from ...models.dynamics.sde import SDE
 from ...models.model import Model, check_model
 from ...models.signal import Signal
-from ...numerics.draws import Draws, Noise, draws_from
+from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members
 from ...records.times import Interval, read_times
-from ...runs.driver import begin
+from ...runs.driver import begin, first_memory
 from .grid import Grid
 
 Levels = Float[Array, "levels members d"]
+Sums = tuple[Array, dict[str, Array]]
+"""Increments of the observations, and of each Brownian path in units of a reference step's."""
+
+# The others are of a step's length, whose effect is what a coupled study measures.
+_HEEDED = np.int32(Doubt.INDEX | Doubt.PRECISION)
 
 
 class Snapshot(NamedTuple):
@@ -36,6 +43,20 @@ class Snapshot(NamedTuple):
     limit: Members
     analyses: Levels
     forecasts: Levels
+    limit_memory: PyTree
+    memories: PyTree
+    doubts: Code
+
+
+class _Level(NamedTuple):
+    analysis: Members
+    forecast: Members
+    memory: PyTree
+    sums: Sums
+    doubts: Code | np.ndarray
+
+
+_Carry = tuple[Snapshot, Sums]
 
 
 class Coupling(Part):
@@ -48,6 +69,14 @@ class Coupling(Part):
     def model(self) -> Model:
         return self.discrete.model
 
+    @property
+    def settings(self) -> dict[str, PyTree]:
+        """The arguments that it was made of, by name."""
+        grid, filter = self.grid, self.discrete.filter
+        steps = {"steps": grid.steps, "reference_step": grid.reference_step}
+        given = {"model": self.model, "filter": filter, "initial_gap": self.initial_gap}
+        return given | steps | {"horizon": grid.horizon}
+
 
 def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = None) -> Coupling:
     check_model("model", model, read_times([0, grid.reference_step]).intervals)
@@ -58,6 +87,11 @@ def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = N
             "A coupled study sets the step itself, so the SDE's `substeps` must be 1, not "
             f"{model.dynamics.substeps}. Choose smaller `steps` in its place."
         )
+    if model.dynamics.step_length is not None:
+        raise ValueError(
+            "A coupled study sets the step itself, so the SDE can have no `max_step`. Leave it "
+            "out, and choose `steps` that are no longer."
+        )
     if initial_gap is not None:
         check_scalar("initial_gap", initial_gap, 0, 100, closed=True)
         initial_gap = float(initial_gap)
@@ -66,7 +100,7 @@ def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = N
 
 class _Runs:
     def __init__(self, coupling: Coupling, draws: Draws) -> None:
-        model: Any = coupling.model
+        model = coupling.model
         self.grid, self.draws = coupling.grid, draws
         self.signal = Signal(model, draws)
         self.limit = Cycle(coupling.limit, complete=True, continuing=True)
@@ -80,58 +114,59 @@ class _Runs:
     def start(self, gap: float | None) -> Snapshot:
         cycle, time, steps = self.limit, jnp.zeros(()), self.grid.steps
         ensemble = cycle.model.prior.members(cycle.filter.members, self.draws, time)
-        ensemble = begin(cycle, ensemble).ensemble
+        ensemble, _, memory = begin(cycle, cycle.flat.clip(ensemble)[0])
         levels = jnp.broadcast_to(ensemble, (len(steps), *ensemble.shape))
         if gap is not None:
-            levels += (steps**gap)[:, None, None] * self.draws.stream("gap").normal(ensemble.shape)[
-                None
-            ]
-        return Snapshot(time, self.signal.start(time), ensemble, levels, levels)
+            normals = self.draws.stream("gap").normal(ensemble.shape)
+            levels += (steps**gap)[:, None, None] * normals[None]
+        memories = jax.vmap(lambda level: first_memory(self.discrete, level, None))(levels)
+        signal = self.signal.start(time)
+        return Snapshot(time, signal, ensemble, levels, levels, memory, memories, first())
 
-    def no_sums(self, *leading: int) -> tuple[Array, dict[str, Array]]:
+    def no_sums(self, *leading: int) -> Sums:
         normals = {purpose: jnp.zeros((*leading, *shape)) for purpose, shape in self.shapes.items()}
         return jnp.zeros((*leading, self.signal.size)), normals
 
-    def _interval(self, number: Array, ratio: Any) -> Interval:
+    def _interval(self, number: Array, ratio: Index) -> Interval:
         step = self.grid.reference_step
         return Interval(*(step * as_floats(x) for x in (number - ratio, number, ratio)))
 
-    def fine_step(self, now: Snapshot, number: Array) -> tuple[Snapshot, Any]:
+    def fine_step(self, now: Snapshot, number: Array) -> tuple[Snapshot, Sums]:
         """Advance the signal and the limit, and return the increments that drove the limit."""
         interval, draws = self._interval(number, 1), self.draws.at(number)
         signal, values, _ = self.signal.step(now.signal, interval, number, may_be_first=False)
         normals = {name: Noise(draws).normal(name, shape) for name, shape in self.shapes.items()}
-        limit = self.limit.step(
-            now.limit, Row(interval, values, number, Noise(draws, normals))
-        ).ensemble
-        return now._replace(time=interval.end, signal=signal, limit=limit), (values, normals)
+        row = Row(interval, values, number, Noise(draws, normals))
+        step = self.limit.step(now.limit, row, now.limit_memory)
+        now = now._replace(time=interval.end, signal=signal)
+        return now._replace(limit=step.ensemble, limit_memory=step.memory), (values, normals)
 
-    def coarse_steps(self, now: Snapshot, sums: Any, number: Array) -> tuple[Snapshot, Any]:
+    def coarse_steps(self, now: Snapshot, sums: Sums, number: Array) -> tuple[Snapshot, Sums]:
         """Advance the levels that are due. Mapped by `vmap`, every level would pay each time."""
 
-        def level(arguments: Any) -> Any:
-            ratio, analysis, forecast, (values, normals) = arguments
+        def advance(ratio: Array, level: _Level) -> _Level:
+            values, normals = level.sums
+            scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
+            noise = Noise(self.draws.at(number), scaled)
+            row = Row(self._interval(number, ratio), values, number, noise)
+            step = self.discrete.step(level.analysis, row, level.memory)
+            analysis = jnp.where(is_sound(step.code), step.ensemble, jnp.nan)
+            forecast = step.weighed.forecast.ensemble
+            return _Level(analysis, forecast, step.memory, self.no_sums(), step.code & _HEEDED)
 
-            def advance() -> Any:
-                scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
-                noise = Noise(self.draws.at(number), scaled)
-                step = self.discrete.step(
-                    analysis, Row(self._interval(number, ratio), values, number, noise)
-                )
-                return step.ensemble, step.weighed.forecast.ensemble, self.no_sums()
-
-            return lax.cond(
-                number % ratio == 0, advance, lambda: (analysis, forecast, arguments[3])
-            )
+        def if_due(pair: tuple[Array, _Level]) -> _Level:
+            return lax.cond(number % pair[0] == 0, advance, lambda _, level: level, *pair)
 
         ratios = np.array(self.grid.ratios, number.dtype)
-        analyses, forecasts, sums = lax.map(level, (ratios, now.analyses, now.forecasts, sums))
-        return now._replace(analyses=analyses, forecasts=forecasts), sums
+        before = _Level(now.analyses, now.forecasts, now.memories, sums, np.zeros_like(ratios))
+        after = lax.map(if_due, (ratios, before))
+        now = now._replace(analyses=after.analysis, forecasts=after.forecast, memories=after.memory)
+        return now._replace(doubts=first(now.doubts, *after.doubts)), after.sums
 
 
 def coupled_scan(
-    coupling: Coupling, draws: Draws, watch: Callable[[Snapshot], Any], *, every_step: bool = True
-) -> tuple[Any, Snapshot]:
+    coupling: Coupling, draws: Draws, watch: Callable[[Snapshot], Tree], *, every_step: bool = True
+) -> tuple[Tree, Snapshot]:
     """Stack `watch(snapshot)` over time, from 0 to the horizon, and give the last snapshot.
 
     Without `every_step`, only every `grid.block`-th reference time is watched. Noise is drawn as it
@@ -139,31 +174,26 @@ def coupled_scan(
     """
     runs, grid = _Runs(coupling, draws), coupling.grid
 
-    def block(carry: Any, done: Array) -> Any:
+    def step(carry: _Carry, number: Array) -> tuple[_Carry, Tree | None]:
+        now, gathered = carry
+        later, increments = runs.fine_step(now, number)
+        return (later, jax.tree.map(jnp.add, gathered, increments)), (
+            watch(now) if every_step else None
+        )
+
+    def block(carry: _Carry, done: Array) -> tuple[_Carry, PyTree]:
         before, sums = carry
-
-        def step(carry: Any, offset: Array) -> Any:
-            now = Snapshot._make([*carry[0], before.analyses, before.forecasts])
-            later, increments = runs.fine_step(now, done + offset + 1)
-            carry = later[:3], jax.tree.map(jnp.add, carry[1], increments)
-            return carry, watch(now) if every_step else None
-
-        offsets = jnp.arange(grid.block, dtype=done.dtype)
-        (fine, gathered), seen = lax.scan(step, (before[:3], runs.no_sums()), offsets)
+        numbers = done + 1 + jnp.arange(grid.block, dtype=done.dtype)
+        (now, gathered), seen = lax.scan(step, (before, runs.no_sums()), numbers)
         sums = jax.tree.map(lambda total, more: total + more[None], sums, gathered)
-        after = runs.coarse_steps(Snapshot(*fine, *before[3:]), sums, done + grid.block)
+        after = runs.coarse_steps(now, sums, done + grid.block)
         return after, seen if every_step else jax.tree.map(lambda x: x[None], watch(before))
 
     carry = runs.start(coupling.initial_gap), runs.no_sums(len(grid.ratios))
-    (last, _), seen = lax.scan(block, carry, jnp.arange(0, grid.count, grid.block, dtype=jnp.int32))
+    starts = grid.block * jnp.arange(grid.count // grid.block, dtype=jnp.int32)
+    (last, _), seen = lax.scan(block, carry, starts)
 
     def join(earlier: Array, final: Array) -> Array:
         return jnp.concatenate([earlier.reshape(-1, *final.shape), final[None]])
 
     return jax.tree.map(join, seen, watch(last)), last
-
-
-def check_traces(coupling: Coupling) -> None:
-    """Raise now what would be raised when the coupled runs are traced."""
-    draws = draws_from(jax.random.key(0))
-    jax.eval_shape(lambda: coupled_scan(coupling, draws, lambda now: now.time))

@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from ...base.checks import check_count
+from ...base.faults import first
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
+from ...base.types import Index, Numbers, PyTree, Vector
 from ...filters.cycle import Cycle
 from ...filters.enkf import Filter
-from ...filters.setting import Setting, setting_of
+from ...filters.setting import Setting, check_filter, setting_of
 from ...filters.stages import Row
 from ...models.model import Model, check_model
 from ...models.priors import Gaussian
@@ -23,12 +26,12 @@ from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.times import Interval, read_times
 from ...replicates.outcome import Outcome
-from ...replicates.runner import Batch, run_replicates
-from ...runs.driver import begin, from_prior, take_row
+from ...runs.driver import Carry, begin, from_prior, take_row
 from .. import estimates, trust
 from ..estimates import Error, Rate
-from ..saving import Stored, open_checkpoint
-from .kalman import Kalman, is_linear_gaussian
+from ..sampling import Experiment, Sampling
+from ..saving import Stored
+from .kalman import Belief, Kalman, is_linear_gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,9 +52,9 @@ class EnsembleSizeStudy(Stored):
 
     kind: ClassVar[str] = "ensemble size study"
 
-    members: Any
-    errors: Any
-    ok: Any
+    members: np.ndarray
+    errors: np.ndarray
+    ok: np.ndarray
     reference: str = eqx.field(static=True)
     filter_name: str = eqx.field(static=True)
     cautions: tuple[str, ...] = eqx.field(static=True)
@@ -94,38 +97,43 @@ class EnsembleSizeStudy(Stored):
         return draw(self, ax, label=label)
 
 
+class _Progress(NamedTuple):
+    truth: Vector
+    belief: Belief | None
+    carries: list[Carry]
+    total: Float[Array, " sizes"]
+
+
 def _replicate(
-    settings: list[Setting], exact: bool, intervals: Interval, draws: Draws, _: Any
+    settings: list[Setting], exact: bool, intervals: Interval, draws: Draws, _: Index
 ) -> Outcome:
     """Unless the reference is `exact`, it is the last of the settings."""
-    model, time = settings[0].model, intervals.end[0]
-    signal, kalman = Signal(model, draws), Kalman(model) if exact else None
+    model, context, time = settings[0].model, settings[0].context, intervals.end[0]
+    signal, kalman = Signal(model, draws, context), Kalman(model, context) if exact else None
     runs = [(Cycle(s, complete=True), draws.stream("size", s.filter.members)) for s in settings]
 
-    def body(before: Any, row: Any) -> Any:
-        (state, belief, carries, total), (interval, number) = before, row
-        state, values, _ = signal.step(state, interval, number)
-        row = Row(interval, values, number)
+    def body(before: _Progress, place: tuple[Interval, Index]) -> tuple[_Progress, None]:
+        truth, values, code = signal.step(before.truth, *place)
+        row = Row(place[0], values, place[1])
+        carries = [carry._replace(status=carry.status.noting(code)) for carry in before.carries]
         after = [take_row(*run, carry, row) for run, carry in zip(runs, carries, strict=True)]
         means = [step.mean for _, step in after]
-        belief = kalman and kalman.step(belief, interval, values)
+        belief = kalman and before.belief and kalman.step(before.belief, row.interval, values)
         reference = means.pop() if belief is None else belief.mean
-        total += jnp.sum((jnp.stack(means) - reference[None]) ** 2, axis=1)
-        return (state, belief, [carry for carry, _ in after], total), None
+        total = before.total + jnp.sum((jnp.stack(means) - reference[None]) ** 2, axis=1)
+        return _Progress(truth, belief, [carry for carry, _ in after], total), None
 
     carries = [begin(cycle, from_prior(cycle, own, intervals), intervals) for cycle, own in runs]
-    first = (
-        signal.start(time),
-        kalman and kalman.start(time),
-        carries,
-        jnp.zeros(len(runs) - 1 + exact),
-    )
-    count = len(intervals.end)
-    errors = lax.scan(body, first, (intervals, jnp.arange(count)))[0][3] / count
-    return Outcome({"errors": errors, "ok": jnp.isfinite(errors)})
+    count, sizes = len(intervals.end), len(runs) - 1 + exact
+    start = _Progress(signal.start(time), kalman and kalman.start(time), carries, jnp.zeros(sizes))
+    last = lax.scan(body, start, (intervals, jnp.arange(count)))[0]
+    sound = jnp.stack([carry.status.fault == 0 for carry in last.carries])
+    ok = jnp.isfinite(last.total) & sound[:sizes] & sound[sizes:].all()
+    doubts = first(*(carry.status.doubts for carry in last.carries))
+    return Outcome({"errors": last.total / count, "ok": ok, "doubts": doubts})
 
 
-def _read_sizes(members: Any, reference: int | None) -> list[int]:
+def _read_sizes(members: Numbers, reference: int | None) -> list[int]:
     if np.ndim(members) != 1 or len(members) == 0 or len(set(map(float, members))) < len(members):
         raise ValueError(f"`members` must be a list of different ensemble sizes, not {members!r}.")
     sizes = np.asarray(members).tolist()
@@ -139,11 +147,12 @@ def _read_sizes(members: Any, reference: int | None) -> list[int]:
 def ensemble_size_study(
     model: Model,
     filter: Filter,
-    times: Any,
+    times: Numbers,
     *,
     members: Sequence[int],
     replicates: int,
     key: Key,
+    inputs: PyTree = None,
     reference_members: int | None = None,
     time_unit: TimeUnit | None = None,
     chunk_size: int | None = None,
@@ -153,36 +162,36 @@ def ensemble_size_study(
     """Run a filter at several ensemble sizes on the same simulated records, beside a reference.
 
     Args:
-        model: With a `Linear` drift and `g`, the reference is the exact Kalman filter.
+        model: With a `Linear` drift and `g`, the reference is the exact Kalman filter, unless
+            `bounds`, a `period` or an `outlier_limit` lead the filter elsewhere.
         filter: The filter, whose own size is replaced by each of `members`.
         times: Strictly increasing numbers or dates.
         members: The ensemble sizes.
         replicates: How many independent records to run, at least 2.
         key: A JAX key.
+        inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         reference_members: The size of an ensemble to take as the reference. By default, for a
             model that is not linear, 16 times the largest of `members`.
 
     The other arguments are those of `twin_experiment`.
     """
-    intervals = read_times(times, time_unit).intervals
+    intervals = read_times(times, time_unit, inputs=inputs).intervals
     check_model("model", model, intervals)
-    setting_of(model, filter)
-    check_count("replicates", replicates, 2)
+    check_filter(filter)
+    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
     if not isinstance(model.prior, Gaussian):
         raise ValueError("An `Ensemble` prior fixes the number of members. Use a `Gaussian` prior.")
     sizes = _read_sizes(members, reference_members)
-    exact = reference_members is None and is_linear_gaussian(model)
+    exact = reference_members is None and is_linear_gaussian(model) and filter.outlier_limit is None
     largest = [] if exact else [reference_members or _REFERENCE_FACTOR * max(sizes)]
     filters = [dataclasses.replace(filter, members=size) for size in sizes + largest]
-    folder = open_checkpoint(
-        checkpoint, EnsembleSizeStudy.kind, key, (intervals.end[0], intervals.end[-1]), model=model,
-        filter=filters[0], times=intervals.end, members=sizes, reference_members=largest or None,
-    )  # fmt: skip
-    arguments = ([setting_of(model, each) for each in filters], exact, intervals)
-    outcome = run_replicates(
-        _replicate, arguments, key, Batch(replicates, chunk_size, progress, folder)
-    )
-    cautions = [*trust.few_members(model, filters[int(np.argmin(sizes))])]
+    arguments = ([setting_of(model, each, intervals) for each in filters], exact, intervals)
+    span = intervals.end[0], intervals.end[-1]
+    settings = {"model": model, "filter": filters[0], "times": intervals.end, "members": sizes}
+    settings |= {"reference_members": largest or None, "inputs": intervals.inputs}
+    experiment = Experiment(EnsembleSizeStudy.kind, _replicate, arguments, span, settings)
+    outcome, said = sampling.run(experiment)
+    cautions = [*trust.few_members(model, filters[int(np.argmin(sizes))]), *said]
     cautions += () if exact else trust.small_reference(largest[0] / max(sizes))
     study = EnsembleSizeStudy(
         np.array(sizes),

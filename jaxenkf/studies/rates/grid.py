@@ -2,21 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from ...base.checks import check_scalar, host_floats
+from ...base.types import Numbers
+
+MOST_STEPS = 2**31
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """`count` reference steps reach the horizon, and `ratios[i]` of them make step `i`."""
 
-    reference_step: float
+    horizon: float
     count: int
     ratios: tuple[int, ...]
+
+    @property
+    def reference_step(self) -> float:
+        return self.horizon / self.count
 
     @property
     def block(self) -> int:
@@ -28,7 +34,7 @@ class Grid:
         return self.reference_step * np.array(self.ratios)
 
 
-def on_own_grid(ratios: Any, count: int, stride: int = 1) -> Bool[np.ndarray, "times levels"]:
+def on_own_grid(ratios: Numbers, count: int, stride: int = 1) -> Bool[np.ndarray, "times levels"]:
     """Which of every `stride`-th reference time are a level's own."""
     return np.arange(0, count + 1, stride)[:, None] % np.asarray(ratios)[None] == 0
 
@@ -44,12 +50,21 @@ def _nearby(length: float, step: float) -> str:
     return " or ".join(f"{length / n:.12g} ({length:g}/{n})" for n in sorted(counts))
 
 
-def _counts(horizon: float, steps: Any) -> list[int]:
+def _check_few_enough(name: str, horizon: float, step: float) -> None:
+    if horizon >= step * MOST_STEPS:
+        raise ValueError(
+            f"With a step of {step:g} in `{name}` and a `horizon` of {horizon:g}, a study has "
+            "too many steps to fit in memory. Raise the step, or shorten the `horizon`."
+        )
+
+
+def _counts(horizon: float, steps: Numbers) -> list[int]:
     """How many of each step reach the horizon."""
     check_scalar("horizon", horizon)
     horizon, values = float(horizon), host_floats("steps", steps)
     if values.ndim != 1 or not values.size or not np.all(np.isfinite(values) & (values > 0)):
         raise ValueError(f"`steps` must be a list of positive numbers, not {steps!r}.")
+    _check_few_enough("steps", horizon, float(values.min()))
     counts = []
     for step in values:
         if (count := _whole(horizon / step)) is None:
@@ -63,17 +78,22 @@ def _counts(horizon: float, steps: Any) -> list[int]:
     return counts
 
 
-def fitting_reference(horizon: float, steps: Any) -> float:
+def fitting_reference(horizon: float, steps: Numbers) -> float:
     """The longest reference step that divides all steps and is 16 times finer than the finest."""
     counts = _counts(horizon, steps)
-    common = math.lcm(*counts)
+    if (common := math.lcm(*counts)) >= MOST_STEPS:
+        raise ValueError(
+            "Only a reference step too fine to fit in memory divides all of `steps`. Choose steps "
+            "that divide one another, such as halvings."
+        )
     return horizon / (common * math.ceil(16 * max(counts) / common))
 
 
-def read_grid(horizon: float, steps: Any, reference_step: float) -> Grid:
+def read_grid(horizon: float, steps: Numbers, reference_step: float) -> Grid:
     counts = _counts(horizon, steps)
     check_scalar("reference_step", reference_step)
     horizon, reference_step = float(horizon), float(reference_step)
+    _check_few_enough("reference_step", horizon, reference_step)
     total = _whole(horizon / reference_step)
     if total is None or total % math.lcm(*counts) or total == max(counts):
         fitting = fitting_reference(horizon, steps)
@@ -82,9 +102,4 @@ def read_grid(horizon: float, steps: Any, reference_step: float) -> Grid:
             f"whole reference steps. One that fits is {fitting:.12g} "
             f"({horizon:g}/{horizon / fitting:.0f})."
         )
-    if total >= 2**31:
-        raise ValueError(
-            f"A study of {total:,} reference steps cannot fit in memory. Raise `reference_step`, "
-            "or shorten the `horizon`."
-        )
-    return Grid(horizon / total, total, tuple(total // count for count in counts))
+    return Grid(horizon, total, tuple(total // count for count in counts))

@@ -1,13 +1,14 @@
 """What a convergence study measures between a filter and its limit."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...base.checks import check_scalar, check_type
 from ...base.parts import Part
+from ...base.types import PyTree
 from ...numerics.ensembles import Members, moments
 from .constants import Constants, spectra
 from .coupling import Coupling, Snapshot
@@ -29,10 +30,10 @@ class Measure(Part):
     in_logarithms: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def watch(self, now: Snapshot) -> Any:
+    def watch(self, now: Snapshot) -> PyTree:
         """What is needed of each reference time."""
 
-    def curve(self, watched: Any, coupling: Coupling) -> Curve:
+    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
         """The error at each time, from the stacked values of `watch`."""
         return watched
 
@@ -42,7 +43,7 @@ class SquaredError(Measure):
 
     name: ClassVar[str] = "mean-square error"
 
-    def watch(self, now: Snapshot) -> Any:
+    def watch(self, now: Snapshot) -> PyTree:
         return squared_distance(now)
 
 
@@ -51,7 +52,7 @@ class MeanError(Measure):
 
     name: ClassVar[str] = "mean-square error of the mean"
 
-    def watch(self, now: Snapshot) -> Any:
+    def watch(self, now: Snapshot) -> PyTree:
         return jnp.sum(jnp.mean(now.analyses - now.limit[None], axis=1) ** 2, axis=1)
 
 
@@ -64,7 +65,7 @@ class FractionalError(Measure):
     def __check_init__(self) -> None:
         check_scalar("power", self.power)
 
-    def watch(self, now: Snapshot) -> Any:
+    def watch(self, now: Snapshot) -> PyTree:
         return squared_distance(now) ** self.power
 
 
@@ -82,10 +83,10 @@ class WeightedError(Measure):
     def __check_init__(self) -> None:
         check_type("constants", self.constants, Constants, "Constants(1.5, 1.0, 1.4)")
 
-    def watch(self, now: Snapshot) -> Any:
+    def watch(self, now: Snapshot) -> PyTree:
         return squared_distance(now), spread(now.limit)
 
-    def curve(self, watched: Any, coupling: Coupling) -> Curve:
+    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
         errors, spreads = watched
         given, members = self.constants, coupling.limit.filter.members
         noise, ratio = spectra(coupling.model).observation, members / (members - 1)

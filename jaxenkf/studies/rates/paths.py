@@ -1,14 +1,16 @@
 """One replicate of a coupled study, kept whole so that it can be looked at."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
 from ...base.results import Report, Result, Table, draw
+from ...base.types import AnyArray
 from ...filters.enkf import EnKF
 from ...models.model import Model
+from ...models.outside.watch import watching
 from ...numerics.draws import Draws, Key
 from ...replicates.runner import run_single
 from .coupling import Coupling, couple, coupled_scan
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 class CoupledPath(Result):
     """A signal, a filter's limit, and the filter at several steps, at every reference time.
 
+    States are flat. `model.layout.unflatten` gives them the prior's form.
+
     Attributes:
         times: The reference times.
         steps: The step sizes.
@@ -30,12 +34,12 @@ class CoupledPath(Result):
         ok: `(steps,)`: whether that filter and the limit stayed finite.
     """
 
-    times: Any
-    steps: Any
-    signal: Any
-    limit: Any
-    ensembles: Any
-    ok: Any
+    times: AnyArray
+    steps: AnyArray
+    signal: AnyArray
+    limit: AnyArray
+    ensembles: AnyArray
+    ok: AnyArray
 
     @np.errstate(all="ignore")
     def report(self) -> Report:
@@ -54,7 +58,7 @@ class CoupledPath(Result):
         return draw(self, ax, member=member, component=component)
 
 
-def _path(coupling: Coupling, draws: Draws, _: Any) -> tuple[Any, ...]:
+def _path(coupling: Coupling, draws: Draws, _: None) -> tuple[AnyArray, ...]:
     (signal, limit, ensembles), last = coupled_scan(coupling, draws, lambda now: now[1:4])
     ok = jnp.isfinite(last.analyses).all(axis=(1, 2)) & jnp.isfinite(last.limit).all()
     return signal, limit, ensembles.swapaxes(0, 1), ok
@@ -71,5 +75,7 @@ def coupled_path(
 ) -> CoupledPath:
     """Replicate 0 of the `convergence_study` with the same arguments, with all its ensembles."""
     grid = read_grid(horizon, steps, reference_step)
-    paths = run_single(_path, (couple(model, filter, grid),), key)
+    coupling = couple(model, filter, grid)
+    with watching(model):
+        paths = run_single(_path, (coupling,), key)
     return CoupledPath(grid.reference_step * np.arange(grid.count + 1), grid.steps, *paths)
