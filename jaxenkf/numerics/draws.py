@@ -22,6 +22,7 @@ from .sharding import is_sharded
 Word = UInt32[Array, "..."]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LONGEST = 2**33  # numbers in one stream and row: two for each value of the counter
 _FAR = 4.0  # standard deviations
 _PARITY = np.uint32(0x1BD11BDA)
 # Giles (2011), "Approximating the erfinv function": the single-precision polynomials.
@@ -128,11 +129,9 @@ class Draws(eqx.Module):
             return jnp.zeros(shape)
         if self.full_precision:
             return _full_normal(self.keys(1)[0], shape)
-        if count > 2**33:
-            raise ValueError(
-                f"One step needs {count:,} random numbers, and its stream holds {2**33:,}. Use "
-                "fewer `members`."
-            )
+        if count > _LONGEST and math.prod(shape[1:]) > 1:  # each row then has a stream of its own
+            rows = lax.iota(jnp.uint32, shape[0])
+            return jax.vmap(lambda row: self.stream("row", row).normal(shape[1:]))(rows)
         if len(shape) == 2 and is_sharded():
             return self._normal_in_place(shape)
         # Both words of a block are used. Held as one complex number, they take one pass.

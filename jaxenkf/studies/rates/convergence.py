@@ -20,9 +20,7 @@ from .coupling import Coupling, couple, coupled_scan
 from .grid import on_own_grid, read_grid
 from .measures import Measure, SquaredError, spread, squared_distance
 
-_BYTES_OF_AN_ERROR = (
-    64  # at the least, for one step and reference time, in the sums and their copies
-)
+_BYTES_OF_AN_ERROR = 64  # at the least, for one step and time, in the sums and their copies
 
 
 def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> Outcome:

@@ -99,7 +99,7 @@ def test_failed_members_are_redrawn():
     [
         ("path", _with_drift(identity, max_step=0.1), jk.mixed(4), "sets the step itself"),
         ("convergence", SCALAR, jk.EnKF(4, outlier_limit=3), "no continuous limit"),
-        ("convergence", SCALAR, jk.EnKF(4, inflation=jk.AdaptiveInflation()), "no continuous"),
+        ("convergence", SCALAR, jk.EnKF(4, inflation=1.1), "no continuous"),
         ("convergence", _with_drift(lambda t, x, inputs: x), jk.mixed(4), "`inputs`"),
         ("bounds", dataclasses.replace(SCALAR, bounds=(0, 1)), jk.mixed(4), "clipped to `bounds`"),
         ("bounds", SCALAR, jk.EnKF(4, max_failed=1), "`max_failed`"),
@@ -125,7 +125,7 @@ def test_the_kalman_reference_holds_with_inputs_and_increments_over_many_steps()
 @pytest.mark.slow
 def test_a_filter_that_leaves_the_kalman_filter_has_an_ensemble_for_its_reference():
     model = jk.Model(SCALAR.dynamics, jk.Samples(jk.Linear([[1.0]]), 1.0), SCALAR.prior)
-    filter = jk.EnKF(2, jk.ETKF(), inflation=jk.AdaptiveInflation(), outlier_limit=1.0)
+    filter = jk.EnKF(2, jk.ETKF(), inflation=Counting(), outlier_limit=1.0)
     study = jk.ensemble_size_study(model, filter, [0, 0.1], members=[4], **OPTIONS)
     assert study.reference == "an ensemble of 64 members"
     assert study.ok.all()
