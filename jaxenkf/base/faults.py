@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32
@@ -139,6 +140,14 @@ class Status(NamedTuple):
     def fresh(code: Code) -> "Status":
         return Status(code & _FAULTS, jnp.int32(0), code & ~_FAULTS)
 
+    @property
+    def ok(self) -> AnyArray:
+        return self.fault == 0
+
+    def on_host(self) -> "Status":
+        """The same in NumPy, which compares numbers faster than JAX, unless it is traced."""
+        return self if is_traced(self) else Status._make(map(np.asarray, self))
+
     def noting(self, code: Code) -> "Status":
         code = jnp.where(self.fault == 0, code, 0)
         return Status(self.fault | code & _FAULTS, self.row, self.doubts | code & ~_FAULTS)
@@ -176,8 +185,8 @@ def explain(status: Status, time_of_row: TimeOfRow) -> str:
 
 def raise_on_fault(result: Tree, status: Status, time_of_row: TimeOfRow) -> Tree:
     """Raise now, or, inside a JAX transformation, when the result is computed."""
-    if not is_traced(status):
-        if status.fault:
+    if not isinstance(status.fault, jax.core.Tracer):
+        if np.asarray(status.fault):
             raise BreakdownError(explain(status, time_of_row))
         return result
     advice = "Run it outside jit or vmap to see the time, or pass `throw=False` and read `ok`."

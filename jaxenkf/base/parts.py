@@ -1,7 +1,10 @@
 """The base class of models and filters, and how their fields cross `jit`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+import functools
+import types
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +16,8 @@ from .types import Numbers, PyTree
 
 Field: TypeAlias = Any
 """A dataclass field, which stands where a value of any type is declared."""
+
+Made = TypeVar("Made", bound="Part")
 
 
 class Wrapper:
@@ -92,11 +97,24 @@ class Part(eqx.Module):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> PyTree:
-            fields = object.__getattribute__(self, "__dict__")
-            if name == "__dict__":  # read for each flattening, so Equinox's slow look-up is spared
-                return fields
-            value = fields[name] if name in fields else super().__getattribute__(name)
+            value = object.__getattribute__(self, name)
+            if type(value) is types.MethodType:  # only a method needs Equinox's slow look-up
+                return super().__getattribute__(name)
             return value.value if isinstance(value, Wrapper) else value
+
+
+@functools.cache
+def _blueprint(kind: type[Part]) -> list[tuple[dataclasses.Field, Callable | None]]:
+    return [(field, field.metadata.get("converter")) for field in dataclasses.fields(kind)]
+
+
+def assembled(kind: type[Made], **values: PyTree) -> Made:
+    """`kind(**values)` without Equinox's checks, which take longer than a row of a small filter."""
+    part = object.__new__(kind)
+    for field, convert in _blueprint(kind):
+        value = values.get(field.name, field.default)
+        vars(part)[field.name] = value if convert is None else convert(value)
+    return part
 
 
 def is_traced(tree: PyTree) -> bool:

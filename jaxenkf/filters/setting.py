@@ -47,7 +47,7 @@ def setting_of(
             f"`{type(model.dynamics).__name__}` and `{type(model.observation).__name__}`. For this "
             "model, run the discrete filter with `assimilate` or `twin_experiment`."
         )
-    filter.check_fits(model)
+    type(filter).check_fits(filter, model)  # Equinox binds a method slowly
     context = context_of(model, intervals, differentiated)
     if filter.max_failed or names is not None:
         may_fail = filter.max_failed > 0

@@ -92,7 +92,7 @@ def check_model(
     if is_traced(intervals):
         return
     dynamics, observation = model.dynamics, model.observation
-    dynamics.check_gaps(intervals)
+    type(dynamics).check_gaps(dynamics, intervals)  # Equinox binds a method slowly
     if intervals.length[0] > 0:  # a run that goes on has been checked, and may be in a hurry
         return
     row = min(1, len(intervals.end) - 1)

@@ -10,7 +10,7 @@ from jax import lax
 
 from ..base.checks import as_floats, host_floats
 from ..base.faults import Fault, Status, doubted, finite, first, raise_on_fault, unless
-from ..base.parts import is_traced
+from ..base.parts import assembled, is_traced
 from ..base.results import Report, Result, counted
 from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.enkf import EnKF, Filter
@@ -250,7 +250,10 @@ def analyse(
     if throw:
         results = raise_on_fault(results, status, None)
     flat, diagnostics, memory, notes, ok = results
-    return Analysed(layout.unflatten(flat), diagnostics, memory, ok, status.doubts, notes)
+    return assembled(
+        Analysed, ensemble=layout.unflatten(flat), diagnostics=diagnostics, memory=memory, ok=ok,
+        doubts=status.doubts, notes=notes,
+    )  # fmt: skip
 
 
 def _one_row(inputs: PyTree) -> Interval:

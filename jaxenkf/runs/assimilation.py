@@ -60,4 +60,4 @@ def assimilate(
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    return filter_record(problem, start, Keeper.of(save), execution)
+    return filter_record(problem, start, Keeper.of(save), execution, Run)

@@ -1,6 +1,5 @@
 """Run on past the end of the data."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -81,5 +80,4 @@ def forecast(
     """
     problem = read_problem(model, filter, times, NOTHING, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    run = filter_record(problem, start, Keeper.of(save, predictions=True), execution)
-    return Outlook(**{field.name: getattr(run, field.name) for field in dataclasses.fields(run)})
+    return filter_record(problem, start, Keeper.of(save, predictions=True), execution, Outlook)

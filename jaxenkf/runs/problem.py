@@ -16,6 +16,7 @@ from ..models.model import Model, check_model
 from ..models.outside.watch import watching
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
+from ..records.layout import Layout
 from ..records.observations import check_aligned, read_observations
 from ..records.times import Timeline, read_times
 from ..replicates.checkpoint import open_checkpoint
@@ -38,6 +39,7 @@ class Problem:
     """
 
     setting: Setting
+    layout: Layout
     timeline: Timeline
     record: AnyArray | None
     names: np.ndarray | None
@@ -59,11 +61,11 @@ def read_problem(
     if start is not None:
         check_type("start", start, FilterState, "the `.state` of an earlier run")
     timeline = read_times(times, time_unit, start and start.moment, inputs)
-    intervals = timeline.intervals
+    intervals, layout = timeline.intervals, model.layout
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
     if observations is not NOTHING:
         record, names, cautions = read_observations(
-            "observations", observations, timeline.axis, names, model.layout.names
+            "observations", observations, timeline.axis, names, layout.names
         )
         observed = _observed(record, len(intervals.end))
         if model.is_continuous and start is None:
@@ -73,7 +75,7 @@ def read_problem(
     setting = setting_of(
         model, filter, intervals, observed, differentiated=differentiated, names=names
     )
-    return Problem(setting, timeline, record, names, cautions)
+    return Problem(setting, layout, timeline, record, names, cautions)
 
 
 def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
@@ -135,5 +137,6 @@ class Execution:
             results, status = work()
             sentences = watch.warnings(results)
             if self.throw and self.replicates is None:
+                status = status.on_host()
                 results = raise_on_fault(results, status, timeline.label)
         return results, status, sentences

@@ -1,7 +1,7 @@
 """What a run keeps of each row, and the `Run` that is made of it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.faults import Status
-from ...base.parts import hide_function, is_traced
+from ...base.parts import assembled, hide_function, is_traced
 from ...base.types import AnyArray, PyTree, Scalar, State, UserFunction
 from ...filters.stages import Diagnostics, Notes, Row, Step
 from ...models.calling.signatures import call
@@ -17,6 +17,8 @@ from ...numerics.ensembles import Members
 from ...records.layout import Layout
 from ..results import Run
 from ..state import FilterState
+
+Made = TypeVar("Made", bound=Run)
 
 
 class Kept(NamedTuple):
@@ -65,15 +67,17 @@ def run_of(
     status: Status,
     state: FilterState,
     times: AnyArray,
+    kind: type[Made] = Run,
     **more: PyTree,
-) -> Run:
+) -> Made:
     """`more` are the other fields of a `Run`. Its `log_likelihood` is summed here if not given."""
     if "log_likelihood" not in more:
         more["log_likelihood"] = jnp.sum(kept.diagnostics.log_likelihood, axis=-1)
-    return Run(
+    return assembled(
+        kind,
         mean=_in_form(layout.unflatten, layout, kept.mean),
         variance=_in_form(layout.unflatten_variances, layout, kept.variance),
-        ok=status.fault == 0,
+        ok=status.ok,
         doubts=status.doubts,
         times=times,
         layout=layout,

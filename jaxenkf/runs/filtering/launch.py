@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.faults import Status
+from ...base.parts import assembled
 from ...base.traces import under_transformation
 from ...base.types import AnyArray, Index, PyTree
 from ...filters.cycle import Cycle
@@ -20,10 +21,9 @@ from ...replicates.outcome import Outcome
 from ...replicates.progress import progress_bar
 from ..driver import Carry, drive, rows_of
 from ..problem import Execution, Problem
-from ..results import Run
 from ..state import FilterState
 from .journal import Journal
-from .keeping import Keeper, Kept, run_of
+from .keeping import Keeper, Kept, Made, run_of
 from .pieces import Piece, Task, joined, pieces
 from .starts import Start, read_start, resume
 
@@ -64,6 +64,7 @@ def _settings(task: Task) -> dict[str, PyTree]:
 
 
 def _in_pieces(task: Task, execution: Execution) -> tuple[Results, Status]:
+    check_key(task.key)
     journal, parts = None, []
     if execution.checkpoint is not None:
         identity = identify(_as_one_piece, (task,), **_settings(task))
@@ -93,11 +94,14 @@ def _goes_in_pieces(task: Task, execution: Execution) -> bool:
 
 
 def filter_record(
-    problem: Problem, state: FilterState | None, keeper: Keeper, execution: Execution
-) -> Run:
-    setting, timeline, layout = problem.setting, problem.timeline, problem.setting.model.layout
-    start, intervals = read_start(setting, state), timeline.intervals
-    check_key(execution.key)
+    problem: Problem,
+    state: FilterState | None,
+    keeper: Keeper,
+    execution: Execution,
+    kind: type[Made],
+) -> Made:
+    setting, timeline, layout = problem.setting, problem.timeline, problem.layout
+    start, intervals = read_start(layout, setting.filter.members, state), timeline.intervals
     execution.check_stacked("observations", problem.record)
     execution.check_stacked("start.ensemble", start.ensemble)
     task = Task(setting, keeper, execution.key, intervals, problem.record, start)
@@ -114,10 +118,11 @@ def filter_record(
     if in_pieces:  # a single run's results are JAX's arrays, however it was run
         kept, likelihood = jax.device_put((kept, likelihood))
         ensemble = jnp.asarray(ensemble)
-    state = FilterState(
-        layout.unflatten(ensemble), rows, timeline.last, memory, problem.names, layout=layout
-    )
+    state = assembled(
+        FilterState, ensemble=layout.unflatten(ensemble), rows=rows, moment=timeline.last,
+        memory=memory, names=problem.names, layout=layout,
+    )  # fmt: skip
     return run_of(
-        layout, kept, status, state, intervals.end, log_likelihood=likelihood,
+        layout, kept, status, state, intervals.end, kind, log_likelihood=likelihood,
         dates=timeline.labels, names=problem.names, cautions=(*problem.cautions, *sentences),
     )  # fmt: skip

@@ -10,8 +10,8 @@ from jax import lax
 
 from ...base.types import AnyArray, Flag, Index, PyTree
 from ...filters.cycle import Cycle
-from ...filters.setting import Setting
 from ...numerics.draws import Draws
+from ...records.layout import Layout
 from ...records.times import Interval
 from ..driver import Carry, begin, from_prior
 from ..state import FilterState
@@ -28,8 +28,7 @@ class Start(NamedTuple):
     done: AnyArray
 
 
-def read_start(setting: Setting, state: FilterState | None) -> Start:
-    layout, members = setting.model.layout, setting.filter.members
+def read_start(layout: Layout, members: int, state: FilterState | None) -> Start:
     if state is None:
         return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0))
     layout.check_same("start.ensemble", state.layout)
