@@ -43,6 +43,7 @@ class Fault(enum.IntFlag):
     WIDTH = enum.auto()
     NO_LIMIT = enum.auto()
     ANALYSIS = enum.auto()
+    RANDOM_STEP = enum.auto()
 
 
 class Doubt(enum.IntFlag):
@@ -54,7 +55,7 @@ class Doubt(enum.IntFlag):
     LOST_STEPS = 1 << 19
     INDEX = 1 << 20
     PRECISION = 1 << 21
-    UNCONVERGED = 1 << 22
+    CARRIED = 1 << 22
 
 
 _FAULTS = np.int32(sum(Fault))
@@ -86,6 +87,8 @@ _EXPLANATIONS = {
     Fault.ANALYSIS: "the analysis overflowed or met a matrix that is not definite. Use float64, "
     "shorter steps, less inflation or a larger observation `cov`; on a periodic domain, keep "
     "`half_width` below a quarter of the period.",
+    Fault.RANDOM_STEP: "the simulator draws random numbers, which `IEnKS` would take for an effect "
+    "of the state. Give the noise as the `Transition`'s `cov`, or use `EnKF`.",
 }
 
 _WARNINGS = {
@@ -103,8 +106,8 @@ _WARNINGS = {
     Doubt.PRECISION: "Rounding errors may exceed a hundredth of the spread, so few digits are "
     "right. The forecast is far wider than the observations' noise, or values are far larger than "
     "their spread. Use float64, narrow the prior, or subtract a constant from the state.",
-    Doubt.UNCONVERGED: "The iterations did not converge in some rows. Raise `iterations`, or "
-    "shorten the `lag`.",
+    Doubt.CARRIED: "The dynamics carry the state beyond the taper within the `lag`, so later "
+    "observations miss the past that they bear on. Leave `lag` out, or raise `half_width`.",
 }
 
 

@@ -81,3 +81,26 @@ def revealing_cholesky(
 
     rest, factor = lax.scan(eliminate, rows, length=size)
     return factor, rest
+
+
+def orthonormal_basis(
+    matrix: Float[Array, "rows n"], counted: int, least: float
+) -> Float[Array, "rows rank"]:
+    """A basis of columns of anomalies, by Gram–Schmidt with the longest first, padded with zeros.
+
+    What is left of a column counts as nothing if it is no longer than `least`. Only the first
+    `counted` rows are made orthonormal; any others are combined as those are.
+    """
+
+    def split_off(state: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], None]:
+        rest, basis = state
+        column = rest[:, jnp.argmax(jnp.sum(rest[:counted] ** 2, axis=0))]
+        column -= basis @ (column[:counted] @ basis[:counted])  # again, for what rounding left
+        square = column[:counted] @ column[:counted]
+        kept = square > least**2
+        unit = jnp.where(kept, column * lax.rsqrt(jnp.where(kept, square, 1)), 0)
+        rest -= jnp.outer(unit, unit[:counted] @ rest[:counted])
+        return (rest, basis + jnp.outer(unit, slot)), None
+
+    rank = min(counted - 1, matrix.shape[1])  # anomalies sum to zero
+    return lax.scan(split_off, (matrix, jnp.zeros((len(matrix), rank))), jnp.eye(rank))[0][1]

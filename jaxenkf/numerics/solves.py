@@ -101,24 +101,6 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple[Square, Scalar], tuple[Squ
         return (inverse, log_determinant), (-inverse @ change @ inverse, jnp.sum(inverse * change))
 
 
-@jax.custom_jvp
-def pseudo_inverse(matrix: Float[Array, "m n"], cutoff: Float[Array, ""]) -> Float[Array, "n m"]:
-    """JAX's own cannot be differentiated when its relative `cutoff` is traced."""
-    return jnp.linalg.pinv(matrix, rtol=cutoff)
-
-
-@pseudo_inverse.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Golub and Pereyra (1973), multiplied in the order that forms no large square matrix."""
-    a, change, p = primals[0], tangents[0], pseudo_inverse(*primals)
-
-    def product(*factors: Array) -> Array:
-        return jnp.linalg.multi_dot(factors, precision="highest")
-
-    left, right = product(p, p.T, change.T), product(change.T, p.T, p)
-    return p, left - product(left, a, p) + right - product(p, a, right) - product(p, change, p)
-
-
 def diagonal(matrix: Square) -> Float[Array, " n"]:
     """`jnp.diagonal` without its gather."""
     size = len(matrix)

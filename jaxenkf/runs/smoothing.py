@@ -1,135 +1,113 @@
 """Estimate past states from later observations too."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
 
 from ..base.checks import check_count
-from ..base.faults import Fault, Status, finite, unless
+from ..base.faults import Doubt, Fault, Status, finite, first, unless
+from ..base.parts import is_traced
+from ..base.types import AnyArray, Index, Numbers, PyTree
+from ..filters.analyses.precision import keeps_digits
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
-from ..filters.inflation.relaxation import spread_ratio
-from ..filters.localization.taper import Taper
+from ..filters.iterative.convergence import unconverged
+from ..filters.iterative.ienks import IEnKS
 from ..filters.model_noise import DeterministicNoise
+from ..filters.schemes import OnePass
 from ..filters.setting import Setting
-from ..filters.stages import Row, Step
+from ..filters.stages import Diagnostics, Notes, Row
 from ..models.model import Model
-from ..numerics.draws import Draws, Key, Noise
-from ..numerics.ensembles import Members, center, covariance, moments, variance
-from ..numerics.roots import nonzero, safe_sqrt
-from ..numerics.solves import Square, pseudo_inverse
+from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
 from ..records.times import Interval
 from ..replicates.outcome import Outcome
-from .driver import Carry, begin, drive, from_prior, rows_of, take_row
+from .driver import Carry, begin, from_prior, rows_of
+from .health import ailments
 from .problem import Execution, read_problem
 from .results import Smoothed
+from .smoothers.backward import smooth_backward
+from .smoothers.iterated import smooth_iterated
+from .smoothers.lagged import smooth_lagged
+from .smoothers.revision import Revision
+from .smoothers.tapered import smooth_tapered
 
-Moments = tuple[Float[Array, "times d"], Float[Array, "times d"]]
-
-
-def _regress(
-    earlier: Members, forecast: Members, change: Members, weights: Square | None
-) -> Members:
-    """The change of an earlier ensemble that goes with a change of its forecast."""
-    mean, anomalies = center(forecast)
-    spread = safe_sqrt(variance(anomalies))
-    anomalies, change = (x / nonzero(spread)[None] for x in (anomalies, change))
-    own, (members, size) = center(earlier)[1], anomalies.shape
-    # Directions with no more spread than the members' rounding errors say nothing.
-    rounding = 16 * jnp.finfo(mean.dtype).eps
-    coarseness = 1 + jnp.max(jnp.where(spread > 0, jnp.abs(mean) / nonzero(spread), 0))
-    cutoff = lax.stop_gradient(jnp.minimum(rounding * coarseness, 0.01))
-    if weights is not None:
-        # With both covariances tapered alike, the recursion cannot amplify a change.
-        tapered = weights * covariance(anomalies, anomalies)
-        inverse = pseudo_inverse(tapered, rounding + cutoff**2)
-        return change @ inverse @ (weights * covariance(anomalies, own))
-    inverse = pseudo_inverse(anomalies, cutoff)
-    return change @ (inverse @ own) if size < members else change @ inverse @ own
+_MOST_TAPERED = 20_000  # variables: each (d, d) matrix then takes 3 GB
 
 
-def _state_weights(taper: Taper) -> Square:
-    """The taper between variables, made semidefinite, which a wide one on a ring is not."""
-    weights = taper.between("state", "state")
-    return weights + jnp.maximum(0, -jnp.linalg.eigvalsh(weights)[0]) * jnp.eye(len(weights))
-
-
-def _backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> tuple[Status, Moments]:
-    weights = cycle.taper and _state_weights(cycle.taper)
-
-    def keep(_: Row, step: Step) -> Any:
-        growth = spread_ratio(center(step.inflated)[1], center(step.analysed)[1])
-        return step.ensemble, (
-            step.weighed.forecast.ensemble,
-            step.analysed,
-            growth,
-            step.weighed.has_data,
+def _revise(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int | None) -> Revision:
+    if isinstance(cycle.filter, IEnKS):
+        return smooth_iterated(cycle, draws, carry, rows, cycle.filter.lag)
+    if lag is not None:
+        return smooth_lagged(cycle, draws, carry, rows, min(lag, len(rows.values)))
+    if cycle.taper is None:
+        return smooth_backward(cycle, draws, carry, rows)
+    if (size := carry.ensemble.shape[1]) > _MOST_TAPERED:
+        raise ValueError(
+            f"With `localization` and no `lag`, `smooth` inverts a ({size}, {size}) matrix for "
+            "each time. Give a `lag`, whose cost grows only linearly with the state."
         )
-
-    def back(change: Members, row: Any) -> tuple[Members, Any]:
-        earlier, (forecast, analysed, growth, has_data), number = row
-        # Rotation and inflation are no news about the past, so they are undone first.
-        change = cycle.mix(change, Noise(draws.at(number)), has_data, undo=True)
-        change = _regress(earlier, forecast, analysed - forecast + change / growth[None], weights)
-        return change, moments(earlier + change)
-
-    last, (ensembles, steps) = drive(cycle, draws, carry, rows, keep)
-    pairs = (ensembles[:-1], *jax.tree.map(lambda x: x[1:], (steps, rows.number)))
-    _, past = lax.scan(back, jnp.zeros_like(last.ensemble), pairs, reverse=True)
-    return last.status, jax.tree.map(lambda a, b: jnp.vstack([a, b]), past, moments(last.ensemble))
-
-
-def _lagged(
-    cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int
-) -> tuple[Status, Moments]:
-    """Carry the last `lag` ensembles, oldest first, and give each the present's analysis."""
-
-    def body(state: tuple[Carry, Array], row: Row) -> Any:
-        carry, step = take_row(cycle, draws, state[0], row)
-        noise = Noise(draws.at(row.number))
-
-        def revise(past: Members) -> Members:
-            evidence = step.weighed.evidence._replace(anomalies=center(past)[1])
-            return cycle.mix(
-                past + cycle.update(evidence, step.weighed).increment, noise, step.weighed.has_data
-            )
-
-        window = jnp.concatenate([jax.vmap(revise)(state[1]), step.ensemble[None]])
-        return (carry, window[1:]), moments(window[0])
-
-    blank = jnp.zeros((lag, *carry.ensemble.shape))
-    (last, window), done = lax.scan(body, (carry, blank), rows)
-    joined = jax.tree.map(lambda a, b: jnp.vstack([a[lag:], b]), done, jax.vmap(moments)(window))
-    return last.status, joined
+    return smooth_tapered(cycle, draws, carry, rows, cycle.taper)
 
 
 def _smooth(
-    setting: Setting, intervals: Interval, record: Any, lag: int | None, draws: Draws, index: Any
+    setting: Setting,
+    intervals: Interval,
+    record: AnyArray,
+    lag: int | None,
+    draws: Draws,
+    index: Index | None,
 ) -> Outcome:
     cycle = Cycle(setting)
     rows = rows_of(cycle, intervals, record, index)
     carry = begin(cycle, from_prior(cycle, draws, intervals), intervals)
-    if lag is None:
-        status, results = _backward(cycle, draws, carry, rows)
-    else:
-        status, results = _lagged(cycle, draws, carry, rows, min(lag, len(rows.number)))
-    status = status.noting(unless(finite(results), Fault.ANALYSIS))
-    return Outcome((results, status._replace(row=jnp.minimum(status.row, len(rows.number) - 1))))
+    moments, (variance, diagnostics, notes), status = _revise(cycle, draws, carry, rows, lag)
+    # A past that is pinned to a bound has lost its spread, but not to rounding.
+    is_precise = cycle.flat.bounds is not None or keeps_digits(variance, moments[1])
+    code = first(unless(finite(moments), Fault.ANALYSIS), unless(is_precise, Doubt.PRECISION))
+    status = status.noting(code)._replace(row=jnp.minimum(status.row, len(rows.values) - 1))
+    notes = {name: notes[name] for name in ("rejected", "converged", "last_step") if name in notes}
+    return Outcome(((moments, diagnostics, notes), status))
+
+
+def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
+    if lag is not None:
+        check_count("lag", lag, 0)
+    if isinstance(filter, IEnKS):
+        if lag not in (None, filter.lag):
+            raise ValueError(
+                f"`lag` is {lag}, but this `IEnKS` smooths at its own lag of {filter.lag}. Leave "
+                f"`lag` out, or use IEnKS({filter.members}, lag={lag})."
+            )
+    elif not isinstance(filter.scheme, OnePass):
+        raise ValueError(
+            f"`smooth` cannot tell what the `scheme` {type(filter.scheme).__name__} would do to "
+            "earlier ensembles. Leave it out, or carry those in the state."
+        )
+    if isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy:
+        raise ValueError(
+            "`smooth` cannot use `DeterministicNoise`: it stretches the members in place of adding "
+            "noise, so they overstate how the past determines the present. Use `SampledNoise`."
+        )
+
+
+def _health(diagnostics: Diagnostics, notes: Notes, status: Status) -> tuple[str, ...]:
+    """What `assimilate` would say of the filter's run."""
+    if is_traced((diagnostics, status)):
+        return ()
+    rejected = notes.get("rejected", np.zeros(np.shape(diagnostics.innovation), bool))
+    ok = np.asarray(status.fault == 0)
+    return (*ailments(diagnostics, rejected, ok), *unconverged(notes, ok))
 
 
 def smooth(
     model: Model,
     filter: Filter,
-    times: Any,
-    observations: Any,
+    times: Numbers,
+    observations: Numbers,
     *,
     key: Key,
     lag: int | None = None,
-    inputs: Any = None,
+    inputs: PyTree = None,
     replicates: int | None = None,
     throw: bool = True,
     time_unit: TimeUnit | None = None,
@@ -142,27 +120,22 @@ def smooth(
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all
             are used, in the backward (Rauch–Tung–Striebel) form, whose sampling error does not
             grow with the record. That keeps three ensembles for each time and, with localization,
-            inverts a `(d, d)` matrix for each.
+            inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`.
 
     The other arguments are those of `assimilate`, whose run with the same key this revises.
     """
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
-    if lag is not None:
-        check_count("lag", lag, 0)
-    if isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy:
-        raise ValueError(
-            "`smooth` cannot use `DeterministicNoise`: it stretches the members in place of adding "
-            "noise, so they overstate how the past determines the present. Use `SampledNoise`."
-        )
+    _check_smoothable(model, filter, lag)
     timeline, layout = problem.timeline, model.layout
     execution = Execution(key, replicates, throw, chunk_size, progress)
     execution.check_stacked("observations", problem.record)
     arguments = (problem.setting, timeline.intervals, problem.record, lag and int(lag))
-    (mean, spread), status, sentences = execution.watch(
+    ((mean, spread), diagnostics, notes), status, sentences = execution.watch(
         model, timeline, lambda: execution.run(_smooth, *arguments)
     )
+    cautions = (*problem.cautions, *sentences, *_health(diagnostics, notes, status))
     return Smoothed(
         layout.unflatten(mean), layout.unflatten_variances(spread), status.fault == 0,
         timeline.intervals.end, timeline.labels,
-        layout=layout, doubts=status.doubts, cautions=(*problem.cautions, *sentences),
+        layout=layout, doubts=status.doubts, cautions=cautions,
     )  # fmt: skip

@@ -22,6 +22,11 @@ def resolves(values: Float[Array, " p"], variances: Float[Array, " p"]) -> Bool[
     return ~jnp.any((_coarseness(variances) * values) ** 2 > variances)
 
 
+def keeps_digits(before: Float[Array, "*shape"], after: Float[Array, "*shape"]) -> Bool[Array, ""]:
+    """Whether variances that shrank to `after` are still large beside the rounding of `before`."""
+    return ~jnp.any(after < _coarseness(after) ** 2 * before)
+
+
 def is_precise(
     analysis: Analysis, evidence: Evidence, analysed: Members, misfit: Scalar, taper: Taper | None
 ) -> Bool[Array, ""]:

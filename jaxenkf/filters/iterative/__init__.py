@@ -1,3 +1,5 @@
-"""Schemes that pass over a stretch of the record several times."""
+"""Schemes that make several passes through a row."""
 
-__all__: list[str] = []
+from .ienks import IEnKS
+
+__all__ = ["IEnKS"]

@@ -1,0 +1,1 @@
+"""How `smooth` carries what later rows say back to earlier ensembles."""
