@@ -103,4 +103,4 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
             time.sleep(0.01)
         process.send_signal(how)
         finish(process, status)
-    same_trees(long_run.run(tmp_path), long_run.run(None), rtol=0, atol=0)
+    jax.tree.map(np.testing.assert_array_equal, long_run.run(tmp_path), long_run.run(None))
