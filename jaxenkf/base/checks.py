@@ -17,7 +17,7 @@ def plain(value: Numbers) -> np.ndarray:
     if hasattr(type(value), "iloc"):
         return _plain_pandas(value)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and value.dtype.kind in "biufc":
-        value = (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+        value = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     array = np.asarray(value)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 

@@ -90,7 +90,8 @@ def _band(
     if points is not None:
         ax.plot(times, points, ".", color=GREY, markersize=4, label="observations")
     if isinstance(estimate, Run):
-        _mark_rejected(ax, estimate, selection, points, np.ndim(observations) > 1)
+        is_record = observations is not None and np.size(observations) > len(times)
+        _mark_rejected(ax, estimate, selection, points, is_record)
     return over_time(ax, _quantity(selection, selection.leaf.title_of(selection.cell)))
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..base.checks import plain
-from ..base.parts import Part, Static, Wrapper, hide_function
+from ..base.parts import Part, Static, Wrapper, hide_function, is_traced
 from ..base.types import AnyArray, Numbers, PyTree
 from .labels import Coordinate, Index, Labels, Mask, reordered
 
@@ -83,15 +83,18 @@ def _open(node: PyTree) -> PyTree:
     if isinstance(node, Labelled) and is_foreign(node.values):  # put there by `tree_map`
         return dataclasses.replace(_open(node.values), mask=node.mask)
     if is_dataset(node):
-        return {name: _variable(node, name) for name in node.data_vars}
+        return _variables(node)
     return Labelled(plain(node), labels_of(node)) if is_foreign(node) else node
 
 
-def _variable(dataset: Numbers, name: str) -> Labelled:
-    labels = labels_of(dataset[name])
-    assert labels is not None
-    labels = dataclasses.replace(labels, dataset_attrs=dict(dataset.attrs))
-    return Labelled(plain(dataset[name]), labels)
+def _variables(dataset: Numbers) -> dict[str, Labelled]:
+    def variable(array: Numbers) -> Labelled:
+        labels = labels_of(array)
+        return Labelled(
+            plain(array), labels and dataclasses.replace(labels, dataset_attrs=dict(dataset.attrs))
+        )
+
+    return {name: variable(array) for name, array in dataset.items()}
 
 
 def _is_wrapped(node: object) -> bool:
@@ -139,7 +142,7 @@ def _rebuilt(node: PyTree) -> PyTree:
     if not isinstance(node, Labelled):
         return node
     values, labels = node.values, node.labels
-    if labels is None or not eqx.is_array(values) or isinstance(values, jax.core.Tracer):
+    if labels is None or not eqx.is_array(values) or is_traced(values):
         return values
     if values.ndim != len(labels.dims) or any(
         index is not None and len(index) != size

@@ -92,7 +92,9 @@ class Export:
         """The leaf's dimensions. Its coordinates are noted on the way."""
         stem, labels = leaf.name or default, leaf.labels
         is_vector = len(leaf.shape) == 1 and not leaf.name
-        dims = [default if is_vector else f"{stem}_dim_{axis}" for axis in range(len(leaf.shape))]
+        dims: list[Hashable] = [
+            default if is_vector else f"{stem}_dim_{axis}" for axis in range(len(leaf.shape))
+        ]
         if labels is None:
             return tuple(dims)
         for axis, (dim, index) in enumerate(zip(labels.dims, labels.indexes, strict=True)):

@@ -94,7 +94,7 @@ def _instant(value: Date) -> Date:
     value = value.to_timestamp() if hasattr(value, "to_timestamp") else value
     if isinstance(value, datetime.date | datetime.timedelta) and hasattr(value, "asm8"):
         return value.asm8  # pyright: ignore[reportAttributeAccessIssue]  # pandas: nanoseconds
-    if getattr(value, "tzinfo", None) is not None:
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.timedelta):
         return np.timedelta64(value)

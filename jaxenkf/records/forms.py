@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.parts import Static
+from ..base.parts import Static, is_traced
 from ..base.types import AnyArray, PyTree, State
 from .containers import Given, Labelled, is_foreign, labelled, opened
 from .labels import Mask
@@ -24,7 +24,7 @@ def _is_numeric(leaf: object) -> bool:
 def _hidden(leaf: PyTree, axis: int | None) -> Mask | None:
     """The NaN cells of a state, or of the first member. That the others agree is checked once."""
     values = leaf.values if isinstance(leaf, Labelled) else leaf
-    if not eqx.is_inexact_array(values) or isinstance(values, jax.core.Tracer) or not values.size:
+    if not eqx.is_inexact_array(values) or is_traced(values) or not values.size:
         return None
     if axis is not None and values.ndim <= axis:
         return None
@@ -150,7 +150,7 @@ def check_values(name: str, layout: Layout, arrays: list[AnyArray]) -> None:
     if layout.size == 0 or any(0 in array.shape for array in arrays):
         raise ValueError(f"`{name}` is empty, or all NaN. Give finite numbers.")
     for leaf, array in zip(layout.leaves, arrays, strict=True):
-        if isinstance(array, jax.core.Tracer):
+        if is_traced(array):
             continue
         values, where = np.asarray(array), f"`{name}{leaf.path}`"
         if np.isinf(values).any():

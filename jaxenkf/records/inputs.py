@@ -12,10 +12,15 @@ from .rows import TimeAxis
 
 
 def _is_column(node: PyTree) -> bool:
-    """A list of numbers is one array."""
+    """A tuple of numbers is one array, and so is a list of numbers or of such rows."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return False
-    return all(isinstance(x, int | float | np.number) for x in jax.tree.leaves(node))
+    return all(
+        isinstance(item, int | float)
+        or getattr(item, "ndim", None) == 0
+        or (isinstance(node, list) and _is_column(item))
+        for item in node
+    )
 
 
 def _columns(node: PyTree) -> PyTree:
@@ -33,14 +38,14 @@ def _by_time(name: str, array: Labelled, times: TimeAxis) -> AnyArray:
     if labels is None or values.ndim == 0:
         return values
     axis = times.axis_in(labels) or 0
-    values, match = np.moveaxis(values, axis, 0), times.match(name, labels, axis)
+    values, match = library(values).moveaxis(values, axis, 0), times.match(name, labels, axis)
     if match is None:
         return values
     if not match.found.all():
         raise ValueError(
             f"`{name}` has no row for the times {listed(np.asarray(times.given)[~match.found])}: "
             f"its own are {listed(match.labels)}. Give it a row for each of `times`, as with "
-            '.reindex(times, method="ffill").'
+            '.reindex(times, method="ffill"). If its index only numbers the rows, reset it.'
         )
     return values[match.rows]
 

@@ -14,7 +14,6 @@ from .containers import Labelled, along, labelled, opened
 from .labels import Index, reordered
 from .leaves import Leaf, inexact, library
 
-Structure = jax.tree_util.PyTreeDef
 ONE_ARRAY = jax.tree.structure(0)
 _MOST_SHOWN = 6
 
@@ -39,7 +38,7 @@ class Layout:
     `fixed` holds what is in the structure and is no array, such as a module's functions.
     """
 
-    structure: Structure
+    structure: PyTree  # as `jax.tree.structure` gives it
     leaves: tuple[Leaf, ...]
     fixed: tuple[tuple[int, Static], ...] = ()
 

@@ -118,7 +118,7 @@ class Leaf:
         """The real vectors that stand for a state's values."""
         cells = self.kept(values)
         if self.is_complex:
-            return [cells.real, cells.imag]
+            return [library(cells).real(cells), library(cells).imag(cells)]
         if cells.dtype.kind == "c":
             raise TypeError(
                 f"`{name}{self.path}` is complex, but the state{self.path} is real. Take the "

@@ -37,7 +37,7 @@ def read_observations(
     state_names: Index | None = None,
 ) -> Record:
     """Labelled rows must be `times`, and labelled columns take the order of `names`, if given."""
-    if type(record) is not np.ndarray and is_traced(record):
+    if is_traced(record):
         return Record(as_floats(record), names)
     if is_dataset(record):
         record = record.to_dataarray("observed").transpose(..., "observed")
@@ -103,6 +103,12 @@ def _check_rows(name: str, labels: Labels, times: TimeAxis) -> tuple[str, ...]:
     if match is None or np.array_equal(match.rows, np.arange(len(match.labels))):
         return ()
     own, is_pandas = listed(match.labels), labels.library == "pandas"
+    if not match.are_times and len(match.labels) == times.count:
+        return (
+            f"The index of `{name}` ({own}) holds some of `times` in other rows, and its rows were "
+            "taken by position. If it holds times, use .reindex(times); if it only numbers the "
+            "rows, .reset_index(drop=True).",
+        )
     if not match.found.any():
         return (
             f"`{name}` shares no time with `times`, so its rows were taken by position. Its own "
@@ -119,7 +125,7 @@ def _check_rows(name: str, labels: Labels, times: TimeAxis) -> tuple[str, ...]:
         cause = f"It has no row at {listed(np.asarray(times.given)[~match.found])}"
     raise ValueError(
         f"The times of `{name}` ({own}) are not `times`. {cause}. Pass its own as `times`, or line "
-        "it up with .reindex, which leaves NaN where it has no value."
+        "it up with .reindex, which leaves NaN where it has no value. A plain array goes by position."
     )
 
 

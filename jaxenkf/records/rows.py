@@ -18,6 +18,7 @@ class Match(NamedTuple):
 
     rows: Int[np.ndarray, " times"]
     labels: np.ndarray  # the container's own
+    are_times: bool = True  # false if those may as well be row numbers
 
     @property
     def found(self) -> np.ndarray:
@@ -70,8 +71,7 @@ class TimeAxis:
         if have.dtype.kind not in "iuf" or want.dtype.kind not in "iuf":
             return None
         if have.dtype.kind != "f" and labels.library == "pandas" and labels.dims[axis] is None:
-            _check_row_numbers(name, have, want)
-            return None
+            return _match_integers(name, index, want)
         floats = [x.dtype for x in (have, want) if x.dtype.kind == "f"]
         rounding = 4 * max((float(np.finfo(dtype).eps) for dtype in floats), default=0.0)
         gap = np.diff(want).min() if len(want) > 1 else np.inf
@@ -94,13 +94,18 @@ class TimeAxis:
         return own.dtype == index.dtype and np.array_equal(own, index)
 
 
-def _check_row_numbers(name: str, have: np.ndarray, want: np.ndarray) -> None:
-    """An unnamed index of integers may be times, or the row numbers left by sorting a table."""
+def _match_integers(name: str, index: Index, want: np.ndarray) -> Match | None:
+    """An unnamed index of integers may be times, or row numbers left by sorting or slicing."""
+    have = np.asarray(index)
     if not np.array_equal(have, want) and np.array_equal(np.sort(have), want):
         raise ValueError(
             f"`{name}` is unsorted: its index holds the `times` in another order. Use "
             ".sort_index(), or .reset_index(drop=True) if the index only numbers the rows."
         )
+    if counts_up(have) or (want != np.round(want)).any() or not np.isin(want, have).any():
+        return None
+    is_slice, has_gaps = hasattr(index, "step"), len(set(np.diff(have).tolist())) > 1
+    return Match(_places(name, have, have, want, 0), have, not (is_slice or has_gaps))
 
 
 def _as_seconds(name: str, have: np.ndarray, want: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

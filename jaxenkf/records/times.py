@@ -181,7 +181,7 @@ def _probed(lengths: AnyArray) -> AnyArray:
     if len(lengths) == 1:
         return lengths > 0
     xp = library(lengths)
-    highest = np.maximum.accumulate(lengths) if xp is np else jax.lax.cummax(lengths)
+    highest = np.maximum.accumulate(lengths) if xp is np else jax.lax.cummax(as_floats(lengths))
     before = xp.concatenate([xp.zeros(1, lengths.dtype), highest[:-1]])
     return (lengths > _CLEARLY_LONGER * before) | (np.arange(len(lengths)) % _PROBE_EVERY == 1)
 

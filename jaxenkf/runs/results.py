@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeAlias
 import equinox as eqx
 import numpy as np
 
-from ..base.parts import fixed_field
+from ..base.parts import fixed_field, hide_array
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.stages import Diagnostics, Notes
@@ -42,7 +42,7 @@ class Estimate(Series):
     variance: State
     ok: AnyArray
     times: AnyArray
-    dates: np.ndarray | None = fixed_field()
+    dates: np.ndarray | None = eqx.field(converter=hide_array)
 
     def _table(self) -> Report:
         def cell(mean: float, variance: float) -> str:

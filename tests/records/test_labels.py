@@ -51,6 +51,14 @@ def test_a_record_that_shares_no_date_goes_by_position_and_says_so():
     assert _run(FRAME.tz_localize("UTC").tz_convert("Asia/Tokyo"), DAYS).warnings == ()
 
 
+def test_row_numbers_go_by_position_and_are_doubted_if_they_could_be_times():
+    table = pd.concat([FRAME, FRAME], ignore_index=True)
+    assert _run(table[:2], (1, 2)).warnings == _run(table[2:], (0.5, 2)).warnings == ()
+    run = _run(table[2:], (1, 2))
+    close(run.mean[0], [1, 0])
+    assert "taken by position" in run.warnings[0]
+
+
 def test_columns_in_another_order_than_the_states_are_doubted():
     members = pd.DataFrame(MEMBERS, columns=["b", "a"])
     assert "in another order" in _run(FRAME, members=members).warnings[0]
@@ -64,6 +72,7 @@ SQUARE = xr.DataArray(FRAME.to_numpy(), {"day": DAYS, "site": ["a", "b"]})
     [
         (FRAME.shift(freq="D"), DAYS, "no row at 2024-01-01"),
         (FRAME.set_axis([0.5, 1.5]), [-0.5, 0.5], "no row at -0.5"),
+        (FRAME.set_axis([2001, 2002]), [2000, 2001], "no row at 2000"),
         (FRAME.set_axis(DAYS[[0, 0]]), DAYS, "several rows"),
         (SQUARE[::-1], DAYS, "unsorted"),
         (SQUARE.T, [0, 1], "transposed"),

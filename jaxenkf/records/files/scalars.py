@@ -54,7 +54,7 @@ def _period(ordinal: int, frequency: str) -> object:
     return pandas.Period(ordinal=ordinal, freq=frequency)
 
 
-def _cftime(fields: list[int], calendar: str, has_year_zero: bool) -> object:
+def _cftime(fields: Json, calendar: str, has_year_zero: bool) -> object:
     import cftime
 
     # The subclass for this calendar, which is what xarray takes as an index.

@@ -41,7 +41,7 @@ class Packer:
         return [self.pack(f"{path}[{place}]", value) for place, value in enumerate(values)]
 
     def _array(self, path: str, value: PyTree) -> Json:
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
             return {
                 "key": [
                     str(jax.random.key_impl(value)),

@@ -1,14 +1,15 @@
 """One column of a table as numbers or as times. What could be read in two ways is refused."""
 
 import re
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 
 from ...base.checks import plain
+from ...base.types import Numbers
 
-if TYPE_CHECKING:
-    from pandas import Series
+Column: TypeAlias = Numbers
+"""A pandas Series, indexed by the table's line numbers."""
 
 _BLANKS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>")
 _GROUPED = r"[-+]?\d*(?:[,' ’]\d+|\.\d{3}(?=[.,]))+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
@@ -20,7 +21,7 @@ _NAMED_MONTH = (
 _ZONE = r"\d:?\d\d(?:\.\d+)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|(?<=[:T\d])[+-]\d\d:?\d\d| [+-]\d\d:?\d\d)$"
 
 
-def _refuse(column: "Series", bad: "Series", cause: str) -> NoReturn:
+def _refuse(column: Column, bad: Column, cause: str) -> NoReturn:
     place = int(np.argmax(bad.to_numpy()))
     raise ValueError(
         f"Column {column.name!r} of `table` holds {str(column.iloc[place])!r} in line "
@@ -28,22 +29,22 @@ def _refuse(column: "Series", bad: "Series", cause: str) -> NoReturn:
     )
 
 
-def _uncategorized(column: "Series") -> "Series":
+def _uncategorized(column: Column) -> Column:
     return column.astype(object).infer_objects() if column.dtype == "category" else column
 
 
-def _holds_text(column: "Series") -> bool:
+def _holds_text(column: Column) -> bool:
     return column.dtype.kind in "OUT" and any(isinstance(x, str) for x in column.unique())
 
 
-def _tidied(column: "Series") -> "Series":
+def _tidied(column: Column) -> Column:
     """The entries that are not blank, as text with plain spaces and signs."""
     text = column.dropna().astype(str).astype(object).str.normalize("NFKC").str.strip()
     text = text.str.replace("−", "-").str.removeprefix("'")
     return text[~text.str.lower().isin(_BLANKS)]
 
 
-def as_numbers(column: "Series", *, required: bool) -> np.ndarray | None:
+def as_numbers(column: Column, *, required: bool) -> np.ndarray | None:
     """With NaN where it is blank. A column that is not `required` may be of words: `None`."""
     import pandas
 
@@ -51,7 +52,7 @@ def as_numbers(column: "Series", *, required: bool) -> np.ndarray | None:
     if (values := plain(column)).dtype.kind in "biuf":
         return values
     text = _tidied(column)
-    numbers = pandas.to_numeric(text, errors="coerce")
+    numbers: Column = pandas.to_numeric(text, errors="coerce")
     if not (bad := numbers.isna()).any():
         return plain(numbers.reindex(column.index))
     grouped = text.str.fullmatch(_GROUPED)
@@ -68,7 +69,7 @@ def as_numbers(column: "Series", *, required: bool) -> np.ndarray | None:
     return None
 
 
-def as_times(column: "Series") -> "Series":
+def as_times(column: Column) -> Column:
     """Numbers, dates or durations. Every line must have one."""
     import pandas
 
@@ -93,7 +94,7 @@ def as_times(column: "Series") -> "Series":
     return column
 
 
-def _alike(column: "Series") -> "Series":
+def _alike(column: Column) -> Column:
     """Python's objects as one kind of time."""
     import pandas
 
@@ -104,12 +105,12 @@ def _alike(column: "Series") -> "Series":
     return pandas.to_datetime(column, utc=bool(zoned.any()))
 
 
-def _check_zones(column: "Series", zoned: "Series") -> None:
+def _check_zones(column: Column, zoned: Column) -> None:
     if zoned.any() and not zoned.all():
         _refuse(column, ~zoned, "with no time zone, while other lines have one. Give all a zone.")
 
 
-def _check_not_packed(column: "Series") -> None:
+def _check_not_packed(column: Column) -> None:
     """As numbers, 20240131 and 20240201 lie 70 days apart."""
     import pandas
 
@@ -127,7 +128,7 @@ def _check_not_packed(column: "Series") -> None:
                 )
 
 
-def _dates(text: "Series") -> "Series":
+def _dates(text: Column) -> Column:
     distinct = text.drop_duplicates()
     written = distinct.str.match(_DAY_AND_MONTH)
     is_clear = distinct.str.fullmatch(_YEAR_FIRST) | distinct.str.fullmatch(
@@ -160,7 +161,7 @@ def _dates(text: "Series") -> "Series":
     return text.map(whole[0].set_axis(distinct.to_numpy()))
 
 
-def _parse(text: "Series", utc: bool) -> "Series":
+def _parse(text: Column, utc: bool) -> Column:
     """NaT for what is no date. pandas would swap a month above 12 for the day, so that is too."""
     import pandas
 
