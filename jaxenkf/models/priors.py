@@ -16,7 +16,7 @@ from ..numerics.covariance import apply, check_cov, sized, square_root
 from ..numerics.draws import Draws
 from ..numerics.ensembles import Members
 from ..records.containers import array_field, with_labels
-from ..records.forms import carried_state, check_values, read_form
+from ..records.forms import carried_state, check_values, layout_of, read_form
 from ..records.layout import Layout
 
 
@@ -80,7 +80,7 @@ class Gaussian(Prior):
     @property
     def layout(self) -> Layout:
         mean = with_labels(self, "mean")
-        return Layout.flat(len(mean)) if _is_plain(mean, 1) else self._form()[0]
+        return Layout.flat(len(mean)) if _is_plain(mean, 1) else layout_of("Gaussian.mean", mean)
 
     @property
     def dimension(self) -> int:
@@ -138,7 +138,9 @@ class Ensemble(Prior):
     @property
     def layout(self) -> Layout:
         array = with_labels(self, "array")
-        return Layout.flat(array.shape[1]) if _is_plain(array, 2) else self._form()[0]
+        if _is_plain(array, 2):
+            return Layout.flat(array.shape[1])
+        return layout_of("Ensemble.array", array, stacked=True, dim=self.dim)
 
     @property
     def dimension(self) -> int:

@@ -31,6 +31,14 @@ class Selection(NamedTuple):
     def free_axes(self) -> int:
         return len(self.leaf.shape) - len(self.cell)
 
+    def lines(self) -> list["Selection"]:
+        """Each of its cells alone, or each of a few named numbers if none was chosen."""
+        leaves, is_open = self.series.layout.leaves, self.view.component is self.view.leaf is None
+        if is_open and all(leaf.shape == () for leaf in leaves):
+            return [self._replace(place=place) for place in range(min(len(leaves), MOST_LINES))]
+        rest = np.ndindex(self.leaf.shape[len(self.cell) :])
+        return [self._replace(cell=self.cell + index) for index in rest]
+
     def of(self, states: State) -> np.ndarray:
         """These cells of one of the result's own arrays, at every time."""
         return self._cells(self.series.by_leaf(states, self.view.replicate)[self.place])

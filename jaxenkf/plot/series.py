@@ -1,5 +1,7 @@
 """States, estimates and innovations over time."""
 
+import textwrap
+
 import numpy as np
 
 from ..base.results import draw
@@ -12,6 +14,7 @@ from .images import Picture, image, over_time, space_time, time_axis
 from .selection import MOST_LINES, Selection, place_of, select
 from .style import GREY, Z95, Canvas, Drawn, axes, check_index, colour, show_warnings
 
+_TITLE_WIDTH = 64
 _REJECTED = {"color": "#A32000", "linestyle": "none", "marker": "x", "markersize": 5}
 
 
@@ -30,7 +33,8 @@ def _quantity(selection: Selection, name: str, *, signed: bool = True) -> str:
 def _annotated(ax: Drawn, series: Series, replicate: int) -> Drawn:
     """What a reader needs, to know whether to trust the figure."""
     if isinstance(series, Run) and (health := series.health(replicate)):
-        ax.set_title(f"{ax.get_title()}\n{health}".strip(), fontsize="medium")
+        lines = [ax.get_title(), *textwrap.wrap(health, _TITLE_WIDTH)]
+        ax.set_title("\n".join(lines).strip(), fontsize="small")
     return show_warnings(ax, (*series.failures, *series.warnings))
 
 
@@ -115,10 +119,9 @@ def _(simulation: Simulation, ax: Canvas, *, view: View) -> Drawn:
     states, name = _real(selection.of(simulation.states)), _quantity(selection, "state")
     if _is_image(selection):
         return _annotated(image(ax, selection, Picture(states, name)), simulation, view.replicate)
-    for index in np.ndindex(states.shape[1:]):
-        cell = selection.cell + index
-        label, shade = selection.leaf.title_of(cell), colour(cell[-1] if cell else 0)
-        ax.plot(time_axis(simulation), states[:, *index], color=shade, label=label)
+    for place, line in enumerate(selection.lines()):
+        values, label = _real(line.of(simulation.states)), line.leaf.title_of(line.cell)
+        ax.plot(time_axis(simulation), values, color=colour(place), label=label)
     return _annotated(over_time(ax, name), simulation, view.replicate)
 
 

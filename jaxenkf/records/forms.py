@@ -16,6 +16,9 @@ from .labels import Mask
 from .layout import ONE_ARRAY, Layout
 from .leaves import Leaf, inexact
 
+Kind = tuple[tuple[int, ...], bool]
+"""An array's shape, and whether it is complex."""
+
 
 def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, Labelled | numbers.Number) or eqx.is_array(leaf)
@@ -145,6 +148,32 @@ def read_form(
     return Layout(structure, tuple(leaves), tuple(fixed)), arrays
 
 
+@functools.lru_cache(maxsize=64)
+def _layout_like(
+    name: str, structure: PyTree, kinds: tuple[Kind, ...], stacked: bool, dim: Hashable
+) -> Layout:
+    blanks = [np.broadcast_to(np.complex64(0) if c else np.float32(0), shape) for shape, c in kinds]
+    return read_form(name, structure.unflatten(blanks), stacked=stacked, dim=dim)[0]
+
+
+def layout_of(name: str, held: PyTree, *, stacked: bool = False, dim: Hashable = None) -> Layout:
+    """The layout alone. It is remembered, since every call on a model asks for it."""
+    leaves, structure = jax.tree.flatten(held)
+    if not all(
+        isinstance(x, int | float | np.generic | jax.Array) or _is_native(x) for x in leaves
+    ):
+        return read_form(name, held, stacked=stacked, dim=dim)[0]
+    kinds = tuple(
+        ((), False) if isinstance(x, int | float) else (x.shape, x.dtype.kind == "c")
+        for x in leaves
+    )
+    return _layout_like(name, structure, kinds, stacked, dim)
+
+
+def _is_native(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray) and not is_foreign(leaf)
+
+
 def check_values(name: str, layout: Layout, arrays: list[AnyArray]) -> None:
     """Refuse an empty state, infinity, and members that disagree about the masked cells."""
     if layout.size == 0 or any(0 in array.shape for array in arrays):
@@ -154,10 +183,14 @@ def check_values(name: str, layout: Layout, arrays: list[AnyArray]) -> None:
             continue
         values, where = np.asarray(array), f"`{name}{leaf.path}`"
         if np.isinf(values).any():
-            raise ValueError(f"{where} holds infinity. Give finite numbers.")
+            raise ValueError(
+                f"{where} holds NaN or infinity where it is not masked. Give finite numbers."
+            )
         odd = np.isnan(values) != (leaf.mask.hidden if leaf.mask else False)
         if odd.any() and values.ndim == len(leaf.shape):
-            raise ValueError(f"{where} holds NaN in a list. To mask cells, give an array.")
+            raise ValueError(
+                f"{where} holds NaN or infinity. Give finite numbers, or, to mask cells, an array and no list."
+            )
         if odd.any():
             member, *cell = np.argwhere(odd)[0].tolist()
             raise ValueError(

@@ -186,8 +186,7 @@ class Run(Estimate):
             given = rejected | ~np.isnan(self.of_replicate(self.diagnostics.innovation, replicate))
             parts.append(f"{rejected.sum():,} of {counted(int(given.sum()), 'value')} rejected")
         for name, noun in _COUNTS.items():
-            if name in self.notes:
-                count = int(self.of_replicate(self.notes[name], replicate).sum())
+            if count := int(self.of_replicate(getattr(self, name), replicate).sum()):
                 parts.append(f"{counted(count, noun)} {name}")
         return "; ".join(parts)
 
