@@ -13,8 +13,8 @@ from ...base.parts import Part
 from ...base.types import AnyArray, PyTree
 from ...records.labels import Index
 from ...records.layout import Layout
-from . import search
-from .cells import Candidates, Corners, Grid
+from .blocks import search
+from .blocks.cells import Candidates, Corners, Grid
 from .gaspari_cohn import GaspariCohn, Lengths
 from .places import Places, Positions, check_space, read_observations, read_state, rows_by_label
 from .weights import Points, points_of

@@ -7,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...numerics.ensembles import Members
-from .blocks import Blocked, Blocks, Partition, Tile
-from .loops import with_open_loops
+from .blocks.loops import with_open_loops
+from .blocks.sweep import Columns, Partition
+from .blocks.tiles import Blocked, Blocks, Tile
 
 if TYPE_CHECKING:
     from .taper import Taper
@@ -25,13 +26,13 @@ def tapered_product(
     anomalies: Members,
 ) -> Float[Array, "m d"]:
     """`left @ (weights * (predicted.T @ anomalies))`, with nothing of size `(p, d)`."""
-    if len(taper.partition.blocks.variables) == 1:
+    if taper.partition.is_one_block:
         return left @ (taper.between("observation", "state") * (predicted.T @ anomalies))
     return with_open_loops(_product, taper.partition, left.T, (predicted.T, anomalies))
 
 
 def weighted_sums(taper: "Taper", left: Float[Array, "m p"]) -> Float[Array, "m d"]:
-    if len(taper.partition.blocks.variables) == 1:
+    if taper.partition.is_one_block:
         return left @ taper.between("observation", "state")
     return with_open_loops(_product, taper.partition, left.T, None)
 
@@ -42,31 +43,33 @@ def _product(
     left: Float[Array, "p m"],
     factors: Factors | None,
 ) -> Float[Array, "m d"]:
-    def work(blocks: Blocks) -> Blocked:
-        own = factors and blocks.take(factors[1])
+    def work(blocks: Blocks, own: Blocked, shared: tuple[Array, Array | None]) -> Blocked:
+        left, predicted = shared
 
         def add(tile: Tile, total: Blocked) -> Blocked:
-            products = 1 if factors is None else tile.take(factors[0]) @ own
+            products = 1 if predicted is None else tile.take(predicted) @ own
             return total + tile.take(left).mT @ (tile.weights() * products)
 
-        batch, size = blocks.variables.shape
+        batch, size = blocks.shape
         nothing = jnp.zeros((batch, left.shape[1], size))
         return blocks.fold(add, nothing, min(blocks.sizes.usual, _WIDEST_TILE), is_differentiated)
 
-    def for_globals(variables: Array) -> Array:
+    def for_globals(own: Columns) -> Columns:
         if factors is None:
             return jnp.sum(left, axis=0)[:, None]
-        return jnp.linalg.multi_dot([left.T, factors[0], factors[1][:, variables]])
+        return jnp.linalg.multi_dot([left.T, factors[0], own])
 
-    return partition.sweep(work, for_globals, left.shape[1])
+    predicted, anomalies = factors or (None, None)
+    return partition.sweep(work, for_globals, (left, predicted), anomalies)
 
 
 def reached(partition: Partition, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
-    def add(tile: Tile, found: Blocked) -> Blocked:
-        return found | jnp.any(tile.reaches() & tile.take(observed)[:, :, None], 1, keepdims=True)
+    def work(blocks: Blocks, _: Blocked, observed: Bool[Array, " p"]) -> Blocked:
+        def add(tile: Tile, found: Blocked) -> Blocked:
+            counts = tile.reaches() & tile.take(observed)[:, :, None]
+            return found | jnp.any(counts, axis=1, keepdims=True)
 
-    def work(blocks: Blocks) -> Blocked:
-        nothing = jnp.zeros_like(blocks.variables, bool)[:, None]
+        nothing = jnp.zeros(blocks.shape, bool)[:, None]
         return blocks.fold(add, nothing, min(blocks.sizes.usual, _WIDEST_TILE), False)
 
-    return lax.stop_gradient(partition).sweep(work, lambda _: jnp.any(observed), 1)[0]
+    return lax.stop_gradient(partition).sweep(work, lambda _: jnp.any(observed), observed)[0]

@@ -15,8 +15,9 @@ from ...base.types import PyTree, Scalar
 from ...models.calling.signatures import call
 from ...records.containers import labelled, with_labels
 from ...records.layout import Layout
-from .blocks import Blocks, Partition, Sizes, all_pairs
-from .cells import Grid
+from .blocks.cells import Grid
+from .blocks.sweep import Partition, all_pairs
+from .blocks.tiles import Blocks, Sizes
 from .gaspari_cohn import ROUNDING, GaspariCohn, Lengths, open_ends
 from .places import check_rows, read_observations, read_state
 from .plan import ONE_BLOCK, Plan, plan_for, survey_of
@@ -53,6 +54,8 @@ class Taper:
         self._fault = _width_fault(self.metric, plan.reach)
         self.is_plain = self._survey.is_plain and localization.max_half_width is None
         self._runs = self._partition = None
+        if self._tables:
+            self._blocked = jnp.take(self._tables.state, self._tables.blocks, axis=2, mode="clip")
         if self._tables and self._tables.corners:
             low, high = self._survey.tables.corners  # pyright: ignore
             self._runs = self._survey.grid.around(*self._tables.corners, tuple((high - low).max(1)))
@@ -87,8 +90,8 @@ class Taper:
         candidates = tables.candidates
         if self._runs is not None:
             candidates = self._survey.grid.candidates(self._runs, points)
-        blocks = Blocks(tables.blocks, candidates, state, points, self.metric, self._sizes())
-        self._partition = Partition(blocks, tables.everywhere, tables.slots)
+        blocks = Blocks(self._blocked, candidates, points, self.metric, self._sizes())
+        self._partition = Partition(blocks, tables.blocks, tables.slots, tables.everywhere)
 
     def _sizes(self) -> Sizes:
         known = self._survey.tables and self._survey.tables.candidates

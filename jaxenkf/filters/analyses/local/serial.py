@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ....base.types import Index, Scalar
-from ...localization.cells import Grid
-from ...localization.loops import repeat, with_open_loops
+from ...localization.blocks.cells import Grid
+from ...localization.blocks.loops import repeat, with_open_loops
 from ...localization.weights import Metric, Points
 
 _TILE = 128  # targets

@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ....base.types import Index, PyTree, Scalar
-from ...localization.loops import repeat
+from ...localization.blocks.loops import repeat
 
 MOST = 1000.0
 """The largest eigenvalue of `G − I` for which a series still beats a factorization."""
 
 _STEPS_AT_ONCE = 8  # of a derivative; enough for a filter that follows its data
-_SINGLE = float(np.finfo(np.float32).eps)
+_SINGLE = float(np.finfo(np.float32).eps) / 2
 
 Vectors: TypeAlias = Float[Array, "*shape"]
 Terms: TypeAlias = tuple[Vectors, Vectors, Vectors, Vectors]

@@ -7,25 +7,27 @@ from jaxtyping import Array, Bool, Float
 from ....numerics.lanes.rare import rarely
 from ....numerics.lanes.replay import vmap_small
 from ....numerics.roots import safe_sqrt
-from ...localization.blocks import Blocked, Blocks, Tile
+from ...localization.blocks.tiles import Blocked, Blocks, Tile
 from ..evidence import Evidence
 from ..stable import stable_increment
 
 _TILE = 256  # observations
 
+Solved = tuple[Blocked, Bool[Array, "batch size"]]
+"""Increments, and the variables that are too ill-conditioned for them to count."""
 Stacks = Float[Array, "width columns size"]
 """For each variable, its tapered observations: the innovation, and then the predictions."""
 
 
 def stable_increments(
     blocks: Blocks,
-    evidence: Evidence,
-    increments: Blocked,
-    stiff: Bool[Array, "batch size"],
+    rows: Float[Array, "p columns"],
+    anomalies: Blocked,
+    solved: Solved,
     is_differentiated: bool,
 ) -> Blocked:
-    """`increments`, with those of the `stiff` variables by the stable path."""
-    rows = jnp.vstack([evidence.innovation, evidence.predicted]).T
+    """The increments, with those of the stiff variables by the stable path."""
+    increments, stiff = solved
 
     def one(own: Float[Array, " members"], near: Float[Array, "width columns"]) -> Array:
         return stable_increment(Evidence(own[:, None], near[:, 1:].T, near[:, 0]))[:, 0]
@@ -35,7 +37,7 @@ def stable_increments(
 
         def solve() -> Array:
             stacks = _stacks(block, rows, is_differentiated)
-            stable = vmap_small(one)(block.take(evidence.anomalies)[0], stacks)
+            stable = vmap_small(one)(anomalies[number], stacks)
             return jnp.where(stiff[number][None], stable, usual)
 
         return solve() if len(stiff) == 1 else rarely(jnp.any(stiff[number]), solve, usual)
@@ -57,7 +59,7 @@ def _stacks(block: Blocks, rows: Float[Array, "p columns"], is_differentiated: b
     if is_differentiated or block.sizes.most <= 2 * _TILE:
         return tapered(block.tile(0, block.sizes.most))
     columns = rows.shape[1]
-    return block.fold(absorb, jnp.zeros((columns, columns, block.variables.shape[1])), _TILE, False)
+    return block.fold(absorb, jnp.zeros((columns, columns, block.shape[1])), _TILE, False)
 
 
 def _triangle(rows: Float[Array, "tall columns"]) -> Float[Array, "columns columns"]:

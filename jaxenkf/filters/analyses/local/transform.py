@@ -11,21 +11,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ....base.types import PyTree, Scalar
 from ....numerics.ensembles import Members, variance
 from ....numerics.fusion import once
 from ....numerics.lanes.rare import rarely
 from ....numerics.roots import nonzero
-from ...localization.blocks import Blocked, Blocks, Partition, Tile
-from ...localization.loops import with_open_loops
+from ...localization.blocks.loops import with_open_loops
+from ...localization.blocks.sweep import Partition
+from ...localization.blocks.tiles import Blocked, Blocks, Tile
+from ...localization.blocks.widths import tile_widths
 from ...localization.taper import Taper
-from ...localization.widths import tile_widths
 from ..evidence import Evidence, Update
 from ..gain import transform_increment
 from .series import MOST, Accuracy, root_and_inverse
-from .stiff import stable_increments
+from .stiff import Solved, stable_increments
 
 _FEW_VARIABLES = 1024
 _MOST_IN_FLOAT32 = 200.0  # rounding errors grow with it
@@ -33,8 +34,6 @@ _TILE = 64  # observations
 _ROUNDING = 1.001  # of a bound in float32
 
 PerVariable = Float[Array, "batch size"]
-Solved = tuple[Blocked, Bool[Array, "batch size"]]
-"""Increments, and the variables that are too ill-conditioned for them to count."""
 
 
 class Observations(NamedTuple):
@@ -84,34 +83,39 @@ def _accuracy(size: int, is_differentiated: bool) -> Accuracy:
 def _increment(is_differentiated: bool, partition: Partition, evidence: Evidence) -> Members:
     anomalies, predicted, innovation, _ = evidence
     members, size = anomalies.shape
-    accuracy = _accuracy(size, is_differentiated)
     lengths = nonzero(jnp.linalg.norm(lax.stop_gradient(predicted), axis=0))
     shares = lengths / (members - 1)
     rows = once(Observations((predicted / lengths[None]).T, shares * lengths, shares * innovation))
-    widths = tile_widths(partition.blocks.sizes, members, few=is_differentiated)
+    table = jnp.vstack([innovation, predicted]).T
 
-    def work(blocks: Blocks) -> Blocked:
-        own = blocks.take(anomalies)
+    def for_globals(own: Members) -> Members:
+        return transform_increment(evidence._replace(anomalies=own))
 
-        def solve(width: float) -> Solved:
-            if width == 0:
-                return jnp.zeros_like(own), jnp.zeros_like(own[:, 0], bool)
-            if width == jnp.inf:
-                return _solved(_formed(blocks, rows, accuracy), own, accuracy)
-            return _solved(_factored(blocks.tile(0, int(width)), rows, accuracy), own, accuracy)
+    work = functools.partial(_batch, _accuracy(size, is_differentiated))
+    return partition.sweep(work, for_globals, (rows, table), anomalies)
 
-        branch = sum(jnp.int32(blocks.count > width) for width in widths[:-1])
-        increments, stiff = lax.switch(branch, [functools.partial(solve, x) for x in widths])
-        return rarely(
-            jnp.any(stiff),
-            lambda: stable_increments(blocks, evidence, increments, stiff, is_differentiated),
-            increments,
-        )
 
-    def for_globals(variables: Array) -> Members:
-        return transform_increment(evidence._replace(anomalies=anomalies[:, variables]))
+def _batch(
+    accuracy: Accuracy, blocks: Blocks, own: Blocked, shared: tuple[Observations, Array]
+) -> Blocked:
+    """Take the narrowest tile that holds the batch's observations."""
+    rows, table = shared
 
-    return partition.sweep(work, for_globals, members)
+    def solve(width: float) -> Solved:
+        if width == 0:
+            return jnp.zeros_like(own), jnp.zeros(blocks.shape, bool)
+        if width == jnp.inf:
+            return _solved(_formed(blocks, rows, accuracy), own, accuracy)
+        return _solved(_factored(blocks.tile(0, int(width)), rows, accuracy), own, accuracy)
+
+    def mended() -> Blocked:
+        return stable_increments(blocks, table, own, solved, is_differentiated)
+
+    is_differentiated = accuracy.is_differentiated
+    widths = tile_widths(blocks.sizes, own.shape[1], few=is_differentiated)
+    branch = sum(jnp.int32(blocks.count > width) for width in widths[:-1])
+    solved = lax.switch(branch, [functools.partial(solve, width) for width in widths])
+    return rarely(jnp.any(solved[1]), mended, solved[0])
 
 
 def _factored(tile: Tile, rows: Observations, accuracy: Accuracy) -> Problem:
@@ -135,7 +139,7 @@ def _factored(tile: Tile, rows: Observations, accuracy: Accuracy) -> Problem:
 
 def _formed(blocks: Blocks, rows: Observations, accuracy: Accuracy) -> Problem:
     """With many times more observations than members it is cheaper to form `G`, tile by tile."""
-    (batch, size), members = blocks.variables.shape, rows.directions.shape[1]
+    (batch, size), members = blocks.shape, rows.directions.shape[1]
 
     def add(tile: Tile, sums: tuple[Blocked, Blocked]) -> tuple[Blocked, Blocked]:
         directions, strengths, pulls = map(tile.take, rows)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...base.types import Index, PyTree, Tree
-from ...numerics.lanes.rare import anywhere_mapped
+from ....base.types import Index, PyTree, Tree
+from ....numerics.lanes.rare import anywhere_mapped
 
 _MOST_SKIPPED = 32  # parts of a loop that are passed over one by one
 

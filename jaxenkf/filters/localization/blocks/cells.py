@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...base.types import AnyArray, Index
+from ....base.types import AnyArray, Index
+from ..weights import Points
 from .search import Period, Scaled
-from .weights import Points
 
 _MOST_AXES = 3
 _MOST_CELLS = 2**30

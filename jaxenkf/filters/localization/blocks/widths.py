@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .blocks import Sizes
+from .tiles import Sizes
 
 _MOST_WIDTHS = 3
 _OVERHEAD = 16  # what a block costs whatever its width, in observations

@@ -1,0 +1,134 @@
+"""Go through the state a batch of blocks at a time, with a share of them on each device."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Int, Shaped
+
+from ....base.types import Tree
+from ....numerics.sharding import sharded
+from ..weights import Metric, Points
+from .tiles import Blocked, Blocks, Sizes
+
+_ROWS_ON_CPU = 160  # of all blocks in a batch, whose matrices then stay in cache
+_ELEMENTS_ON_ACCELERATOR = 2**24
+
+Columns: TypeAlias = Shaped[Array, "rows d"]
+Work: TypeAlias = Callable[[Blocks, Blocked, Tree], Blocked]
+"""From a batch, its variables' columns and what all batches share, new columns."""
+
+
+class Partition(eqx.Module):
+    """The whole state: its blocks, its global variables, and the way back from them."""
+
+    blocks: Blocks
+    variables: Int[Array, "blocks size"]
+    slots: Int[Array, " d"]
+    everywhere: Int[Array, " globals"] | None = None
+
+    @property
+    def is_one_block(self) -> bool:
+        return self.blocks.candidates is None and len(self.variables) == 1
+
+    def sweep(
+        self,
+        work: Work[Tree],
+        for_globals: Callable[[Columns], Columns],
+        shared: Tree,
+        columns: Columns | None = None,
+    ) -> Columns:
+        """A column of results for each variable, from its own among `columns`.
+
+        `work` must close over no array: what it reads of the observations is in `shared`.
+        """
+        if columns is None:
+            columns = jnp.zeros((0, len(self.slots)))
+        if self.is_one_block:
+            return work(self.blocks, columns[None], shared)[0]
+
+        def through(batches: tuple[Array, Array], blocks: Blocks, shared: Tree) -> Array:
+            one = jax.checkpoint(lambda x: work(blocks.of(x[0]), x[1], shared), prevent_cse=False)
+            return lax.map(one, batches)
+
+        batches = self._batches(len(columns))
+        taken = _split(_taken(columns, self.variables[batches].ravel()), 1)
+        own = jnp.moveaxis(taken.reshape(len(columns), *batches.shape, self.blocks.shape[1]), 0, 2)
+        results = _on_devices(through)((batches, own), self.blocks, shared)
+        results = _split(jnp.moveaxis(results, 2, 0).reshape(results.shape[2], -1), 1)
+        results = sharded(_taken(results, self._places(batches)))
+        if self.everywhere is None or not len(self.everywhere):
+            return results
+        return results.at[:, self.everywhere].set(for_globals(columns[:, self.everywhere]))
+
+    def _batches(self, rows: int) -> Int[Array, "batches batch"]:
+        """A batch's blocks have about as many candidates. Batches are dealt to devices in turn."""
+        count, devices = len(self.variables), _devices()
+        rounds = -(-count // (devices * _batch_size(rows, self.blocks)))
+        ranks = np.arange(devices * rounds * -(-count // (devices * rounds)), dtype=np.int32)
+        ranks = ranks.clip(max=count - 1).reshape(rounds, devices, -1).swapaxes(0, 1)
+        ranks = jnp.asarray(ranks.reshape(devices * rounds, -1))
+        if self.blocks.candidates is None:
+            return ranks
+        return jnp.argsort(self.blocks.candidates.counts).astype(jnp.int32)[ranks]
+
+    def _places(self, batches: Int[Array, "batches batch"]) -> Int[Array, " d"]:
+        """Where each variable's result lies. A global one's is a placeholder."""
+        count, size = self.variables.shape
+        turns = jnp.arange(batches.size, dtype=jnp.int32)
+        places = jnp.zeros(count, jnp.int32).at[batches.ravel()].max(turns)
+        return size * jnp.take(places, self.slots // size, mode="clip") + self.slots % size
+
+
+def all_pairs(state: Points, observations: Points, metric: Metric, most: int) -> Partition:
+    """Blocks of at `most` consecutive variables, each with every observation."""
+    size, observed = state.shape[-1], observations.shape[-1]
+    count = -(-size // most)
+    slots = jnp.arange(count * -(-size // count), dtype=jnp.int32)
+    variables = slots.clip(max=size - 1).reshape(count, -1)
+    points = state[:, :, None] if count == 1 else state[:, :, variables]
+    blocks = Blocks(points, None, observations, metric, Sizes(observed, observed, (observed,)))
+    return Partition(blocks, variables, slots[:size])
+
+
+def _batch_size(rows: int, blocks: Blocks) -> int:
+    if jax.default_backend() == "cpu":
+        return max(1, _ROWS_ON_CPU // max(rows, 20))
+    return max(1, _ELEMENTS_ON_ACCELERATOR // (blocks.shape[1] * (rows**2 + blocks.sizes.usual)))
+
+
+def _axes() -> tuple[str, ...]:
+    return tuple(jax.sharding.get_abstract_mesh().auto_axes)
+
+
+def _devices() -> int:
+    return math.prod(jax.sharding.get_abstract_mesh().shape[name] for name in _axes())
+
+
+def _split(columns: Columns, axis: int) -> Columns:
+    if _devices() == 1 or columns.shape[axis] < _devices():
+        return columns
+    return lax.with_sharding_constraint(columns, PartitionSpec(*[None] * axis, _axes()))
+
+
+def _taken(columns: Columns, indices: Int[Array, " n"]) -> Shaped[Array, "rows n"]:
+    """Each device reorders whole rows, so that none needs all of an ensemble."""
+    if not len(columns):
+        return jnp.zeros((0, len(indices)), columns.dtype)
+    taken = _split(columns, 0).at[:, indices]
+    return _split(taken.get(mode="promise_in_bounds", wrap_negative_indices=False), 0)
+
+
+def _on_devices(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Split the first of three arguments, and the result, along their first axes."""
+    if _devices() == 1:
+        return function
+    split, whole = PartitionSpec(_axes()), PartitionSpec()
+    specs = {"in_specs": (split, whole, whole), "out_specs": split}
+    return jax.shard_map(function, **specs, axis_names=set(_axes()), check_vma=False)
