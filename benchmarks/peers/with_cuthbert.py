@@ -4,19 +4,18 @@ Its ensemble-space form is meant for far fewer members than observations. Here i
 JAX 0.10.2 it deadlocks.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from cuthbert.ensemble_kalman.ensemble_kalman_filter import build_filter
 
+from jaxenkf.base.types import PyTree
 from jaxenkf.replicates.blas import single_threaded_blas
 
 from ..measuring import timed
 from .work import KEY, Outcome, Work
 
 
-def _filter(work: Work) -> Any:
+def _filter(work: Work) -> PyTree:
     dynamics, prior, h = work.model.dynamics, work.model.prior, work.step
     size, noise = work.model.dimension, work.model.observation.cov**0.5
 
@@ -44,10 +43,10 @@ def _filter(work: Work) -> Any:
 def run(work: Work) -> Outcome:
     filter, record = _filter(work), work.truth.observations[1:]
 
-    def one(key: jax.Array) -> Any:
+    def one(key: jax.Array) -> PyTree:
         """Our own scan, which keeps moments, where cuthbert's would keep every ensemble."""
 
-        def cycle(state: Any, y: jax.Array) -> Any:
+        def cycle(state: PyTree, y: jax.Array) -> PyTree:
             state = filter.filter_combine(state, filter.filter_prepare(y, key=key))
             return state, (state.mean, state.ensemble.var(axis=0), state.log_normalizing_constant)
 

@@ -1,67 +1,86 @@
-"""DAPPER's twin experiment, in one process for each core, with our scores and no others."""
+"""DAPPER's twin experiment with its statistics off, credited with a perfect use of every core."""
 
 import contextlib
 import os
 import tempfile
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import threadpoolctl
+
+import jaxenkf as jk
+from jaxenkf.base.types import PyTree
 
 from ..measuring import CORES, clocked, processes
 from .work import Outcome, Work
 
 _RADIUS_PER_HALF_WIDTH = 1 / 1.82  # DAPPER scales its Gaspari–Cohn radius by 1.82
+_REPLICATES = 4  # each takes as long as any other
 
 
-def _scores(ensemble: np.ndarray, truth: np.ndarray) -> tuple[float, float, float, np.ndarray]:
-    members, errors = len(ensemble), np.sort(ensemble - truth, axis=0)
-    pairs = np.arange(1 - members, members, 2) @ errors / (members * (members - 1))
-    return (
-        np.sqrt(np.mean(errors.mean(axis=0) ** 2)),
-        np.sqrt(errors.var(axis=0, ddof=1).mean()),
-        np.abs(errors).mean() - pairs.mean(),
-        np.bincount((errors < 0).sum(axis=0), minlength=members + 1),
-    )
+class _Job(NamedTuple):
+    """A twin experiment in DAPPER's words, on Lorenz-63 if `dimension` is 3 and else Lorenz-96."""
+
+    method: str
+    options: dict[str, PyTree]
+    dimension: int
+    cycles: int
+    burn_in: int
 
 
-def _replicate(job: tuple[int, int, int, int, float, float | None]) -> float:
-    with contextlib.redirect_stdout(None):  # it says that there is no screen to plot on
-        import dapper
-    import dapper.da_methods as methods
-    from dapper.mods import Chronology
-    from dapper.mods.Lorenz96.sakov2008 import HMM
-
-    seed, cycles, burn_in, members, inflation, half_width = job
-    scored = []
-
-    def assess(stats: Any, k: int, ko: int | None = None, stage: Any = None, E: Any = None) -> None:
-        if ko is not None and stage != "f":
-            scored.append(_scores(E, stats.xx[k]))
-
-    dapper.stats.Stats.assess = assess
-    dapper.tools.progressbar.disable_progbar = True
-    dapper.set_seed(seed + 1)
-    model = HMM.copy()
-    model.tseq = Chronology(0.05, dko=1, Ko=cycles - 1, BurnIn=0)
-    options = {"N": members, "infl": inflation, "rot": True}
-    if half_width is None:
-        method = methods.EnKF("Sqrt", **options)
+def _job(work: Work) -> _Job:
+    filter, method = work.filter, "EnKF"
+    options = {"N": filter.members, "rot": getattr(filter.analysis, "rotate", False)}
+    if isinstance(filter.inflation, jk.FiniteSize):
+        method, options = "EnKF_N", options | {"xN": filter.inflation.certainty}
+    elif filter.localization is not None:
+        radius = filter.localization.half_width * _RADIUS_PER_HALF_WIDTH
+        method, options = "LETKF", options | {"infl": filter.inflation, "loc_rad": radius}
     else:
-        method = methods.LETKF(loc_rad=half_width * _RADIUS_PER_HALF_WIDTH, **options)
+        options |= {"infl": filter.inflation, "upd_a": "Sqrt"}
+    return _Job(method, options, work.model.dimension, work.cycles, work.burn_in)
+
+
+def _load() -> None:
+    with contextlib.redirect_stdout(None):  # it says that there is no screen to plot on
+        import dapper.da_methods
+    dapper.tools.progressbar.disable_progbar = True
+
+
+def _replicate(job: _Job, seed: int) -> float:
+    import dapper
+    from dapper.mods import Chronology
+    from dapper.mods.Lorenz63 import sakov2012
+    from dapper.mods.Lorenz96 import sakov2008
+
+    analyses = []
+
+    def keep(stats: PyTree, k: int, ko: int | None = None, stage: str = "", E: PyTree = None):
+        if ko is not None and stage != "f":
+            analyses.append((E.mean(axis=0), k))
+
+    dapper.stats.Stats.assess = keep
+    dapper.set_seed(seed + 1)
+    setup, step, steps = (sakov2012, 0.01, 25) if job.dimension == 3 else (sakov2008, 0.05, 1)
+    model = setup.HMM.copy()
+    model.tseq = Chronology(step, dko=steps, Ko=job.cycles - 1, BurnIn=0)
+    truth, record = model.simulate()
+    getattr(dapper.da_methods, job.method)(**job.options).assimilate(model, truth, record)
+    means, rows = map(np.array, zip(*analyses[job.burn_in :], strict=True))
+    return float(np.sqrt(np.mean((means - truth[rows]) ** 2, axis=1)).mean())
+
+
+def _timed(job: _Job) -> tuple[float, float, float]:
+    """The best replicate's time on one thread, that of the imports, and the median RMSE."""
+    importing, _ = clocked(_load)
     with threadpoolctl.threadpool_limits(1):
-        method.assimilate(model, *model.simulate(), liveplots=False)
-    return float(np.mean([score[0] for score in scored[burn_in:]]))
+        runs = [clocked(lambda seed=seed: _replicate(job, seed)) for seed in range(_REPLICATES)]
+    seconds, scores = zip(*runs, strict=True)
+    return min(seconds), importing, float(np.median(scores))
 
 
 def run(work: Work) -> Outcome:
-    filter = work.filter
-    parts = filter.members, filter.inflation, filter.localization and filter.localization.half_width
-    jobs = [(seed, work.cycles, work.burn_in, *parts) for seed in range(work.replicates)]
-    with tempfile.TemporaryDirectory() as home, processes(CORES) as pool:
+    with tempfile.TemporaryDirectory() as home, processes(1) as pool:
         os.environ.update(DAPPER_DATA_ROOT=home, MPLBACKEND="Agg")
-        start, _ = clocked(lambda: list(pool.map(_replicate, jobs[: 2 * CORES])))  # the imports
-        seconds, scores = clocked(lambda: list(pool.map(_replicate, jobs)))
-    return Outcome(
-        seconds, max(0, start - seconds * 2 * CORES / len(jobs)), float(np.median(scores))
-    )
+        seconds, importing, rmse = pool.submit(_timed, _job(work)).result()
+    return Outcome(seconds * (work.replicates or 1) / CORES, importing, rmse)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxenkf as jk
+from jaxenkf.base.types import AnyArray
 
 from ..measuring import timed
 
@@ -45,7 +46,7 @@ class Work:
     def truth(self) -> jk.Simulation:
         return jk.simulate(self.model, self.times, key=jax.random.key(1))
 
-    def rmse(self, means: Any) -> float:
+    def rmse(self, means: AnyArray) -> float:
         """Of means `(…, times, d)`, which may lack the first time."""
         scored = self.cycles - self.burn_in
         errors = np.asarray(means)[..., -scored:, :] - np.asarray(self.truth.states)[-scored:]
@@ -56,15 +57,16 @@ def problems() -> list[Work]:
     noisy = jk.systems.lorenz63(cov=1.0)
     lorenz63 = dataclasses.replace(noisy, dynamics=jk.SDE(noisy.dynamics.drift, 1.0))
     small, large = jk.classical(16), jk.EnKF(40, inflation=1.08)
-    lorenz96, setups = jk.systems.lorenz96(), jk.published_setups()
-    etkf, letkf = (setups[f"sakov2008_{name}"].filter for name in ("etkf", "letkf"))
+    lorenz96, ring = jk.systems.lorenz96(), jk.GaspariCohn(7.28, np.arange(40), np.arange(40), 40)
+    etkf = jk.EnKF(30, jk.ETKF(), inflation=1.02)
+    letkf = jk.EnKF(20, jk.ETKF(), inflation=1.03, localization=ring)
     return [
         Work("Lorenz-63, 2,048 replicates", lorenz63, small, 0.01, 500, 2048),
         Work("Lorenz-96, 64 replicates", lorenz96, large, 0.05, 500, 64),
         Work("Lorenz-63, one run", lorenz63, small, 0.01, 20_000, None),
         Work("Lorenz-96, one run", lorenz96, large, 0.05, 2000, None),
-        Work("ETKF twin, 64 replicates", lorenz96, etkf, 0.05, 500, 64, twin=True),
-        Work("LETKF twin, 64 replicates", lorenz96, letkf, 0.05, 250, 64, twin=True),
+        Work("ETKF of 30, 64 twins", lorenz96, etkf, 0.05, 500, 64, twin=True),
+        Work("LETKF of 20, 64 twins", lorenz96, letkf, 0.05, 250, 64, twin=True),
     ]
 
 
