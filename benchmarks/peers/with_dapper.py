@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import threadpoolctl
 
-import jaxenkf as jk
 from jaxenkf.base.types import PyTree
 
 from ..measuring import CORES, clocked, processes
@@ -31,7 +30,7 @@ class _Job(NamedTuple):
 def _job(work: Work) -> _Job:
     filter, method = work.filter, "EnKF"
     options = {"N": filter.members, "rot": getattr(filter.analysis, "rotate", False)}
-    if isinstance(filter.inflation, jk.FiniteSize):
+    if hasattr(filter.inflation, "certainty"):  # FiniteSize
         method, options = "EnKF_N", options | {"xN": filter.inflation.certainty}
     elif filter.localization is not None:
         radius = filter.localization.half_width * _RADIUS_PER_HALF_WIDTH
