@@ -56,6 +56,7 @@ class Doubt(enum.IntFlag):
     INDEX = 1 << 20
     PRECISION = 1 << 21
     CARRIED = 1 << 22
+    COSTLY = 1 << 23
 
 
 _FAULTS = np.int32(sum(Fault))
@@ -108,6 +109,8 @@ _WARNINGS = {
     "their spread. Use float64, narrow the prior, or subtract a constant from the state.",
     Doubt.CARRIED: "The dynamics carry the state beyond the taper within the `lag`, so later "
     "observations miss the past that they bear on. Leave `lag` out, or raise `half_width`.",
+    Doubt.COSTLY: "This localized analysis is slow on so many observations, since its cost grows "
+    "with the cube of their number. That of ETKF() and of EAKF() grows only linearly.",
 }
 
 

@@ -13,7 +13,8 @@ from ..models.observations import Predicted
 from ..numerics.ensembles import Members, center, moments
 from ..records.layout import Layout
 from .analyses.evidence import Evidence, Update
-from .analyses.kinds import ETKF
+from .analyses.gain import is_costly
+from .analyses.kinds import ETKF, GainAnalysis
 from .analyses.precision import is_precise
 from .enkf import EnKBF, Filter
 from .inflation.interface import Factor
@@ -86,6 +87,8 @@ class Updater:
         code = first(
             weighed.code, self._verdict(weighed, likelihood), unless(precise, Doubt.PRECISION)
         )
+        if isinstance(self._analysis, GainAnalysis) and is_costly(weighed.evidence, weighed.taper):
+            code = first(code, unless(self._is_limit, Doubt.COSTLY))
         return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
 
     def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:

@@ -15,11 +15,14 @@ from ...numerics.ensembles import Members, covariance
 from ...numerics.lanes.rare import rarely
 from ...numerics.roots import inverse_root, largest_eigenvalue_bound
 from ...numerics.solves import Inverse, Square, checked_inverse, cholesky, diagonal
+from ..localization.products import tapered_product
 from ..localization.taper import Taper
 from .evidence import Evidence, Innovations, Predicted, Update
 from .stable import is_stiff, stable_gain, stable_tapered_gain, stable_transform
 
 _MOST_DENSE_WORK = 2**21  # p² (p + d), up to which a tapered gain is one dense matrix
+_MANY_OBSERVATIONS = 1000
+_MOST_OBSERVATIONS = 20_000  # a (p, p) matrix then takes 3 GB
 
 
 def _tapered(
@@ -143,18 +146,39 @@ def _gain_weights(evidence: Evidence, innovations: Innovations) -> Update:
     )
 
 
+def _times_tapered_cross(rows: Innovations, evidence: Evidence, taper: Taper) -> Array:
+    """`rows @ cross_covariance(evidence, taper)`, at a cost that grows with the neighbours."""
+    anomalies, predicted, _, whitening = evidence
+    if whitening is not None:
+        rows, predicted = rows @ whitening.inverse, predicted @ whitening.root.T
+    return tapered_product(taper, rows / (len(anomalies) - 1), predicted, anomalies)
+
+
 def _large_tapered_gain(evidence: Evidence, innovations: Innovations, taper: Taper) -> Update:
+    if (size := len(evidence.innovation)) > _MOST_OBSERVATIONS:
+        raise ValueError(
+            f"With `localization`, an `analysis` that applies the gain, such as PerturbedObs or "
+            f"DEnKF, factors a ({size}, {size}) matrix for each row. Use ETKF() or EAKF(), whose "
+            "cost grows only linearly with the observations."
+        )
     factor = cholesky(innovation_covariance(evidence, taper))
     solved = cho_solve((factor, True), jnp.vstack([evidence.innovation, innovations]).T).T
     misfit = solved[0] @ evidence.innovation + 2 * jnp.sum(jnp.log(diagonal(factor)))
-    return Update(solved[1:] @ cross_covariance(evidence, taper), misfit)
+    return Update(_times_tapered_cross(solved[1:], evidence, taper), misfit)
+
+
+def is_costly(evidence: Evidence, taper: Taper | None) -> bool:
+    """Whether `kalman_update` factors a matrix so large that a local analysis would be faster."""
+    return taper is not None and len(evidence.innovation) > _MANY_OBSERVATIONS
 
 
 def limit_update(evidence: Evidence, innovations: Predicted, taper: Taper | None) -> Update:
     """The same as the step goes to zero, where `S` goes to the identity."""
     anomalies, predicted, innovation, _ = evidence
-    if taper is not None or evidence.has_few_observations:
-        increment = innovations @ cross_covariance(evidence, taper)
+    if taper is not None:
+        increment = _times_tapered_cross(innovations, evidence, taper)
+    elif evidence.has_few_observations:
+        increment = innovations @ cross_covariance(evidence)
     else:
         increment = innovations @ predicted.T / (len(predicted) - 1) @ anomalies
     return Update(increment, jnp.sum(innovation**2))

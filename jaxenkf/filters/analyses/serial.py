@@ -12,8 +12,7 @@ from ...base.types import Scalar
 from ...numerics.ensembles import Members
 from ..localization.taper import Taper
 from .evidence import Evidence, Innovations, Update
-
-Columns = Float[Array, "n members"]
+from .local.serial import Columns, adjust_by_search
 
 
 def _shares(
@@ -79,18 +78,26 @@ def serial_update(evidence: Evidence, taper: Taper | None) -> Update:
     if taper is None:
         move, narrowing, misfit = serial_pass(evidence, innovation[None])
         return Update(move + narrowing, misfit)
-    size = len(innovation)
-    indices, weights = _joint_neighbours(taper, size)
+    joint = jnp.concatenate([predicted.T, anomalies.T])
+    if (grid := taper.grid) is None:
+        joint, misfits = _adjust_by_lists(taper, joint, innovation)
+    else:
+        points = jnp.concatenate([taper.points("observation"), taper.points("state")], axis=-1)
+        joint, misfits = adjust_by_search(_adjust, grid, taper.metric, points, joint, innovation)
+    return Update(joint[len(innovation) :].T - anomalies, jnp.sum(misfits))
 
+
+def _adjust_by_lists(
+    taper: Taper, joint: Columns, values: Float[Array, " p"]
+) -> tuple[Columns, Float[Array, " p"]]:
     def step(joint: Columns, row: tuple) -> tuple[Columns, Scalar]:
         number, observation, near, weight = row
         change, misfit = _adjust(joint[number], observation, joint if near is None else joint[near])
         change = weight[:, None] * change
         return joint + change if near is None else joint.at[near].add(change), misfit
 
-    joint = jnp.concatenate([predicted.T, anomalies.T])
-    joint, misfits = lax.scan(step, joint, (jnp.arange(size), innovation, indices, weights))
-    return Update(joint[size:].T - anomalies, jnp.sum(misfits))
+    size = len(values)
+    return lax.scan(step, joint, (jnp.arange(size), values, *_joint_neighbours(taper, size)))
 
 
 def _joint_neighbours(

@@ -64,8 +64,8 @@ class IEnKS(Filter):
             )
         if self.max_failed:
             raise ValueError(
-                "An `IEnKS` takes no `max_failed`: a member that is redrawn in one pass would spoil "
-                "the fit that the next is built on. Give the model `bounds`, or use `EnKF`."
+                "An `IEnKS` takes no `max_failed`: a member redrawn in one pass would spoil the "
+                "fit that the next is built on. Give the model `bounds`, or use `EnKF`."
             )
 
     @property

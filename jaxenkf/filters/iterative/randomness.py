@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-4  # of the ensemble's variance
 
 
 def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Members) -> Code:
-    """Refuse a step that reads its key. An outside simulator is handed one anyway, so it is tried."""
+    """Refuse a step that reads its key. An outside simulator always gets one, so it is tried."""
     if not isinstance(cycle.model.dynamics, Transition):
         return first()
 

@@ -22,7 +22,7 @@ Blend = Float[Array, "*rows members members"]
 
 
 class BlendedNoise(Noise):
-    """A row's model noise is as unknown as the state, so its draws are analysed with the members."""
+    """A row's model noise is as unknown as the state, so it is analysed with the members."""
 
     plain: Noise = eqx.field(kw_only=True)
     blend: Blend | None = eqx.field(kw_only=True)
