@@ -12,15 +12,13 @@ from ..base.types import Flag, Index, PyTree, Scalar
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
 from ..records.containers import with_labels
-from ..records.layout import Layout
 from ..records.times import Interval
 from .bounds import Count, read_bounds
-from .calling.functions import Context, FlatFunction, real_array
+from .calling.functions import Context, FlatFunction
 from .dynamics.interface import AddNoise, add_samples
 from .dynamics.repetition import repeat
-from .linear import lined_up
 from .model import Model
-from .observations import Predicted, Values
+from .observations import Predicted
 
 
 class Moved(NamedTuple):
@@ -130,13 +128,4 @@ def _part(interval: Interval, number: Index, count: Index) -> Interval:
 
 
 def observation_function(model: Model, context: Context) -> FlatFunction:
-    read, layout = functools.partial(_read_values, model.layout), model.layout
-    g = lined_up(model.observation.g, context.names, layout.names)
-    return FlatFunction("g", g, read, context, layout=layout, may_be_missing=True)
-
-
-def _read_values(layout: Layout, values: PyTree) -> Values:
-    values = real_array("g", values)
-    if values.size == 0 or (values.ndim > 1 and layout.is_flat):
-        raise ValueError(f"`g` must return a vector of shape (p,), not {values.shape}. Flatten it.")
-    return values.reshape(-1)
+    return model.observation.on_flat(model.layout, context)

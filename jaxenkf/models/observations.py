@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,11 +12,15 @@ from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_callable, host_floats
 from ..base.parts import Part, function_field, is_traced
-from ..base.types import Numbers, Scalar, UserFunction
+from ..base.types import Numbers, PyTree, Scalar, UserFunction
 from ..numerics.covariance import check_cov
+from ..numerics.ensembles import Members
 from ..records.containers import Given, array_field, with_labels
+from ..records.layout import Layout
 from ..records.observations import by_columns
 from ..records.times import Interval
+from .calling.functions import Context, FlatFunction, real_array
+from .linear import lined_up
 
 Values = Float[Array, " p"]
 Predicted = Float[Array, "members p"]
@@ -50,12 +55,31 @@ class Observation(Part):
     def exposure(self, interval: Interval) -> Scalar:
         """For how long the row has gathered signal and noise."""
 
+    def on_flat(self, layout: Layout, context: Context = Context()) -> FlatFunction:
+        g, read = lined_up(self.g, context.names, layout.names), functools.partial(_values, layout)
+        return FlatFunction("g", g, read, context, layout=layout, may_be_missing=True)
+
+    def predict(self, time: Scalar, ensemble: Members) -> Predicted:
+        """`g` for each member, where states are vectors."""
+        return self.on_flat(Layout.flat(ensemble.shape[1])).each((time,), None, ensemble)
+
+    def size(self, dimension: int) -> int:
+        """The number of observed components, for a vector state of this dimension."""
+        return self.on_flat(Layout.flat(dimension)).shape[0]
+
     def gathered(self, predicted: Predicted) -> Predicted:
         """The same predictions, written so that they can be averaged."""
         return predicted
 
     def difference(self, values: Values, predicted: Values) -> Values:
         return values - predicted
+
+
+def _values(layout: Layout, values: PyTree) -> Values:
+    values = real_array("g", values)
+    if values.size == 0 or (values.ndim > 1 and layout.is_flat):
+        raise ValueError(f"`g` must return a vector of shape (p,), not {values.shape}. Flatten it.")
+    return values.reshape(-1)
 
 
 class Samples(Observation):

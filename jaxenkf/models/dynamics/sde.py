@@ -21,7 +21,7 @@ from ...records.times import Interval
 from ..calling.functions import Context, FlatFunction, flat_state, real_array
 from ..linear import lined_up
 from .checks import check_step_count, check_step_length, check_unless_a_field
-from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper
+from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper, add_samples
 from .solvers import Euler, Solver
 from .stiffness import step_doubts
 
@@ -77,6 +77,15 @@ class SDE(Dynamics):
 
     def stepper(self, layout: Layout, context: Context, add_noise: AddNoise) -> "SDEStepper":
         return SDEStepper(self, layout, context, add_noise)
+
+    def noise_dimension(self, dimension: int) -> int:
+        """How many Brownian motions drive a vector state of this dimension."""
+        return self.stepper(Layout.flat(dimension), Context(), add_samples).noise_dimension
+
+    def move(self, ensemble: Members, time: Scalar, step: Scalar) -> Members:
+        """One substep of the drift alone, where states are vectors."""
+        stepper = self.stepper(Layout.flat(ensemble.shape[1]), Context(), add_samples)
+        return stepper.move(ensemble, time, step)
 
 
 class SDEStepper(Stepper):

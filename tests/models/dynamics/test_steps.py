@@ -141,3 +141,11 @@ def test_increments_gather_g_over_the_steps(dynamics, simulated, predicted):
     close(jk.simulate(model, [0, 1, 2], key=KEY).observations[1:, 0], simulated, atol=1e-10)
     run = jk.assimilate(model, jk.classical(3), [0, 1, 2], np.zeros(3), key=KEY)
     close(-run.diagnostics.innovation[1:, 0], predicted)
+
+
+def test_a_models_parts_act_on_an_ensemble_by_themselves():
+    ensemble, observation = jnp.arange(6.0).reshape(3, 2), jk.Samples(lambda t, x: t * x[0], 1.0)
+    sde = jk.SDE(lambda t, x: t - x, diffusion=lambda t, x: jnp.ones((2, 5)))
+    close(sde.move(ensemble, 2.0, 0.5), 1 + ensemble / 2)
+    close(observation.predict(2.0, ensemble), 2 * ensemble[:, :1])
+    assert (sde.noise_dimension(2), observation.size(2)) == (5, 1)
