@@ -72,7 +72,9 @@ def _intervals(result: Inversion, ax: Drawn) -> None:
         scaled = (members - centre) / scale
         ax.hlines(places + shift, *np.percentile(scaled, _BAND, axis=0), color=shade, linewidth=3)
         ax.plot(scaled.mean(axis=0), places + shift, "o", color=shade, label=label)
-    ax.set(yticks=places, yticklabels=result.names(), ylim=(len(places) - 0.5, -0.5 - len(places) / 6))
+    ax.set(
+        yticks=places, yticklabels=result.names(), ylim=(len(places) - 0.5, -0.5 - len(places) / 6)
+    )
     finish(ax, "mean and 95% range, in the prior's standard deviations", "parameter")
 
 

@@ -21,7 +21,7 @@ from .driver import HostLoop, scanned
 from .kernels import one_round, stand_ins, summary
 from .methods import ESMDA, Method
 from .problem import Options, Problem, Setting, read_problem
-from .result import Checks, Flat, Inversion
+from .result import Flat, Inversion
 from .rounds import Record
 
 
@@ -118,8 +118,7 @@ def _result(setting: Setting, key: Key, start: Members, record: Record) -> Inver
     if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
         ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
     method = setting.options.method
-    mean, variance, stuck = run_once(summary, setting.bounds, ensemble)
+    mean, variance, checks = run_once(summary, setting, ensemble, history)
     flat = Flat(*map(as_floats, (ensemble, mean, variance, predicted, start, setting.data.values)))
-    checks = Checks(method.has_settled(history), history.precise.all(), stuck)
     counts, layouts = (history.replaced, history.clipped), (setting.layout, setting.data.layout)
     return Inversion(flat, history.misfit, *counts, checks, *layouts, type(method).__name__, notes)

@@ -13,7 +13,6 @@ from ...filters.analyses.evidence import whitened
 from ...filters.analyses.precision import resolves
 from ...filters.localization.taper import taper_of
 from ...filters.repair import failures, redraw_failed
-from ...models.bounds import Bounds
 from ...models.calling.functions import Context, FlatFunction
 from ...models.outside.expected import Expected, expected_as, spoken_of
 from ...models.outside.simulator import External
@@ -21,8 +20,9 @@ from ...models.priors import Gaussian, Prior
 from ...numerics.covariance import Whitening, apply, sized, variances, whitening
 from ...numerics.draws import Key, Noise, draws_from
 from ...numerics.ensembles import Members, center, covariance, moments
+from .columns import by_columns
 from .problem import Problem, Setting
-from .rounds import Moved, Round, Score
+from .rounds import Checks, Moved, Round, Score
 
 Predicted = Float[Array, "members p"]
 
@@ -157,14 +157,17 @@ def one_round(problem: Problem, key: Key) -> Proposal:
     return move(problem.setting, key, fixed, last, 1)
 
 
-def summary(bounds: Bounds | None, ensemble: Members) -> tuple[Vector, Vector, Index]:
-    """The mean, the variance, and how many parameters have every member on one bound."""
-    mean, variance = moments(ensemble)
-    if bounds is None:
-        return mean, variance, jnp.int32(0)
-    low, high = map(as_floats, bounds)
-    stuck = (variance == 0) & ((mean == low) != (mean == high))
-    return mean, variance, jnp.sum(stuck, dtype=jnp.int32)
+def summary(setting: Setting, ensemble: Members, history: Score) -> tuple[Vector, Vector, Checks]:
+    """The mean, the variance, and what is doubtful about them."""
+    method, stuck = setting.options.method, jnp.int32(0)
+    mean, variance = by_columns(moments, ensemble)
+    if setting.bounds is not None:
+        low, high = map(as_floats, setting.bounds)
+        stuck = jnp.sum((variance == 0) & ((mean == low) != (mean == high)), dtype=jnp.int32)
+    precise = history.precise[0]
+    if method.gives_posterior:  # otherwise the spread is meant to collapse
+        precise = jnp.all(history.precise) & resolves(jnp.where(variance > 0, mean, 0), variance)
+    return mean, variance, Checks(jnp.asarray(method.has_settled(history)), precise, stuck)
 
 
 def stand_ins(

@@ -15,7 +15,8 @@ from ...base.types import Flag, Scalar
 from ...filters.analyses.kinds import ETKF, Analysis, PerturbedObs
 from ...filters.analyses.precision import is_precise
 from ...filters.updating import mixed
-from ...numerics.ensembles import variance
+from ...numerics.ensembles import center, variance
+from .columns import BLOCK, by_columns
 from .rounds import Moved, Round, Score, weighted
 
 _MOST_ROUNDS = 30
@@ -41,6 +42,7 @@ class Method(Part):
 
     steps: eqx.AbstractVar[int | None]
     needs_prior: ClassVar[bool] = False
+    gives_posterior: ClassVar[bool] = True
 
     @abc.abstractmethod
     def update(self, round: Round) -> Moved:
@@ -86,12 +88,19 @@ class Tempered(Method):
 
     def update(self, round: Round) -> Moved:
         assert self.analysis is not None
-        weight = self.weight(round)
-        evidence = weighted(round.evidence, weight)
-        increment, misfit = self.analysis.update(evidence, round.noise, round.taper)
-        analysed = round.ensemble + increment
-        precise = is_precise(self.analysis, evidence, analysed, misfit, round.taper)
-        mixing = self.analysis.mixing(round.noise, len(analysed))
+        weight, (members, size) = self.weight(round), round.ensemble.shape
+        evidence, noise, taper = weighted(round.evidence, weight), round.noise, round.taper
+        if taper is None and size > BLOCK:  # an analysis is linear in the anomalies
+            of_weights = evidence._replace(anomalies=jnp.eye(members) - 1 / members)
+            weights, misfit = self.analysis.update(of_weights, noise, None)
+            analysed = by_columns(lambda x: x + weights @ (x - x[:1]), round.ensemble)
+        else:
+            increment, misfit = self.analysis.update(evidence, noise, taper)
+            analysed = round.ensemble + increment
+        # The rounding of each parameter is judged once, at the end.
+        one = evidence._replace(anomalies=center(round.ensemble[:, :1])[1])
+        precise = is_precise(self.analysis, one, analysed[:, :1], misfit, taper)
+        mixing = self.analysis.mixing(noise, members)
         return Moved(mixed(mixing, analysed, jnp.array(True)), weight, precise)
 
 
@@ -130,6 +139,7 @@ class EKI(Tempered):
 
     steps: int | None = eqx.field(default=None, static=True)
     analysis: Analysis | None = None
+    gives_posterior: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.steps is not None:
@@ -140,9 +150,6 @@ class EKI(Tempered):
         spread = jnp.sum(variance(round.evidence.predicted))
         gentle = 1 / jnp.maximum(jnp.minimum(round.score.member_misfit, spread), 1 / _MOST_WEIGHT)
         return jnp.minimum(jnp.maximum(gentle, 2 * round.score.clock), _MOST_WEIGHT)
-
-    def update(self, round: Round) -> Moved:
-        return super().update(round)._replace(precise=True)  # its spread is meant to collapse
 
     def is_finished(self, history: Score, members: int, count: int) -> bool:
         misfit = np.asarray(history.misfit)

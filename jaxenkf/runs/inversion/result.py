@@ -9,11 +9,12 @@ import numpy as np
 
 from ...base.faults import Doubt, doubted
 from ...base.results import Report, Table, counted, draw, plus_minus
-from ...base.types import AnyArray, Flag, Index, PyTree, State
+from ...base.types import AnyArray, PyTree, State
 from ...records.datasets import Export
 from ...records.files.stored import Stored
 from ...records.layout import Layout
 from .methods import EKI, largest_plausible_misfit
+from .rounds import Checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,14 +32,6 @@ class Flat(NamedTuple):
     predicted: AnyArray
     prior: AnyArray
     data: AnyArray
-
-
-class Checks(NamedTuple):
-    """What the warnings are made from. `stuck` counts parameters with all members on a bound."""
-
-    settled: Flag
-    precise: Flag
-    stuck: Index
 
 
 class Inversion(Stored):
@@ -114,7 +107,7 @@ class Inversion(Stored):
         if failed := int(np.max(np.asarray(self.replaced)[..., -1])):
             found.append(
                 f"`forward` still failed for {counted(failed, 'member')} in the last round, so its "
-                "failures cut the posterior off. Make it work there, or state that edge as `bounds`."
+                "failures cut the posterior off. Make it work there, or give `bounds`."
             )
         if stuck := int(np.max(self.checks.stuck)):
             found.append(

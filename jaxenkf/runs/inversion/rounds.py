@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...base.types import AnyArray, Flag, Scalar, Vector
+from ...base.types import AnyArray, Flag, Index, Scalar, Vector
 from ...filters.analyses.evidence import Evidence
 from ...filters.localization.taper import Taper
 from ...numerics.covariance import Whitening
@@ -65,6 +65,14 @@ class Moved(NamedTuple):
     ensemble: Members
     step: Scalar
     precise: Flag
+
+
+class Checks(NamedTuple):
+    """What the warnings are made from. `stuck` counts parameters with all members on a bound."""
+
+    settled: Flag
+    precise: Flag
+    stuck: Index
 
 
 def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:

@@ -144,6 +144,16 @@ def test_derivatives_are_those_of_the_exact_posterior_and_of_differences():
 
 
 @pytest.mark.slow
+def test_many_parameters_move_as_few_do_and_a_constant_stays_exact():
+    members = np.hstack([np.tile(EXACT.array, 2500), np.full((20, 1), 0.3)])
+    fit = inverted(lambda x: MATRIX @ x[:2], jk.Ensemble(members))
+    few = inverted(prior=EXACT)
+    close(fit.ensemble[:, :-1], np.tile(few.ensemble, 2500))
+    close(fit.variance[:-1], np.tile(few.variance, 2500))
+    assert (fit.mean[-1], fit.variance[-1], fit.warnings) == (0.3, 0, ())
+
+
+@pytest.mark.slow
 def test_data_that_single_precision_cannot_resolve_get_a_warning(float32):
     fit = inverted(lambda x: 1e7 + MATRIX @ x, data=1e7 + DATA)
     assert "Use float64" in fit.warnings[-1]
