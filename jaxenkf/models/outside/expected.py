@@ -6,13 +6,12 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from ...base.parts import is_number_list
 from ...base.types import Numbers, PyTree
 from ...records.containers import Labelled, is_dataset, labelled, opened
 from ...records.labels import Labels, aligned
-from ...records.layout import Layout
+from ...records.layout import Layout, Structure
 from .words import Form
 
 
@@ -30,7 +29,7 @@ def spoken_of(subject: str) -> Iterator[None]:
 class Expected:
     """The structure of a result, with the path, form and labels of each of its arrays."""
 
-    structure: PyTreeDef
+    structure: Structure
     paths: tuple[str, ...]
     forms: tuple[Form, ...]
     labels: tuple[Labels | None, ...]

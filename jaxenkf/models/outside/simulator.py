@@ -11,12 +11,12 @@ from typing import NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from ...base.parts import is_traced
 from ...base.traces import under_transformation
 from ...base.types import PyTree, UserFunction
+from ...records.layout import Structure
 from .expected import Expected, expected_like
 from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
 from .watch import Audience, Failures, Stopped, Watched
@@ -120,7 +120,7 @@ class _Batch:
     """The host's side: the arguments of all members arrive together, with leading axes."""
 
     simulator: External
-    structure: PyTreeDef
+    structure: Structure
     forms: tuple[Form, ...]
     state: range
     expected: Expected

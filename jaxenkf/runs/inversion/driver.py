@@ -74,7 +74,8 @@ class HostLoop:
         options = self._setting.options
         record = self._rounds and self._rounds.latest(options.max_failed)
         self._earlier = record.notes if record else ()
-        total = options.method.steps and (options.method.steps + 1) * options.members
+        steps = options.method.steps
+        total = 0 if steps is None else (steps + 1) * options.members  # 0 for a count with no end
         with progress_bar(total, "runs", progress) as bar:
             self._watch.after_run = bar.update
             while True:
@@ -91,7 +92,7 @@ class HostLoop:
         proposal, number = self._start, 0
         if record is not None:
             score, number = jax.tree.map(lambda x: x[-1], record.history), record.number + 1
-            last = Assessed(record.ensemble, record.predicted, score)
+            last = Assessed(jnp.asarray(record.ensemble), jnp.asarray(record.predicted), score)
             proposal = self._move(last, np.int32(number))
         if not proposal.is_sound:
             raise _broke_down(number, _BAD_UPDATE if number else _BAD_START)

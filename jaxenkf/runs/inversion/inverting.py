@@ -109,7 +109,7 @@ def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
         "localization": options.localization,
         "bounds": setting.bounds and np.stack(setting.bounds),
     }
-    arguments = Problem(problem.forward, problem.prior, setting), key
+    arguments = Problem(problem.prior, setting, problem.forward), key
     return Rounds(folder, identify(one_round, arguments, **settings))
 
 

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,7 @@ from ...filters.analyses.evidence import whitened
 from ...filters.analyses.precision import resolves
 from ...filters.localization.taper import taper_of
 from ...filters.repair import failures, redraw_failed
+from ...models.bounds import Count
 from ...models.calling.functions import Context, FlatFunction
 from ...models.outside.expected import Expected, expected_as, spoken_of
 from ...models.outside.simulator import External
@@ -39,7 +41,7 @@ class Proposal(NamedTuple):
 
     ensemble: Members
     clock: Scalar
-    clipped: Index
+    clipped: Count
     precise: Bool[Array, ""]
     is_sound: Bool[Array, ""]
 
@@ -131,13 +133,19 @@ def assess(
     return predicted, Score(misfit, mean, stderr, clock, failed, clipped, precise)
 
 
+def _redrawn(rows: tuple[Members, Predicted], noise: Noise, most: int) -> list[Array]:
+    """Each redraw has a stream of its own, so that the result does not depend on `most`."""
+    failed = failures(rows[1])
+    normals = jax.vmap(lambda n: noise.normal("redraw", failed.shape, n))(jnp.arange(most))
+    return [redraw_failed(x, failed, Noise(noise.draws, {"redraw": normals}), most) for x in rows]
+
+
 def move(setting: Setting, key: Key, fixed: Fixed, last: Assessed, number: Index) -> Proposal:
     """A member that failed is redrawn together with its prediction, which costs no run."""
     options, observed, noise = setting.options, _observed(setting), _noise(key, number)
     rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
     if options.max_failed:
-        failed = failures(rows[1])
-        rows = (redraw_failed(x, failed, noise) for x in rows)
+        rows = _redrawn(rows, noise, options.max_failed)
     ensemble, predicted = rows
     mean, predicted = center(predicted)
     innovation = jnp.where(observed, as_floats(setting.data.values), 0) - mean
@@ -147,7 +155,7 @@ def move(setting: Setting, key: Key, fixed: Fixed, last: Assessed, number: Index
     taper = taper and taper.at(jnp.zeros(()), None, observed)
     round = Round(evidence, ensemble, last.score, noise, taper, fixed.prior)
     fine = jnp.array(True) if taper is None else is_sound(taper.fault)
-    return _proposal(setting, options.method.update(round), last.score.clock, fine)
+    return _proposal(setting, options.method.update(round), as_floats(last.score.clock), fine)
 
 
 def one_round(problem: Problem, key: Key) -> Proposal:

@@ -116,7 +116,7 @@ class ESMDA(Tempered):
             if more than 5,000 data are localized.
     """
 
-    steps: int = eqx.field(default=4, static=True)
+    steps: int = eqx.field(default=4, static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     analysis: Analysis | None = None
 
     def __check_init__(self) -> None:

@@ -61,9 +61,9 @@ class Setting(Part):
 
 
 class Problem(Part):
-    forward: UserFunction = function_field()
     prior: Prior
     setting: Setting
+    forward: UserFunction = function_field()
 
 
 def read_problem(
@@ -87,7 +87,7 @@ def read_problem(
     observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
     plan = plan_of(options.localization, layout, None, observed)
     setting = Setting(flat, read_bounds(bounds, layout), options, plan, layout)
-    return Problem(forward, prior, setting)
+    return Problem(prior, setting, forward)
 
 
 def _read_data(data: PyTree, cov: Numbers) -> Data:

@@ -78,7 +78,7 @@ def test_a_checkpoint_repeats_no_round_and_refuses_another_problem(simulator, tm
         inverted(simulator, checkpoint=tmp_path)
     whole = inverted(simulator, **options)
     assert len(COUNTED.seen) == 100  # the prior's runs served, once more failures were allowed
-    close(whole.ensemble, inverted(simulator, max_failed=10).ensemble)
+    close(whole.ensemble, inverted(simulator, max_failed=12).ensemble)
     COUNTED.seen.clear()
     (tmp_path / "round-0004.npz").write_bytes(b"torn")
     for _ in range(2):
