@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int32
 
 from .parts import is_traced
 from .shards import on_each_shard
-from .types import AnyArray, Flag, PyTree, Tree
+from .types import AnyArray, Crossing, Flag, PyTree, Tree
 
 Code = Int32[Array, ""]
 """One bit for each `Fault` and each `Doubt`."""
@@ -138,9 +138,9 @@ def is_sound(code: Code) -> Bool[Array, ""]:
 class Status(NamedTuple):
     """A run's first faults, how many rows it had finished before them, and its doubts till then."""
 
-    fault: Code
-    row: Code
-    doubts: Code
+    fault: Crossing
+    row: Crossing
+    doubts: Crossing
 
     @staticmethod
     def fresh(code: Code) -> "Status":
@@ -174,7 +174,7 @@ def doubted(doubts: AnyArray | None) -> tuple[str, ...]:
     )
 
 
-def share(count: int, runs: int) -> str:
+def share(count: int | np.integer, runs: int) -> str:
     """What a warning adds when it holds for only some replicates."""
     return "" if count == runs else f" This holds for {count:,} of {runs:,} replicates."
 

@@ -50,7 +50,8 @@ class Program:
     def numbers(self) -> list[np.ndarray]:
         """The floating-point numbers that were fixed when it was traced."""
         atoms = (atom for equation in self._equations() for atom in equation.invars)
-        literals = [atom.val for atom in (*atoms, *self._body.outvars) if traces.is_literal(atom)]
+        used: list[PyTree] = [*atoms, *self._body.outvars]
+        literals = [atom.val for atom in used if traces.is_literal(atom)]
         known = (value for value in (*self._constants, *literals) if not is_traced(value))
         return [np.asarray(x) for x in known if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
 

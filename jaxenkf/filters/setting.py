@@ -41,13 +41,13 @@ def setting_of(
 ) -> Setting:
     """`observed` says which values the record holds, if that is known; `names`, its columns."""
     check_filter(filter)
+    type(filter).check_fits(filter, model)  # Equinox binds a method slowly
     if isinstance(filter, EnKBF) and not (model.is_continuous and isinstance(model.dynamics, SDE)):
         raise ValueError(
             "A continuous limit needs a `model` with an `SDE` observed through `Increments`, not "
             f"`{type(model.dynamics).__name__}` and `{type(model.observation).__name__}`. For this "
             "model, run the discrete filter with `assimilate` or `twin_experiment`."
         )
-    type(filter).check_fits(filter, model)  # Equinox binds a method slowly
     context = context_of(model, intervals, differentiated)
     if filter.max_failed or names is not None:
         may_fail = filter.max_failed > 0

@@ -109,7 +109,7 @@ class FlatModel:
         ensemble, code = self.stepper.step(before.ensemble, part, noise, number)
         ensemble, clipped = self.clip(ensemble)
         after = Moved(ensemble, None, before.clipped, first(before.code, code))
-        if clipped is not None:
+        if clipped is not None and before.clipped is not None:
             after = after._replace(clipped=clipped + before.clipped)
         if before.gathered is None:
             return after

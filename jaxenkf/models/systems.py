@@ -135,7 +135,7 @@ def bounded(
 
 
 def linear(
-    drift: Scalar = _SPIRAL,
+    drift: Numbers = _SPIRAL,
     observed: Numbers = None,
     *,
     cov: Numbers = 0.5,

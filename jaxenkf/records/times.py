@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Numbers, PyTree
+from ..base.types import AnyArray, Crossing, Numbers, PyTree
 from . import dates
 from .inputs import held_inputs, last_row, read_inputs
 from .leaves import library
@@ -25,13 +25,13 @@ class Interval(NamedTuple):
     The length is taken in float64 or in integers, so it stays exact where the ends are rounded.
     """
 
-    start: AnyArray
-    end: AnyArray
-    length: AnyArray
+    start: Crossing
+    end: Crossing
+    length: Crossing
     inputs: PyTree = None  # the row's own
     held: PyTree = None  # those of the row before, which drive the dynamics
     probed: AnyArray | None = None  # whether to check here that the step is stable
-    substeps: AnyArray | None = None  # a count that overrides that of an SDE
+    substeps: Crossing = None  # a count that overrides that of an SDE
 
 
 class Moment(NamedTuple):

@@ -72,8 +72,8 @@ class Analysed(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
-        rows = jax.tree.map(lambda x: np.expand_dims(x, -2), (*self.diagnostics[:2], self.rejected))
-        found = ailments(Diagnostics(*rows[:2], np.zeros(0)), rows[2], np.asarray(self.ok))
+        rows = jax.tree.map(lambda x: np.expand_dims(x, np.ndim(self.ok)), self.diagnostics)
+        found = ailments(rows, np.expand_dims(self.rejected, -2), np.asarray(self.ok))
         return (*doubted(self.doubts), *found)
 
     def report(self) -> Report:
@@ -191,7 +191,7 @@ def _read_cov(cov: Numbers, values: AnyArray, names: np.ndarray | None) -> Numbe
         cov = (
             xp.where(there, cov, 1)
             if cov.ndim == 1
-            else xp.where(xp.outer(there, there), cov, xp.eye(len(cov)))
+            else xp.where(there[:, None] & there[None], cov, xp.eye(len(cov)))
         )
     check_cov("cov", cov, definite=True)
     return cov

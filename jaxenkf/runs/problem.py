@@ -82,8 +82,8 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
     """Which values some replicate has, `(rows, p)`, if the record is known and that long."""
     if is_traced(record) or record.ndim not in (1, 2, 3):
         return None
-    present = ~np.isnan(record)
-    present = present.any(axis=0) if record.ndim == 3 else present.reshape(len(present), -1)
+    present = ~np.isnan(np.asarray(record))
+    present = np.sum(present, axis=0) > 0 if record.ndim == 3 else present.reshape(len(record), -1)
     return present if len(present) == rows else None
 
 

@@ -76,6 +76,6 @@ def simulate(
     )
     layout = model.layout
     return Simulation(
-        layout.unflatten(states), record, status.fault == 0, intervals.end, timeline.labels,
-        layout=layout, doubts=status.doubts, cautions=sentences,
+        states=layout.unflatten(states), observations=record, ok=status.ok, times=intervals.end,
+        dates=timeline.labels, layout=layout, doubts=status.doubts, cautions=sentences,
     )  # fmt: skip

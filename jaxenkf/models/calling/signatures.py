@@ -59,13 +59,10 @@ def _diagnosis(error: Exception, keywords: dict[str, PyTree]) -> str:
         )
     if isinstance(error, KeyError):
         columns = keywords.get("inputs")
-        known = f" The numeric columns of `inputs` are {list(columns)}." if _has(columns) else ""
+        names = list(columns) if isinstance(columns, dict) else []
+        known = f" The numeric columns of `inputs` are {names}." * bool(names)
         return f"there is no entry {reason}.{known}"
     return (
         f"{reason}. Write it with jax.numpy, for one time and one state of the prior's form, or "
         "wrap it in `external`."
     )
-
-
-def _has(columns: PyTree) -> bool:
-    return isinstance(columns, dict) and bool(columns)

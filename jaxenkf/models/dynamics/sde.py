@@ -137,7 +137,7 @@ class SDEStepper(Stepper):
 
 def _read_diffusion(layout: Layout, roots: PyTree) -> Float[Array, "d noises"]:
     if not layout.is_flat:
-        return jax.vmap(functools.partial(layout.flatten, name="diffusion"), -1, -1)(roots)
+        return jax.vmap(functools.partial(flat_state, "diffusion", layout), -1, -1)(roots)
     roots = real_array("diffusion", roots)
     if roots.ndim != 2 or len(roots) != layout.size:
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.checks import check_callable
 from ...base.faults import Code, Fault, finite, first, unless
 from ...base.parts import fixed_field, function_field
-from ...base.types import AnyArray, Index, Numbers, Scalar, UserFunction
+from ...base.types import Crossing, Index, Numbers, Scalar, UserFunction
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members
 from ...records.containers import array_field
@@ -68,7 +68,7 @@ class Transition(Dynamics):
         return _TransitionStepper(self, layout, context, add_noise)
 
 
-def _is_whole(steps: AnyArray) -> AnyArray:
+def _is_whole(steps: Crossing) -> Crossing:
     return (steps > 0.5) & (abs(steps - steps.round()) <= _MISFIT + SLACK * steps)
 
 

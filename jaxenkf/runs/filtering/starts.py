@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...base.types import AnyArray, Flag, Index, PyTree
+from ...base.types import AnyArray, Crossing, Flag, Index, PyTree
 from ...filters.cycle import Cycle
 from ...numerics.draws import Draws
 from ...records.layout import Layout
@@ -23,9 +23,9 @@ class Start(NamedTuple):
     A first run has a blank ensemble and none `done`, so that it shares a program with later ones.
     """
 
-    ensemble: AnyArray
-    memory: list[AnyArray]
-    done: AnyArray
+    ensemble: Crossing
+    memory: list[Crossing]
+    done: Crossing
 
 
 def read_start(layout: Layout, members: int, state: FilterState | None) -> Start:
