@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -11,8 +12,11 @@ from ...base.parts import is_number_list
 from ...base.types import Numbers, PyTree
 from ...records.containers import Labelled, is_dataset, labelled, opened
 from ...records.labels import Labels, aligned
-from ...records.layout import Layout, Structure
+from ...records.layout import Layout
 from .words import Form
+
+Structure: TypeAlias = PyTree
+"""A `PyTreeDef`, which type checkers cannot see."""
 
 
 @contextlib.contextmanager

@@ -16,8 +16,7 @@ from jaxtyping import Array
 from ...base.parts import is_traced
 from ...base.traces import under_transformation
 from ...base.types import PyTree, UserFunction
-from ...records.layout import Structure
-from .expected import Expected, expected_like
+from .expected import Expected, Structure, expected_like
 from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
 from .watch import Audience, Failures, Stopped, Watched
 from .words import Form, form_of, from_words, is_key, read_words, to_words
