@@ -93,6 +93,7 @@ def _assemble(
         ok=measured.ok,
         squares=measured.square,
         distances=measured.distance,
+        spread=measured.last_spread,
         products=np.stack([statistics.inner_products(each) for each in differences]),
         coupling=_coupling(measured, sums, simulated)[:levels],
         # Each step rounds by about eps / 4, and these errors add up like a random walk.

@@ -38,6 +38,8 @@ class LevelStudy(Stored):
         ok: `(replicates, columns)`: false where either run, or the signal, broke down.
         squares: `(replicates, columns)`: the squared difference, over outputs and components.
         distances: `(replicates, columns)`: the squared distance between a member's two runs.
+        spread: `(replicates, columns)`: the trace of the covariance at the last time, in the
+            finer run or the whole ensemble.
         products: `(columns, groups, groups)`: inner products of the summed differences.
         coupling: `(steps,)`: near 0 where the two runs stay together, near 1 where they part.
     """
@@ -49,6 +51,7 @@ class LevelStudy(Stored):
     ok: Bool[np.ndarray, "replicates columns"]
     squares: Float[np.ndarray, "replicates columns"]
     distances: Float[np.ndarray, "replicates columns"]
+    spread: Float[np.ndarray, "replicates columns"]
     products: Float[np.ndarray, "columns groups groups"]
     coupling: Float[np.ndarray, " steps"]
     rounding: Float[np.ndarray, ""]  # the distance that rounding alone would cause

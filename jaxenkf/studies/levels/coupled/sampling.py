@@ -39,6 +39,7 @@ class Measured(NamedTuple):
         distance: Between a member's two runs, squared.
         spread: The trace of the first run's covariance.
         magnitude: The squared length of its members.
+        last_spread: The spread at the last output alone.
         status: Of the run that broke down first, if one did.
     """
 
@@ -47,6 +48,7 @@ class Measured(NamedTuple):
     distance: ByPair
     spread: ByPair
     magnitude: ByPair
+    last_spread: ByPair
     status: Status
 
     def doubts(self) -> tuple[str, ...]:
@@ -79,18 +81,18 @@ class Job(Part):
 
 
 def across_steps(problem: Coupled, level: int, *, runs: int, active: int) -> Job:
-    return Job(
-        problem.setting, None, problem.ladder, problem.record, problem.quantity, np.array(level, "i"),
-        np.array(active, "i"), runs, runs - 1,
-    )  # fmt: skip
+    shared = problem.ladder, problem.record, problem.quantity
+    return Job(problem.setting, None, *shared, _traced(level), _traced(active), runs, runs - 1)
 
 
 def across_halves(problem: Coupled, level: int, members: int, finest: int = 0) -> Job:
     whole, half = (problem.resized(size).setting for size in (members, members // 2))
-    return Job(
-        whole, half, problem.ladder, problem.record, problem.quantity, np.array(level, "i"),
-        np.array(1, "i"), 1, finest,
-    )  # fmt: skip
+    shared = problem.ladder, problem.record, problem.quantity
+    return Job(whole, half, *shared, _traced(level), _traced(1), 1, finest)
+
+
+def _traced(number: int) -> np.ndarray:
+    return np.array(number, np.int32)
 
 
 def _record(job: Job, draws: Draws, index: Index) -> AnyArray:
@@ -174,7 +176,7 @@ def _replicate(job: Job, label: AnyArray | None, draws: Draws, index: Index) -> 
     status = _status(last)
     ok = (status.fault == 0) & jnp.isfinite(figures[0][0] + square + distance)
     sums = jax.tree.map(lambda x: jnp.where(ok[:, None, None], x.swapaxes(0, 1), 0), sums)
-    return Outcome(Measured(ok, square, distance, *others, status), sums)
+    return Outcome(Measured(ok, square, distance, *others, figures[2][-1], status), sums)
 
 
 def sample(

@@ -68,7 +68,7 @@ def _result(
         step_bias=total.allocation.step_bias,
         size_bias=total.allocation.size_bias,
         cost=float(sampler.cost),
-        plain_cost=survey.plain_cost(rmse),
+        plain_cost=total.survey.plain_cost(rmse),
         filter_name=problem.filter.name,
         warnings=(
             *problem.cautions, *_doubts(problem, survey, total, rmse), *total.doubts, *cautions
@@ -125,7 +125,7 @@ def mean_field(
         checkpoint: A folder for finished chunks, from which the same call resumes.
 
     Raises:
-        ValueError: If the record's step or the precision cannot give `rmse`, with the best they can.
+        ValueError: If the record's step or the precision cannot give `rmse`, with their best.
         BreakdownError: If samples break down on every level.
 
     Warns:

@@ -14,7 +14,7 @@ ByLevel = Float[np.ndarray, " levels"]
 
 # Shares of the wanted RMSE.
 STEP_SHARE, MOST_STEP_SHARE, _SIZE_SHARE = 0.5, 0.8, 0.25
-_AIM = 0.97  # a little short, since the pilot's figures have errors of their own
+_AIM = 0.94  # a little short, since the pilot's figures have errors of their own
 
 _GROWTH = 8  # from one ensemble size to the next: each size is compiled, so there are few
 _FEWEST_SAMPLES = 2
@@ -79,6 +79,11 @@ class Survey:
             gap=np.append(self.gap, gap * 2 ** (-self.order * halvings)),
             gap_variance=np.append(self.gap_variance, last * decay**halvings),
         )
+
+    def corrected(self, level: int, gap: float, variance: float) -> "Survey":
+        """With one gap and the variance from larger ensembles: the pilot's read high."""
+        gaps = gap * 2.0 ** (self.order * (level - np.arange(self.finest + 1)))
+        return dataclasses.replace(self, gap=gaps, variance=np.full_like(gaps, variance))
 
     def plain_cost(self, rmse: float) -> float:
         """The least that one filter costs, over its steps and sizes, to reach `rmse`."""

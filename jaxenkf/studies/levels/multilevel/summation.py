@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..statistics import is_lost
 from .pilot import Pilot
-from .plan import Allocation, Term, allocate
+from .plan import Allocation, Survey, Term, allocate
 from .sampler import Outputs, Sampled, Sampler
 
 _ROUNDS = 4
@@ -21,6 +22,7 @@ class Sum(NamedTuple):
     variance: Outputs
     allocation: Allocation
     doubts: tuple[str, ...]
+    survey: Survey
 
 
 def _variances(term: Term, sampled: Sampled, pilot: Sampled) -> Outputs:
@@ -46,7 +48,22 @@ def _top_up(
     return None
 
 
-def _total(allocation: Allocation, found: dict[int, Sampled], variances: np.ndarray) -> Sum:
+def _corrected(survey: Survey, found: dict[int, Sampled]) -> Survey:
+    """By the finest difference that was sampled well, with ensembles larger than the pilot's."""
+    for level in sorted(found)[:0:-1]:
+        sampled, squares = found[level], found[level].squared_mean()
+        if sampled.count >= _FEW / 2 and sampled.members > survey.members and not is_lost(squares):
+            variances = [each.variance(each.values) for each in found.values()]
+            weights = [len(each.counts) - 1 for each in found.values()]
+            return survey.corrected(
+                level, squares[0] ** 0.5, np.average(variances, weights=weights)
+            )
+    return survey
+
+
+def _total(
+    survey: Survey, allocation: Allocation, found: dict[int, Sampled], variances: np.ndarray
+) -> Sum:
     terms = tuple(term._replace(samples=found[term.level].count) for term in allocation.terms)
     members = np.array([term.members * term.samples for term in terms], float)
     return Sum(
@@ -54,6 +71,7 @@ def _total(allocation: Allocation, found: dict[int, Sampled], variances: np.ndar
         np.sum(variances / members[:, None, None], axis=0),
         allocation._replace(terms=terms),
         found[terms[-1].level].measured.doubts(),
+        _corrected(survey, found),
     )
 
 
@@ -70,7 +88,7 @@ def summed(sampler: Sampler, pilot: Pilot, rmse: float, lowest: int = 0) -> Sum:
         variances = np.array(
             [_variances(t, found[t.level], pilot.levels[t.level]) for t in allocation.terms]
         )
-        total = _total(allocation, found, variances)
+        total = _total(survey, allocation, found, variances)
         if attempt == _ROUNDS or total.variance[1:].mean() <= _OVERRUN * allocation.budget:
             return total
         allocation, attempt = allocation.recounted(variances[:, 1:].mean(axis=(1, 2))), attempt + 1
