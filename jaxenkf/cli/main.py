@@ -9,7 +9,7 @@ import jax
 
 from ..base.results import StudyWarning
 from ..base.version import __version__
-from . import rates
+from . import levels, rates
 from .cache import compilation_cache_on
 from .options import check_limits
 from .paper import command as paper
@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxenkf {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name, module in (("rates", rates), ("paper", paper)):
+    for name, module in (("rates", rates), ("levels", levels), ("paper", paper)):
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.add_argument(

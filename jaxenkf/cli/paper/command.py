@@ -10,7 +10,7 @@ from ...base.checks import check_count
 from ...base.results import as_text
 from ...base.storage import write_atomically
 from ..output import writable_folder, write_figure
-from . import beyond, theorems
+from . import beyond, theorems, weak
 from .bench import Bench
 
 EXPERIMENTS = {
@@ -25,6 +25,7 @@ EXPERIMENTS = {
     "square_roots": beyond.square_roots,
     "chaos": beyond.chaos,
     "ensemble_size": beyond.ensemble_size,
+    "weak": weak.weak_rates,
 }
 _REPLICATES = {"quick": 256, "full": 4096}
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..trust import _listed as listed
+from ..trust import listed
 
 COUPLED = 0.25
 """How much of the variance of two unrelated runs a well-coupled pair may show."""

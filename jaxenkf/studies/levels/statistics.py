@@ -6,8 +6,7 @@ Both are quadratic in those sums, so the sums' inner products are all that must 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..estimates import Error, Resampled, group_sums
-from ..estimates import _multiplicities as multiplicities
+from ..estimates import Error, Resampled, group_sums, multiplicities
 
 Counts = Float[np.ndarray, " groups"]
 Sums = Float[np.ndarray, "groups outputs q"]
@@ -18,6 +17,7 @@ Tries = Float[np.ndarray, " 1+resamples"]
 _RESOLVED = 2  # standard errors of the squared mean, which are about four of the mean
 
 
+@np.errstate(all="ignore")
 def inner_products(sums: Sums) -> Products:
     """Averaged over outputs and components."""
     flat = sums.reshape(len(sums), -1)
@@ -47,6 +47,7 @@ def squared_mean(products: Products, counts: Counts) -> Tries:
     return _form(weights, products * apart) / _form(weights, np.outer(counts, counts) * apart)
 
 
+@np.errstate(all="ignore")
 def stderr_of(tries: Tries) -> float:
     others = tries[1:][np.isfinite(tries[1:])]
     return float(others.std()) if others.size > 1 else np.inf

@@ -38,6 +38,7 @@ def test_asked_for_little_it_runs_the_plain_filter(tmp_path):
     is_near(field, field.value[1:, 0], WELLS.means)
     field.save(tmp_path / "field.npz")
     assert str(jk.load(tmp_path / "field.npz")) == str(field)
+    close(field.to_xarray()["value"].sel(time=3.0), field.value[3])
     close(field.plot().lines[0].get_ydata(), field.value[:, 0])
 
 
@@ -103,20 +104,20 @@ def test_a_sum_starts_above_the_levels_that_diverge():
 
 
 def test_a_model_that_always_breaks_down_raises():
-    with pytest.raises(jk.BreakdownError, match="none may be left out.*at time 1 .*forecast"):
+    with pytest.raises(jk.BreakdownError, match=r"none may be left out.*at time 1 .*forecast"):
         field_of(LINEAR._replace(drift=Drift(np.array(np.nan), np.array(1.0))), 0.02)
 
 
 def test_an_accuracy_that_takes_days_is_announced_before_it_starts():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        with pytest.raises(jk.StudyWarning, match="will take about .* (days|years)"):
+        with pytest.raises(jk.StudyWarning, match=r"will take about .* (days|years)"):
             field_of(LINEAR, 1e-7)
 
 
 @pytest.mark.slow
 def test_float32_gives_what_it_can_and_refuses_the_rest(float32):
-    with pytest.raises(ValueError, match="`rmse`.*float32.*use float64") as error:
+    with pytest.raises(ValueError, match=r"`rmse`.*float32.*use float64") as error:
         field_of(LINEAR, 1e-6)
     assert 1e-6 < best_offered(error) < 1e-4
     field = field_of(LINEAR, 0.02)
@@ -138,7 +139,7 @@ def test_increments_give_the_kalman_bucy_filter_as_far_as_the_record_allows():
     field = field_at(rmse=0.1)
     mean = variance / 2**0.5 * (1 - np.exp(-(2**0.5) * field.times))
     is_near(field, field.value, np.stack([mean, mean**2 + variance], axis=1))
-    with pytest.raises(ValueError, match="`rmse`.*record's own step of 0.0078") as error:
+    with pytest.raises(ValueError, match=r"`rmse`.*record's own step of 0.0078") as error:
         field_at(rmse=1e-4)
     with pytest.warns(jk.StudyWarning, match="record's own step of 0.00781 was reached"):
         field = field_at(rmse=best_offered(error))

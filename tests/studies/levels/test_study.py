@@ -97,7 +97,6 @@ def test_the_intervals_cover():
         study = study_of(WELLS, replicates=128, key=jax.random.key(seed), **options)
         rates = [study.rate(*view) for view in views]
         covered += [r.low <= slope <= r.high for r, slope in zip(rates, slopes, strict=True)]
-    print(covered / runs)
     assert np.all(covered / runs >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs))
     assert covered.mean() < 0.99 * runs
 
@@ -121,7 +120,7 @@ def test_it_prints_plots_saves_and_loads(tmp_path):
     ax = study.plot(of="variance")
     close(ax.containers[0].lines[0].get_ydata(), study.difference("variance").mean)
     assert len(study.plot().containers) == 3
-    with pytest.raises(ValueError, match="`along`.*`members`"):
+    with pytest.raises(ValueError, match=r"`along`.*`members`"):
         study.rate("mean", "members")
     with pytest.raises(ValueError, match="`of`"):
         study.difference("bias")
@@ -158,6 +157,5 @@ def test_chaos_breaks_the_coupling_unless_all_is_observed():
         jk.level_study, model, jk.classical(32), times, levels=1, replicates=128, key=KEY
     )
     held, broken = study(record), study(record * np.array([[1, np.nan, np.nan]]))
-    print(held.coupling, broken.coupling)
     assert not any("coupling" in warning for warning in held.warnings)
     assert any("coupling is broken" in warning for warning in broken.warnings)

@@ -18,7 +18,7 @@ from ....filters.setting import Setting
 from ....numerics.draws import Draws, Key
 from ....numerics.ensembles import moments
 from ....replicates.outcome import Outcome
-from ....replicates.runner import Batch, run_replicates
+from ....replicates.runner import Batch, expected_seconds, run_replicates
 from ....runs.simulation import simulated
 from .ladder import Ladder, Stack, Walk, pick
 from .problem import Coupled
@@ -187,6 +187,6 @@ def sample(
     return outcome.kept, outcome.summed
 
 
-def check_traces(job: Job, draws: Draws) -> None:
-    """Raise now what would be raised when the runs are traced."""
-    eqx.filter_eval_shape(_replicate, job, None, draws, np.uint32(0))
+def check_job(job: Job, key: Key, batch: Batch) -> None:
+    """Raise now what `sample` would raise before compiling."""
+    expected_seconds(_replicate, (job, None), key, batch)

@@ -70,7 +70,7 @@ def _result(
         cost=float(sampler.cost),
         plain_cost=total.survey.plain_cost(rmse),
         filter_name=problem.filter.name,
-        warnings=(
+        cautions=(
             *problem.cautions, *_doubts(problem, survey, total, rmse), *total.doubts, *cautions
         ),
     )  # fmt: skip

@@ -13,7 +13,8 @@ from .sampler import PILOT, Sampled, Sampler
 
 _MEMBERS = _SAMPLES = 16
 _LEVELS = 3  # differences before anything is decided
-_MOST_BROKEN = 8  # levels on which runs may break down, before shorter steps are no remedy
+_UNSTABLE = 100  # times the members' squared length, from one level to the next
+_MOST_BROKEN = 12  # levels on which runs may break down, before shorter steps are no remedy
 _SPARE_MEMBERS = 5  # beyond the dimension, for an inverse covariance to have a variance
 _UNDECIDED = 0.7  # of the RMSE: a bias that may be this large, or small enough, is sampled more
 
@@ -38,6 +39,12 @@ def _gap_range(sampled: Sampled) -> tuple[float, float, float]:
     return math.sqrt(max(square - margin, 0)), math.sqrt(square), math.sqrt(square + margin)
 
 
+def _is_unstable(coarse: Sampled, fine: Sampled) -> bool:
+    """A step that is too long may explode without overflowing, and would mislead every plan."""
+    smaller, larger = sorted(float(each.measured.magnitude.max()) for each in (coarse, fine))
+    return larger > _UNSTABLE * smaller
+
+
 class Pilot:
     """`levels` holds the coarsest run that works, and the differences above it."""
 
@@ -47,8 +54,7 @@ class Pilot:
         self.levels: dict[int, Sampled] = {}
         self._size_constants: dict[int, float] = {}
         self._start(0)
-        while len(self.levels) <= _LEVELS and self.finest < self._deepest:
-            self._deepen()
+        self._deepen()
 
     @property
     def finest(self) -> int:
@@ -85,11 +91,14 @@ class Pilot:
         )
 
     def _keep(self, level: int, pair: Sampled) -> None:
-        if pair.ok:
-            self.levels[level] = pair
-        else:
+        """Then add levels until there are enough to judge by."""
+        if not pair.ok:
             self._start(level, pair)
-        if len(self.levels) == 1:
+        elif level < self._deepest and _is_unstable(self.levels[level - 1], pair):
+            self._start(level)
+        else:
+            self.levels[level] = pair
+        if len(self.levels) <= _LEVELS and self.finest < self._deepest:
             self._deepen()
 
     def _deepen(self) -> None:

@@ -8,17 +8,24 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ....base.parts import fixed_field
-from ....base.results import Report, Table, counted, draw, plus_minus
+from ....base.results import Report, Table, counted, draw
 from ....base.types import PyTree
-from ....records.files.stored import Stored
-from ....records.layout import Layout
 from ....records.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 
-class MeanField(Series, Stored):
+def _cell(value: float, stderr: float) -> str:
+    """With the digits that its error leaves."""
+    if np.iscomplexobj(value) or not stderr > 0:
+        return f"{value:.6g} ± {stderr:.2g}"
+    digits = max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{value:.{digits}f} ± {stderr:.{digits}f}"
+
+
+class MeanField(Series):
     """The average of a quantity in the filter with infinitely many members and no step error.
 
     The biases and `error` are root mean squares over components and the outputs after the first.
@@ -33,14 +40,12 @@ class MeanField(Series, Stored):
         steps: The step of each level in the sum, coarsest first. One level is the plain filter.
         members: The size of the ensembles on each level.
         samples: How many of them each level ran.
-        warnings: Each reason not to take the value as good to `rmse`.
     """
 
     kind: ClassVar[str] = "mean field"
 
     flat_value: Float[np.ndarray, "outputs q"]
     flat_stderr: Float[np.ndarray, "outputs q"]
-    layout: Layout
     times: Float[np.ndarray, " outputs"]
     dates: np.ndarray | None = fixed_field()
     steps: Float[np.ndarray, " levels"]
@@ -52,7 +57,11 @@ class MeanField(Series, Stored):
     cost: float = eqx.field(static=True)
     plain_cost: float = eqx.field(static=True)
     filter_name: str = eqx.field(static=True)
-    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Always true: an estimate is never made from samples that broke down."""
+        return np.array(True)
 
     @property
     def value(self) -> PyTree:
@@ -74,13 +83,6 @@ class MeanField(Series, Stored):
         """The estimated RMSE: sampling error and both biases together."""
         return math.hypot(self.sampling_error, self.step_bias, self.size_bias)
 
-    def _cell(self, row: int, column: int) -> str:
-        stderr = float(self.flat_stderr[row, column])
-        if not stderr > 0:
-            return plus_minus(self.flat_value[row, column], stderr)
-        digits = max(0, 1 - math.floor(math.log10(stderr)))
-        return f"{self.flat_value[row, column]:.{digits}f} ± {stderr:.{digits}f}"
-
     def report(self) -> Report:
         count = len(self.steps)
         method = f"a sum over {counted(count, 'level')}" if count > 1 else "the plain filter"
@@ -90,7 +92,7 @@ class MeanField(Series, Stored):
             f"The mean field of the {self.filter_name} filter ± standard error, from {method}. It "
             f"took {self.cost:.2g} member-steps, where the best single filter takes "
             f"{self.plain_cost:.2g}.",
-            self.excerpt(self._cell, self.layout.size),
+            self._excerpt(_cell, self.value, self.stderr),
             Table(
                 ["RMSE asked for", "estimated", "from sampling", "from the step", "from the size"],
                 [[f"{error:.2g}" for error in errors]],
@@ -99,8 +101,15 @@ class MeanField(Series, Stored):
                 ["step", "members", "samples"],
                 [[f"{step:.4g}", f"{size:,}", f"{samples:,}"] for step, size, samples in levels],
             ),
-            *(f"Warning: {message}" for message in self.warnings),
+            *self._warned(),
         ]
+
+    def to_xarray(self) -> "Dataset":
+        """`value` and `stderr` on the caller's own times, with any labels of the state."""
+        export = self._export()
+        export.add_states("value", ("time",), self.value, self.layout)
+        export.add_states("stderr", ("time",), self.stderr, self.layout)
+        return export.dataset(self.warnings)
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Draw one flat component, or the first few, over time."""
