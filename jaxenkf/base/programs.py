@@ -56,7 +56,7 @@ class Program:
         return [np.asarray(x) for x in known if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
 
     def run(self, *arguments: PyTree, apply: Apply = traces.bind, frozen: bool = False) -> PyTree:
-        """Evaluate it, each operation by `apply`. If `frozen`, no gradient reaches its constants."""
+        """Evaluate it, each operation by `apply`. If `frozen`, its constants get no gradient."""
         constants = [
             lax.stop_gradient(x) if frozen and is_traced(x) else x for x in self._constants
         ]
