@@ -39,7 +39,8 @@ from .models.outside import *  # noqa: F403
 from .models.priors import Ensemble, Gaussian
 from .numerics.draws import FullPrecision, Noise
 from .records import *  # noqa: F403
-from .runs.analysis import Analysed, analyse
+from .runs.analysing.analyse import analyse
+from .runs.analysing.result import Analysed
 from .runs.assimilation import assimilate
 from .runs.forecasting import Outlook, forecast
 from .runs.inversion import *  # noqa: F403

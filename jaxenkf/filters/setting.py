@@ -12,6 +12,7 @@ from ..models.dynamics.sde import SDE
 from ..models.model import Model, Observed, context_of
 from ..records.times import Interval
 from .enkf import EnKBF, Filter
+from .inflation.interface import Inflation
 from .localization.plan import Plan, plan_of
 
 
@@ -48,6 +49,8 @@ def setting_of(
             f"`{type(model.dynamics).__name__}` and `{type(model.observation).__name__}`. For this "
             "model, run the discrete filter with `assimilate` or `twin_experiment`."
         )
+    if isinstance(inflation := filter.inflation, Inflation):
+        type(inflation).check_fits(inflation, model.layout)
     context = context_of(model, intervals, differentiated)
     if filter.max_failed or names is not None:
         may_fail = filter.max_failed > 0

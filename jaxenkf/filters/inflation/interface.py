@@ -1,7 +1,5 @@
 """What an inflation is, and the plainest one: a fixed factor."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from ...base.checks import as_floats, check_scalar
 from ...base.parts import Part, is_literally, is_traced
 from ...base.types import Flag, Numbers, PyTree
 from ...numerics.ensembles import Members, center
-from ...records.containers import array_field, opened, with_labels
+from ...records.containers import opened, with_labels
 from ...records.layout import Layout
 from ..stages import Weighed
 
@@ -38,7 +36,10 @@ class Inflation(Part):
         """The ensemble that the analysis gave, widened."""
         return analysed
 
-    def flattened(self, layout: Layout) -> Self:
+    def check_fits(self, layout: Layout) -> None:
+        """Refuse numbers that do not suit this state, before they are traced."""
+
+    def flattened(self, layout: Layout) -> "Inflation":
         """The same for flat states, if it holds numbers in the state's form."""
         return self
 
@@ -50,7 +51,7 @@ class Inflation(Part):
 class FixedFactor(Inflation):
     """What a number, or an array in the state's form, stands for."""
 
-    factor: Numbers = array_field()
+    factor: Numbers  # with no converter, which would drop its labels inside a trace
 
     def flattened(self, layout: Layout) -> "FixedFactor":
         if is_literally(self.factor, 1):

@@ -8,8 +8,8 @@ import pytest
 
 import jaxenkf as jk
 
-from ..support.common import KEY, close, each_analysis, random_cov, ring, same_trees, static_model
-from ..support.scalar import B_LIKELIHOOD, B
+from ...support.common import KEY, close, each_analysis, random_cov, ring, same_trees, static_model
+from ...support.scalar import B_LIKELIHOOD, B
 
 RNG = np.random.default_rng(0)
 MEMBERS, COV = RNG.normal(size=(6, 8)), random_cov(RNG, 4)

@@ -1,0 +1,1 @@
+"""One analysis, for a user who owns the loop."""
