@@ -129,4 +129,3 @@ def _(growth: Growth, ax: Canvas) -> Drawn:
     return finish(ax, "horizon", error_label(study.measure_name, "sup_of_mean", growth.on))
 
 
-_points, _guide, _legend, _lost = draw_points, draw_guide, rate_legend, lost_note
