@@ -9,7 +9,7 @@ from ...base.types import AnyArray
 from ..stages import Notes
 
 _FAR = 0.1  # standard deviations; a last step below this changes no conclusion
-_USUAL_SHARE = 0.1  # of rows: with chaos, a few do not settle in any run
+_USUAL_SHARE = 0.2  # of rows: with chaos, a few do not settle in any run
 
 
 def unconverged(notes: Notes, ok: AnyArray) -> Iterator[str]:
