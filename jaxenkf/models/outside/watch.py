@@ -16,7 +16,6 @@ from typing import NoReturn
 
 import jax
 import jax.core
-import numpy as np
 
 from ...base.faults import BreakdownError
 from ...base.parts import Static, is_traced
@@ -101,9 +100,9 @@ class Watch:
         try:
             jax.effects_barrier()
         except jax.errors.JaxRuntimeError:
-            # JAX would raise it again at exit, unless a later program with a callback ends well.
-            with jax.core.eval_context():
-                jax.pure_callback(np.negative, np.float32(0), np.float32(0)).block_until_ready()
+            for device in jax.local_devices():
+                with jax.core.eval_context(), jax.default_device(device):
+                    _supersede_error()
 
     def _close(self, error: BaseException | None) -> None:
         if isinstance(error, KeyboardInterrupt):
@@ -115,6 +114,12 @@ class Watch:
         elif not self._is_read:
             for failures in self.failures.values():
                 _show(failures)
+
+
+@jax.jit
+def _supersede_error() -> None:
+    """JAX raises a device's last error again at exit, unless a program with an effect follows."""
+    jax.debug.callback(lambda: None)
 
 
 _alive: weakref.WeakSet[Watched] = weakref.WeakSet()

@@ -120,6 +120,14 @@ def test_a_wrong_result_is_refused_in_our_own_words(function, like, message, cap
     assert not caplog.records
 
 
+def test_a_large_program_that_is_stopped_leaves_no_error_for_jax_to_raise_at_exit():
+    for size in (10**5, 10**5 + 1):  # large enough to run in the background
+        simulator = jk.external(lambda x: x[:1])
+        with pytest.raises(ValueError, match="returned shape"), watching(simulator):
+            jax.jit(lambda x, f=simulator: f(jnp.sin(x)) + 1)(np.ones(size)).block_until_ready()
+        jax.effects_barrier()
+
+
 def test_a_member_that_has_failed_is_not_run_and_a_masked_one_is():
     seen = []
     result = mapped(lambda x: seen.append(x) or np.ones(2), np.array([[1, np.nan], [np.nan] * 2]))
