@@ -110,8 +110,8 @@ class Layout:
             nodes = self.structure.flatten_up_to(value)
         except (TypeError, ValueError):
             raise ValueError(
-                f"`{name}` has the structure {_outline(value)}, but the state has "
-                f"{_outline(self.assemble([0] * len(self.leaves)))}. Give it the prior's."
+                f"`{name}` is {_outline(value)}, but the state is "
+                f"{_outline(self.assemble([0] * len(self.leaves)))}. Give it the prior's structure."
             ) from None
         fixed = dict(self.fixed)
         return zip(self.leaves, (x for i, x in enumerate(nodes) if i not in fixed), strict=True)
@@ -288,7 +288,7 @@ def _outline(tree: PyTree) -> str:
     pairs, _ = jax.tree.flatten_with_path(tree)
     paths = [jax.tree_util.keystr(path) for path, _ in pairs]
     if paths in ([], [""]):
-        return "of one array" if paths else "None"
-    return f"{type(tree).__name__} with {', '.join(paths[:_MOST_SHOWN])}" + ", …" * (
+        return "one array" if paths else "None"
+    return f"a {type(tree).__name__} with {', '.join(paths[:_MOST_SHOWN])}" + ", …" * (
         len(paths) > _MOST_SHOWN
     )

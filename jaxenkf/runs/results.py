@@ -8,6 +8,7 @@ import numpy as np
 from ..base.parts import fixed_field, hide_array
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
+from ..filters.iterative.convergence import unconverged
 from ..filters.stages import Diagnostics, Notes
 from ..records.datasets import Export
 from ..records.series import Series
@@ -161,6 +162,16 @@ class Run(Estimate):
         return self._noted("replaced", self.diagnostics.log_likelihood, np.int32(0))
 
     @property
+    def iterations(self) -> AnyArray:
+        """For each row, how many passes it took."""
+        return self._noted("iterations", self.diagnostics.log_likelihood, np.int32(1))
+
+    @property
+    def converged(self) -> AnyArray:
+        """For each row, whether the passes of an `IEnKS` settled."""
+        return self._noted("converged", self.diagnostics.log_likelihood, np.True_)
+
+    @property
     def inflation(self) -> State | None:
         """Each row's factors before the analysis, in the state's form, if there are any."""
         factors = self.notes.get("inflation")
@@ -175,10 +186,10 @@ class Run(Estimate):
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
         found = ailments(self.diagnostics, self.rejected, np.asarray(self.ok))
-        return (*super().warnings, *found)
+        return (*super().warnings, *found, *unconverged(self.notes, np.asarray(self.ok)))
 
     def health(self, replicate: int = 0) -> str:
-        """One line on the consistency, and on what was rejected, clipped or replaced."""
+        """One line on the consistency, and on what was rejected, clipped, replaced or iterated."""
         value = self.of_replicate(self.consistency, replicate)
         parts = [] if np.isnan(value) else [f"consistency {value:.3g} (1 is healthy)"]
         if "rejected" in self.notes:
@@ -188,6 +199,12 @@ class Run(Estimate):
         for name, noun in _COUNTS.items():
             if count := int(self.of_replicate(getattr(self, name), replicate).sum()):
                 parts.append(f"{counted(count, noun)} {name}")
+        if "converged" in self.notes:
+            passes = self.of_replicate(self.iterations, replicate).mean()
+            unsettled = np.count_nonzero(~self.of_replicate(self.converged, replicate))
+            parts.append(
+                f"{passes:.3g} passes a row; {counted(int(unsettled), 'row')} not converged"
+            )
         return "; ".join(parts)
 
     def report(self) -> Report:
@@ -209,7 +226,7 @@ class Run(Estimate):
         export.add("log_likelihood", ("time",), self.diagnostics.log_likelihood)
         if "rejected" in self.notes:
             export.add("rejected", axes, self.rejected)
-        for name in _COUNTS:
+        for name in (*_COUNTS, "iterations", "converged"):
             if name in self.notes:
                 export.add(name, ("time",), self.notes[name])
         if (factors := self.inflation) is not None:

@@ -88,8 +88,18 @@ def test_a_record_that_is_not_on_the_times_is_refused(record, times, cause):
         _run(record, times)
 
 
-def test_a_labelled_cov_follows_the_records_columns():
-    close(_run(FRAME, cov=pd.Series({"b": 1.0, "a": 3.0})).mean[-1], [0.5, 0])
+def test_a_labelled_cov_follows_the_records_columns_and_is_never_stale():
+    cov = pd.Series({"b": 1.0, "a": 3.0})
+    model = jk.Model(jk.SDE(still), jk.Samples(identity, cov), jk.Ensemble(MEMBERS))
+
+    def mean():
+        return jk.assimilate(model, FILTER, [0, 1], FRAME, key=KEY).mean[-1]
+
+    close(mean(), [0.5, 0])
+    cov["a"] = 7.0
+    close(mean(), [0.25, 0])
+    cov.index = ["a", "b"]
+    close(mean(), [1, 0])
     with pytest.raises(ValueError, match="lacks the labels 'a'"):
         _run(FRAME, cov=pd.Series({"b": 1.0, "c": 3.0}))
 

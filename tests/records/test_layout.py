@@ -140,7 +140,7 @@ def test_a_labelled_prior_has_a_labelled_gradient_and_is_never_stale():
         (lambda: jk.Gaussian("one", 1.0), "must be numbers"),
         (lambda: jk.Gaussian(FIELD, np.ones((3, 2))), r"`Gaussian.cov` has shape \(3, 2\)"),
         (lambda: jk.Gaussian({"u": FIELD}, {"u": np.ones(3)}), r"cov\['u'\]` has shape"),
-        (lambda: jk.Gaussian({"u": FIELD}, {"v": 1.0}), r"structure dict with \['v'\]"),
+        (lambda: jk.Gaussian({"u": FIELD}, {"v": 1.0}), r"is a dict with \['v'\]"),
         (lambda: jk.Gaussian(SERIES, SERIES.rename({"a": "c"})), "lacks the labels 'a'"),
         (lambda: jk.Gaussian(MAP, MAP.rename(lat="y")), "dimensions"),
         (lambda: jk.Gaussian(FIELD, 1).layout.flatten(FIELD * 1j, "step"), "`step` is complex"),

@@ -8,7 +8,7 @@ import xarray as xr
 
 import jaxenkf as jk
 
-from ..support.common import KEY, stay
+from ..support.common import KEY, close, stay
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # importing netCDF4
 
@@ -30,6 +30,25 @@ def reports(winters):
 
 def _rmse(errors):
     return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def _local_means(members, reports):
+    """The LETKF's mean by its textbook formula, cell by cell, after a test for outliers at 4."""
+    predicted = members.to_numpy()[:, reports.i, reports.j]
+    innovation, spread = reports.sst.to_numpy() - predicted.mean(0), predicted - predicted.mean(0)
+    kept = innovation**2 <= 16 * (spread.var(0, ddof=1) + 0.04)
+    lat, lon = (np.radians(reports[name].to_numpy(float)) for name in ("lat", "lon"))
+    means = members.mean("time").to_numpy()
+    for i, j in np.ndindex(means.shape):
+        north, east = np.radians([float(members.latitude[i]), float(members.longitude[j])])
+        cosine = np.sin(north) * np.sin(lat) + np.cos(north) * np.cos(lat) * np.cos(lon - east)
+        r = 6371 * np.sqrt(np.maximum(2 - 2 * cosine, 1e-30)) / 3000
+        near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
+        far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / (3 * r)
+        weighed = spread * np.select([r < 1, r < 2], [near, far]) * kept / 0.04
+        weights = np.linalg.solve(29 * np.eye(30) + weighed @ spread.T, weighed @ innovation)
+        means[i, j] += (members.to_numpy()[:, i, j] - means[i, j]) @ weights
+    return means
 
 
 def test_one_local_analysis_of_each_winter(winters, reports):
@@ -71,4 +90,5 @@ def test_moving_ships_from_a_table_to_a_map(winters, reports, tmp_path):
     run.to_xarray().to_netcdf(tmp_path / "sst.nc")
     mean = xr.load_dataset(tmp_path / "sst.nc")["mean"]
     xr.testing.assert_equal(mean.isnull(), winters[30:].isnull())
-    assert _rmse(mean - winters[30:]) < _rmse(winters[:30].mean("time") - winters[30:])
+    first = reports[reports.date == ships.times[0]]
+    close(mean[0].fillna(0), _local_means(winters[:30].fillna(0), first), atol=1e-6)
