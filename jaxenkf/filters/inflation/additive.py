@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from ...base.parts import function_field, is_traced
+from ...base.parts import function_field
 from ...base.types import Numbers, PyTree, UserFunction
 from ...models.calling.signatures import call
 from ...models.dynamics.checks import check_unless_a_field
@@ -31,13 +31,18 @@ class Additive(Inflation):
     def __check_init__(self) -> None:
         check_unless_a_field(_NAME, self.cov)
 
+    def check_fits(self, layout: Layout) -> None:
+        if not callable(self.cov):
+            check_cov(_NAME, layout.flatten_cov(with_labels(self, "cov"), _NAME), definite=False)
+
     def flattened(self, layout: Layout) -> Inflation:
         if callable(self.cov):
             return _FlatAdditive(layout, None, self.cov)
-        cov = layout.flatten_cov(with_labels(self, "cov"), _NAME)
-        if not is_traced(cov):
-            check_cov(_NAME, cov, definite=False)
-        return _FlatAdditive(layout, square_root(sized(_NAME, cov, layout.size)), None)
+        return _FlatAdditive(layout, _root(with_labels(self, "cov"), layout), None)
+
+
+def _root(cov: Numbers, layout: Layout) -> Float[Array, "..."]:
+    return square_root(sized(_NAME, layout.flatten_cov(cov, _NAME), layout.size))
 
 
 class _FlatAdditive(Inflation):
@@ -51,5 +56,5 @@ class _FlatAdditive(Inflation):
         root, (interval, *_, noise) = self.root, weighed.row
         if root is None:
             cov = call(_NAME, self.function, interval.end, inputs=interval.inputs)
-            root = square_root(sized(_NAME, self.layout.flatten_cov(cov, _NAME), self.layout.size))
+            root = _root(cov, self.layout)
         return analysed + apply(root, center(noise.normal("inflation", analysed.shape))[1])

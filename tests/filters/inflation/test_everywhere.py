@@ -45,7 +45,7 @@ def test_a_saved_state_goes_on_as_the_unbroken_run(inflation, analysis, local, t
     if isinstance(inflation, jk.AdaptiveInflation | jk.FiniteSize):
         close(rest.inflation, whole.inflation[3:])
         close(whole.inflation[2], 1)  # a row with no data
-        assert whole.inflation[3:].min() > 1
+        assert whole.inflation[3:].mean() > 1.1
         assert (np.ptp(whole.inflation[-1]) > 0) == local
 
 
