@@ -99,8 +99,9 @@ def check_model(
     _check_cov_at("Gaussian.cov", getattr(model.prior, "cov", None), intervals.end[0], model.layout)
     time = (intervals.end if isinstance(dynamics, Transition) else intervals.start)[row]
     _check_cov_at(dynamics.cov_name, dynamics.cov, time, model.layout, _row(intervals.held, row))
-    if observed is None or (observed.ndim == 2 and row < len(observed) and observed[row].all()):
-        inputs = _row(intervals.inputs, row)
+    inputs = _row(intervals.inputs, row)
+    is_full = observed is None or (row < len(observed) and observed[row].all())
+    if is_full and not any(np.isnan(column).any() for column in jax.tree.leaves(inputs)):
         _check_cov_at(observation.cov_name, observation.cov, intervals.end[row], None, inputs)
 
 

@@ -1,9 +1,11 @@
 """The steps of a true state and of its observations."""
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..base.faults import Code, Fault, finite, first, unless
-from ..base.types import Index, Scalar, Vector
+from ..base.types import Flag, Index, PyTree, Scalar, Vector
 from ..numerics.covariance import apply, square_root
 from ..numerics.draws import Draws, Noise
 from ..records.layout import Layout
@@ -33,7 +35,7 @@ class Signal:
     def step(
         self, state: Vector, interval: Interval, row: Index, *, may_be_first: bool = True
     ) -> tuple[Vector, Values, Code]:
-        """The next state and its row of observations. Row 0 of increments is NaN."""
+        """The next state and its observations. Row 0 of increments is NaN, and so is padding."""
         noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
         moved = self.flat.advance(state[None], interval, noise, stay)
         predicted = self.flat.predict(state[None], moved, interval)
@@ -42,13 +44,26 @@ class Signal:
         errors = apply(root, noise.normal("observation", predicted.shape))
         values = (exposure * predicted + jnp.sqrt(exposure) * errors)[0]
         empty = self.model.is_continuous and stay
+        absent = empty | _padded(predicted[0], root, interval.inputs)
         code = first(
             unless(stay | (interval.length > 0), Fault.TIMES),
             moved.code,
             unless(finite(moved.ensemble), Fault.DYNAMICS),
-            unless(empty | finite(root), Fault.OBSERVATION_COV),
-            unless(empty | finite(predicted), Fault.OBSERVATION),
+            unless(
+                empty | finite(jnp.where(absent, 0, root) if root.ndim == 1 else root),
+                Fault.OBSERVATION_COV,
+            ),
+            unless(finite(jnp.where(absent, 0, predicted[0])), Fault.OBSERVATION),
             self._root_at.doubts(interval.length, interval.end, interval.inputs),
             self.flat.doubts(moved.ensemble, interval),
         )
-        return moved.ensemble[0], jnp.where(empty, jnp.nan, values), code
+        return moved.ensemble[0], jnp.where(absent, jnp.nan, values), code
+
+
+def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:
+    """Values that a row lacks: NaN in its `inputs`, such as a table's padding, made them NaN."""
+    columns = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    if not columns:
+        return False
+    unknown = jnp.isnan(predicted) | (root.ndim == 1 and jnp.isnan(root))
+    return unknown & ~finite(columns)

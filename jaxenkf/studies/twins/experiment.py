@@ -131,7 +131,8 @@ def _replicate(
     draws: Draws,
     _: Index,
 ) -> Outcome:
-    cycle, signal = Cycle(setting, complete=True), Signal(truth[0], draws, truth[1])
+    cycle = Cycle(setting, complete=intervals.inputs is None)  # a table's rows may be padded
+    signal = Signal(truth[0], draws, truth[1])
     _check_alike(signal, cycle)
 
     def body(before: _Progress, row: tuple[Interval, Index, Scalar]) -> tuple[_Progress, None]:

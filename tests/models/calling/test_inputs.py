@@ -93,3 +93,13 @@ def test_only_a_parameter_that_nothing_else_fills_gets_inputs():
 def test_missing_inputs_are_named(model, inputs, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jk.simulate(model, TIMES, inputs=inputs, key=KEY)
+
+
+def test_a_tables_padding_is_simulated_as_not_observed():
+    inputs = {"bar": np.array([[1, 1], [1e-24, np.nan], [np.nan, np.nan]])}
+    observation = jk.Samples(lambda t, x: jnp.tile(x, 2), lambda t, inputs: inputs["bar"])
+    model = jk.Model(jk.SDE(still), observation, jk.Gaussian([0.0], 1.0))
+    truth = jk.simulate(model, TIMES, inputs=inputs, key=KEY)
+    np.testing.assert_array_equal(np.isnan(truth.observations), np.isnan(inputs["bar"]))
+    options = {"inputs": inputs, "burn_in": 1.0, "replicates": 2, "key": KEY}
+    close(jk.twin_experiment(model, jk.EnKF(3, jk.ETKF()), TIMES, **options).rmse, 0)

@@ -11,9 +11,9 @@ import pytest
 import jaxenkf as jk
 from jaxenkf.runs.filtering import pieces
 
-from ...support import long_run
 from ...support.common import KEY, close, same_trees
 from ...support.processes import LIMIT, finish, start
+from . import long_run
 
 MODEL, FILTER = jk.systems.linear(continuous=False), jk.EnKF(5, inflation=1.05)
 RECORD = np.random.default_rng(0).normal(size=(2500, 2))
