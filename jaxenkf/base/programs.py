@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from . import traces
+from .fingerprints import host_array
 from .parts import is_traced
 from .types import PyTree, UserFunction
 
@@ -48,12 +49,12 @@ class Program:
         return any(id(atom) in reached for atom in self._body.outvars)
 
     def numbers(self) -> list[np.ndarray]:
-        """The floating-point numbers that were fixed when it was traced."""
+        """The numbers that were fixed when it was traced."""
         atoms = (atom for equation in self._equations() for atom in equation.invars)
         used: list[PyTree] = [*atoms, *self._body.outvars]
         literals = [atom.val for atom in used if traces.is_literal(atom)]
         known = (value for value in (*self._constants, *literals) if not is_traced(value))
-        return [np.asarray(x) for x in known if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+        return [host_array(x) for x in known if eqx.is_array_like(x)]
 
     def run(self, *arguments: PyTree, apply: Apply = traces.bind, frozen: bool = False) -> PyTree:
         """Evaluate it, each operation by `apply`. If `frozen`, its constants get no gradient."""

@@ -13,6 +13,7 @@ from ...base.checks import check_callable, check_count, check_type
 from ...base.faults import Code, Fault, finite, first, unless
 from ...base.parts import fixed_field, function_field, is_literally
 from ...base.types import Index, Numbers, PyTree, Scalar, UserFunction
+from ...numerics.covariance import variances
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members
 from ...records.containers import array_field
@@ -23,7 +24,7 @@ from ..linear import lined_up
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper, add_samples
 from .solvers import Euler, Solver
-from .stiffness import step_doubts
+from .stiffness import noise_doubts, step_doubts
 
 
 class SDE(Dynamics):
@@ -128,7 +129,12 @@ class SDEStepper(Stepper):
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
         functions = [each for each in (self._drift, self._diffusion) if each is not None]
+        lost = first()
+        if self._diffusion is None and self._sde.is_noisy:
+            spread = variances(self._forcing.cov(part.start, part.held))
+            lost = noise_doubts(part.length * spread, ensemble[0], taken)
         return first(
+            lost,
             *(each.doubts(part.length, (part.start,), part.held, ensemble) for each in functions),
             self._forcing.doubts(part.length, part.start, part.held),
             step_doubts(self._drift.program, self._sde.solver, ensemble[0], part, taken),

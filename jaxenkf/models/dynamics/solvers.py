@@ -19,6 +19,8 @@ class Solver(Part):
 
     reach: ClassVar[float] = 1.05
     """The step times the drift's fastest rate, beyond which the result is far off."""
+    turn: ClassVar[float] = 0.6
+    """The same for an oscillation: the angle that one step may turn through."""
 
     @abc.abstractmethod
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
@@ -36,6 +38,7 @@ class RK4(Solver):
     """The classical Runge–Kutta step of order four."""
 
     reach: ClassVar[float] = 2.2
+    turn: ClassVar[float] = 2.2
 
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
         def stage(time: Scalar, state: States) -> States:

@@ -10,6 +10,7 @@ from ...base.checks import check_callable
 from ...base.faults import Code, Fault, finite, first, unless
 from ...base.parts import fixed_field, function_field
 from ...base.types import Crossing, Index, Numbers, Scalar, UserFunction
+from ...numerics.covariance import variances
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members
 from ...records.containers import array_field
@@ -18,6 +19,7 @@ from ...records.times import Interval, check_resolved
 from ..calling.functions import Context, FlatFunction, flat_state
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Stepper
+from .stiffness import noise_doubts
 
 _MISFIT = 1e-3  # of a step; times that were stored in float32 are off by nearly as much
 
@@ -97,4 +99,8 @@ class _TransitionStepper(Stepper):
         return moved, first(doubts, unless(finite(forcing.root), Fault.MODEL_COV), code)
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
-        return self._forcing.doubts(part.length, part.end, part.held)
+        if not self._is_noisy:
+            return first()
+        spread = variances(self._forcing.cov(part.end, part.held))
+        doubts = self._forcing.doubts(part.length, part.end, part.held)
+        return first(doubts, noise_doubts(spread, ensemble[0], taken))

@@ -57,6 +57,7 @@ def test_an_index_from_inputs_warns_only_if_it_is_out_of_range():
     [
         jk.Transition(lambda t0, t1, x, key: x + RNG.normal()),
         jk.Transition(lambda t0, t1, x, key: x + RNG.normal(size=x.shape)),
+        jk.SDE(lambda t, x: jax.random.normal(jax.random.key(RNG.integers(2**30)), x.shape)),
         jk.SDE(lambda t, x: x * jnp.asarray(RNG.random(1))),
     ],
 )

@@ -82,7 +82,7 @@ def test_one_step_over_a_long_gap_keeps_its_number_and_warns(call):
 
 
 @pytest.mark.parametrize(
-    ("solver", "short", "long"), [(jk.Euler(), 0.5, 1.5), (jk.RK4(), 1.5, 3)], ids=["Euler", "RK4"]
+    ("solver", "short", "long"), [(jk.Euler(), 0.5, 0.7), (jk.RK4(), 1.5, 3)], ids=["Euler", "RK4"]
 )
 def test_a_long_step_is_judged_by_the_drifts_rate_in_any_units(solver, short, long):
     spring = jk.Linear([[0, 1], [-1e8, 0]])  # a radian takes 1e-4
@@ -149,3 +149,16 @@ def test_a_models_parts_act_on_an_ensemble_by_themselves():
     close(sde.move(ensemble, 2.0, 0.5), 1 + ensemble / 2)
     close(observation.predict(2.0, ensemble), 2 * ensemble[:, :1])
     assert (sde.noise_dimension(2), observation.size(2)) == (5, 1)
+
+
+def test_a_step_that_skips_over_its_forcing_warns_and_a_switch_between_steps_does_not():
+    model = from_point(jk.SDE(lambda t, x: jnp.stack([jnp.cos(t), t**2 * (t < 0.5)])), [0.0, 0.0])
+    warns(jk.simulate(model, GAPS, key=KEY), "too long")
+    assert jk.simulate(model, 0.5 * np.arange(40), key=KEY).warnings == ()
+
+
+@pytest.mark.usefixtures("float32")
+def test_noise_that_rounding_loses_warns():
+    noise = jk.SDE(still, 1.0, substeps=1000)
+    warns(jk.simulate(from_point(noise, 6.4e6), [0, 20], key=KEY), "lost in its rounding")
+    assert jk.simulate(from_point(noise, 64.0), [0, 20], key=KEY).warnings == ()
