@@ -6,7 +6,6 @@ On a CPU, a fresh array the size of a large ensemble costs more than the arithme
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -16,20 +15,25 @@ from ...numerics.ensembles import Members
 BLOCK = 4096  # parameters
 
 
-def by_columns(function: Callable[[Members], Tree], ensemble: Members) -> Tree:
-    """`function(ensemble)`, if it treats each parameter apart and keeps them on the last axis."""
-    size = ensemble.shape[1]
-    if size <= BLOCK or jax.default_backend() != "cpu":
-        return function(ensemble)
+def is_large(parameters: int) -> bool:
+    return parameters > BLOCK and jax.default_backend() == "cpu"
 
-    def fill(number: Index, whole: Tree) -> Tree:
-        start = jnp.minimum(number * BLOCK, size - BLOCK)  # the last block overlaps the one before
+
+def by_columns(function: Callable[[Members, Tree], Tree], ensemble: Members, whole: Tree) -> Tree:
+    """`function(ensemble, whole)`, written over `whole`, whose last axes are the parameters'."""
+    size = ensemble.shape[1]
+    if not is_large(size):
+        return function(ensemble, whole)
+
+    def fill(start: Index, width: int, whole: Tree) -> Tree:
+        def take(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, start, width, array.ndim - 1)
 
         def put(array: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(array, part, start, array.ndim - 1)
 
-        parts = function(lax.dynamic_slice_in_dim(ensemble, start, BLOCK, 1))
-        return jax.tree.map(put, whole, parts)
+        return jax.tree.map(put, whole, function(take(ensemble), jax.tree.map(take, whole)))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, ensemble))
-    return lax.fori_loop(0, -(-size // BLOCK), fill, blank)
+    count, rest = divmod(size, BLOCK)
+    whole = lax.fori_loop(0, count, lambda n, whole: fill(n * BLOCK, BLOCK, whole), whole)
+    return fill(size - rest, rest, whole) if rest else whole

@@ -1,5 +1,7 @@
 """The two ways through the rounds: from the host, which can stop, show and save, or as a scan."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,15 +10,16 @@ from jax import lax
 
 from ...base.faults import BreakdownError, finite
 from ...base.results import counted
-from ...base.types import Index
+from ...base.types import AnyArray, Index
 from ...models.outside.watch import Watch
 from ...numerics.draws import Key
 from ...numerics.ensembles import Members
-from ...replicates.calls import Call
+from ...replicates.calls import Call, precisely
 from ...replicates.compilation import prepare, remembered, run_once, trace
 from ...replicates.progress import progress_bar
 from .checkpoint import Rounds
-from .kernels import Assessed, Proposal, assess, begin, move, one_round
+from .columns import is_large
+from .kernels import Assessed, Fixed, Proposal, assess, begin, move, one_round
 from .problem import Options, Problem, Setting
 from .rounds import Record, Score
 
@@ -55,6 +58,17 @@ def _is_finished(setting: Setting, record: Record) -> bool:
     return options.method.is_finished(record.history, options.members, count)
 
 
+def _move_in_place(fixed: tuple[Setting, Key, Fixed], last: Assessed, number: Index) -> Proposal:
+    """The new ensemble takes the memory of the old one."""
+    return _donating((*fixed, last._replace(ensemble=None), number), last.ensemble)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _donating(others: tuple[Setting, Key, Fixed, Assessed, Index], ensemble: Members) -> Proposal:
+    setting, key, fixed, last, number = others
+    return precisely(move, setting, key, fixed, last._replace(ensemble=ensemble), number)
+
+
 class HostLoop:
     """No member is run unless its prediction is used, and none is run twice."""
 
@@ -67,9 +81,13 @@ class HostLoop:
         self._fixed, self._start = run_once(begin, problem.prior, self._setting, key)
         self._assess = prepare(assess, problem.forward, self._setting, self._fixed)
         self._move = prepare(move, self._setting, key, self._fixed)
+        self._prior: AnyArray = self._start.ensemble
+        if is_large(self._setting.layout.size) and self._setting.plan is None:
+            self._prior = np.array(self._prior)
+            self._move = functools.partial(_move_in_place, (self._setting, key, self._fixed))
         self._earlier: tuple[str, ...] = ()
 
-    def run(self, progress: bool | None) -> tuple[Members, Record]:
+    def run(self, progress: bool | None) -> tuple[AnyArray, Record]:
         """The prior's members, and the last round."""
         options = self._setting.options
         record = self._rounds and self._rounds.latest(options.max_failed)
@@ -85,7 +103,7 @@ class HostLoop:
                     bar.set_postfix_str(state, refresh=False)
                     bar.update((record.number + 1) * options.members - bar.n)
                     if _is_finished(self._setting, record):
-                        return self._start.ensemble, record
+                        return self._prior, record
                 record = self._next(record)
 
     def _next(self, record: Record | None) -> Record:

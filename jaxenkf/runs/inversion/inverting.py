@@ -8,12 +8,11 @@ from ...base import storage
 from ...base.checks import as_floats
 from ...base.parts import is_traced
 from ...base.traces import under_transformation
-from ...base.types import Numbers, PyTree, UserFunction
+from ...base.types import AnyArray, Numbers, PyTree, UserFunction
 from ...filters.localization.gaspari_cohn import GaspariCohn
 from ...models.outside.watch import watching
 from ...models.priors import Prior
 from ...numerics.draws import Key, check_key
-from ...numerics.ensembles import Members
 from ...replicates.compilation import run_once
 from ...replicates.identity.computation import identify
 from .checkpoint import Rounds
@@ -113,12 +112,14 @@ def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
     return Rounds(folder, identify(one_round, arguments, **settings))
 
 
-def _result(setting: Setting, key: Key, start: Members, record: Record) -> Inversion:
+def _result(setting: Setting, key: Key, start: AnyArray, record: Record) -> Inversion:
     ensemble, predicted, history, notes = record
     if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
         ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
     method = setting.options.method
     mean, variance, checks = run_once(summary, setting, ensemble, history)
-    flat = Flat(*map(as_floats, (ensemble, mean, variance, predicted, start, setting.data.values)))
+    flat = Flat(
+        as_floats(ensemble), mean, variance, as_floats(predicted), start, setting.data.values
+    )
     counts, layouts = (history.replaced, history.clipped), (setting.layout, setting.data.layout)
     return Inversion(flat, history.misfit, *counts, checks, *layouts, type(method).__name__, notes)

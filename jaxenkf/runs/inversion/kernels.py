@@ -168,7 +168,7 @@ def one_round(problem: Problem, key: Key) -> Proposal:
 def summary(setting: Setting, ensemble: Members, history: Score) -> tuple[Vector, Vector, Checks]:
     """The mean, the variance, and what is doubtful about them."""
     method, stuck = setting.options.method, jnp.int32(0)
-    mean, variance = by_columns(moments, ensemble)
+    mean, variance = by_columns(lambda x, _: moments(x), ensemble, (ensemble[0], ensemble[0]))
     if setting.bounds is not None:
         low, high = map(as_floats, setting.bounds)
         stuck = jnp.sum((variance == 0) & ((mean == low) != (mean == high)), dtype=jnp.int32)

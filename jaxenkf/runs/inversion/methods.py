@@ -15,8 +15,8 @@ from ...base.types import Flag, Scalar
 from ...filters.analyses.kinds import ETKF, Analysis, PerturbedObs
 from ...filters.analyses.precision import is_precise
 from ...filters.updating import mixed
-from ...numerics.ensembles import center, variance
-from .columns import BLOCK, by_columns
+from ...numerics.ensembles import variance
+from .columns import by_columns, is_large
 from .rounds import Moved, Round, Score, weighted
 
 _MOST_ROUNDS = 30
@@ -90,16 +90,15 @@ class Tempered(Method):
         assert self.analysis is not None
         weight, (members, size) = self.weight(round), round.ensemble.shape
         evidence, noise, taper = weighted(round.evidence, weight), round.noise, round.taper
-        if taper is None and size > BLOCK:  # an analysis is linear in the anomalies
+        if taper is None and is_large(size):  # an analysis is linear in the anomalies
             of_weights = evidence._replace(anomalies=jnp.eye(members) - 1 / members)
             weights, misfit = self.analysis.update(of_weights, noise, None)
-            analysed = by_columns(lambda x: x + weights @ (x - x[:1]), round.ensemble)
+            analysed = by_columns(lambda _, x: x + weights @ (x - x[:1]), *[round.ensemble] * 2)
         else:
             increment, misfit = self.analysis.update(evidence, noise, taper)
             analysed = round.ensemble + increment
-        # The rounding of each parameter is judged once, at the end.
-        one = evidence._replace(anomalies=center(round.ensemble[:, :1])[1])
-        precise = is_precise(self.analysis, one, analysed[:, :1], misfit, taper)
+        none = jnp.zeros((members, 1))  # the parameters' own rounding is judged once, at the end
+        precise = is_precise(self.analysis, evidence._replace(anomalies=none), none, misfit, taper)
         mixing = self.analysis.mixing(noise, members)
         return Moved(mixed(mixing, analysed, jnp.array(True)), weight, precise)
 

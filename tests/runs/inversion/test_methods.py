@@ -145,9 +145,10 @@ def test_derivatives_are_those_of_the_exact_posterior_and_of_differences():
 
 @pytest.mark.slow
 def test_many_parameters_move_as_few_do_and_a_constant_stays_exact():
-    members = np.hstack([np.tile(EXACT.array, 2500), np.full((20, 1), 0.3)])
+    members = jax.numpy.hstack([np.tile(EXACT.array, 2500), np.full((20, 1), 0.3)])
     fit = inverted(lambda x: MATRIX @ x[:2], jk.Ensemble(members))
     few = inverted(prior=EXACT)
+    assert (fit.prior_ensemble == members).all()
     close(fit.ensemble[:, :-1], np.tile(few.ensemble, 2500))
     close(fit.variance[:-1], np.tile(few.variance, 2500))
     assert (fit.mean[-1], fit.variance[-1], fit.warnings) == (0.3, 0, ())
