@@ -4,6 +4,7 @@ import multiprocessing
 import subprocess
 import sys
 import threading
+import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import jaxenkf as jk
 
+from ...runs.inversion.problems import inverted
 from ...support import simulators
 from ...support.common import KEY, close, identity
 
@@ -70,11 +72,19 @@ def test_replicates_do_not_depend_on_it_either(executor):
 
 @pytest.mark.slow
 def test_a_workers_traceback_comes_with_the_breakdown(executor):
-    import traceback
-
     with pytest.raises(jk.BreakdownError, match=r"row 1.*2 calls.*the solver gave up") as raised:
         filtered(simulators.refuses_positive, executor)
     assert "in refuses_positive" in "".join(traceback.format_exception(raised.value))
+
+
+@pytest.mark.slow
+def test_an_inversion_with_failures_does_not_depend_on_it(executor):
+    there, here = (
+        inverted(jk.external(simulators.line, executor=x), max_failed=10) for x in (executor, None)
+    )
+    assert here.replaced[0] > 0
+    assert (there.ensemble == here.ensemble).all()
+    assert "the solver gave up" in there.warnings[-1]
 
 
 def test_all_members_run_side_by_side(serial):
