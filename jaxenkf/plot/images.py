@@ -92,6 +92,6 @@ def image(ax: Drawn, selection: Selection, picture: Picture) -> Drawn:
             np.arange(n) if at is None else at for at, n in zip((y, x), values.shape, strict=True)
         )
         _mesh(ax, x, y, values, picture)
-    layer = leaf.title_of(selection.cell) if max(leaf.shape[: count - 2], default=1) > 1 else None
-    ax.set_title(f"{layer or leaf.title} at time {date_text(series.row_labels()[row])}")
+    layer = leaf.caption(selection.cell) if max(leaf.shape[: count - 2], default=1) > 1 else None
+    ax.set_title(f"{layer or leaf.caption()} at time {date_text(series.row_labels()[row])}")
     return finish(ax, x_name, y_name)

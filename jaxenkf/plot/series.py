@@ -96,7 +96,7 @@ def _band(
     if isinstance(estimate, Run):
         is_record = observations is not None and np.size(observations) > len(times)
         _mark_rejected(ax, estimate, selection, points, is_record)
-    return over_time(ax, _quantity(selection, selection.leaf.title_of(selection.cell)))
+    return over_time(ax, _quantity(selection, selection.leaf.caption(selection.cell)))
 
 
 def _mark_rejected(
@@ -120,7 +120,7 @@ def _(simulation: Simulation, ax: Canvas, *, view: View) -> Drawn:
     if _is_image(selection):
         return _annotated(image(ax, selection, Picture(states, name)), simulation, view.replicate)
     for place, line in enumerate(selection.lines()):
-        values, label = _real(line.of(simulation.states)), line.leaf.title_of(line.cell)
+        values, label = _real(line.of(simulation.states)), line.leaf.caption(line.cell)
         ax.plot(time_axis(simulation), values, color=colour(place), label=label)
     return _annotated(over_time(ax, name), simulation, view.replicate)
 
@@ -146,7 +146,7 @@ def _(rows: Diagnostics, ax: Canvas, *, run: Run, view: View) -> Drawn:
     else:
         ax.axhspan(-Z95, Z95, color=GREY, alpha=0.15, linewidth=0, label="95% expected")
         for index in columns:
-            label = f"y[{index}]" if run.names is None else str(run.names[index])
+            label = f"observed component {index}" if run.names is None else str(run.names[index])
             ax.plot(times, scores[:, index], ".", color=colour(index), label=label)
         ax.set_ylabel(name)
         heights = scores

@@ -189,7 +189,7 @@ def check_values(name: str, layout: Layout, arrays: list[AnyArray]) -> None:
         odd = np.isnan(values) != (leaf.mask.hidden if leaf.mask else False)
         if odd.any() and values.ndim == len(leaf.shape):
             raise ValueError(
-                f"{where} holds NaN or infinity. Give finite numbers, or, to mask cells, an array and no list."
+                f"{where} holds NaN or infinity. Give finite numbers; only an array can be masked."
             )
         if odd.any():
             member, *cell = np.argwhere(odd)[0].tolist()

@@ -66,15 +66,34 @@ class Leaf:
 
     @property
     def title(self) -> str:
-        """What tables and figures call it."""
+        """What tables call it."""
         own = self.labels.name if self.labels and self.labels.library == "xarray" else None
         return self.name or str(own or "x")
 
+    @property
+    def _names(self) -> np.ndarray | None:
+        """A vector's labels, if they are words."""
+        index = np.asarray(self.labels.indexes[0] if self.labels and len(self.shape) == 1 else 0)
+        return index if index.ndim and are_text(index) else None
+
     def title_of(self, cell: tuple[int, ...]) -> str:
-        index = self.labels.indexes[0] if self.labels and len(self.shape) == 1 else None
-        if cell and index is not None and are_text(np.asarray(index)):
+        if cell and (index := self._names) is not None:
             return f"{self.name}[{index[cell[0]]}]" if self.name else str(index[cell[0]])
         return f"{self.title}[{', '.join(map(str, cell))}]" if cell else self.title
+
+    def caption(self, cell: tuple[int, ...] = ()) -> str:
+        """For a figure: the title, or words where the user gave no name."""
+        title = self.title_of(cell)
+        if self.name or title.partition("[")[0] != "x" or self._names is not None:
+            return title
+        kind = (
+            "variable"
+            if len(self.shape) == 1
+            else "cell"
+            if len(cell) == len(self.shape)
+            else "layer"
+        )
+        return f"{kind} {', '.join(map(str, cell))}" if cell else "state"
 
     def check_same(self, name: str, other: "Leaf") -> None:
         """Refuse the leaf of an earlier state, if the same place in it means another cell."""

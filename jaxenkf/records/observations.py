@@ -59,16 +59,15 @@ def read_observations(
     return Record(values, names, warnings)
 
 
-def read_record(name: str, record: Numbers, times: Numbers) -> tuple[AnyArray, np.ndarray | None]:
-    """The values and the components' names, for a caller that may not know the `times`."""
-    axis = TimeAxis(times, 0 if times is None else len(times))
-    return read_observations(name, record, axis)[:2]
-
-
 def _values(name: str, record: Numbers) -> np.ndarray:
     try:
         return host_floats(name, record)
     except TypeError:
+        if hasattr(record, "observations"):
+            raise TypeError(
+                f"`{name}` is a whole {type(record).__name__}. Pass its `.observations`, and its "
+                "`.inputs`, if it has any, as `inputs`."
+            ) from None
         for column, values in record.items() if is_frame(record) else ():
             host_floats(f"{name}[{column!r}]", values)  # for the error that names it
         raise
@@ -125,7 +124,8 @@ def _check_rows(name: str, labels: Labels, times: TimeAxis) -> tuple[str, ...]:
         cause = f"It has no row at {listed(np.asarray(times.given)[~match.found])}"
     raise ValueError(
         f"The times of `{name}` ({own}) are not `times`. {cause}. Pass its own as `times`, or line "
-        "it up with .reindex, which leaves NaN where it has no value. A plain array goes by position."
+        "it up with .reindex, which leaves NaN where it has no value. A plain array goes by "
+        "position."
     )
 
 

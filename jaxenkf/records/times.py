@@ -102,7 +102,7 @@ def _numbers(
         dates.are_dates(values) or (unit is not None and dates.are_text(values))
     ):
         labels = dates.instants("times", values) if dates.are_text(values) else values.copy()
-        calendar = _calendar(values, dates.read_unit(unit), after)
+        calendar = _calendar(values, unit, after)
         return calendar.elapsed(values), labels, calendar
     if unit is not None:
         raise ValueError("`time_unit` is for dates, and `times` are numbers. Leave it out.")
@@ -114,10 +114,15 @@ def _numbers(
     return values.astype(np.int64) if is_whole else host_floats("times", values), None, None
 
 
-def _calendar(values: np.ndarray, unit: dates.Unit, after: Moment | None) -> dates.Calendar:
+def _calendar(
+    values: np.ndarray, unit: dates.TimeUnit | None, after: Moment | None
+) -> dates.Calendar:
+    """A run that goes on keeps the earlier one's, and need not name its unit again."""
     if after is None:
-        return dates.Calendar.starting(values, unit)
-    if after.calendar is None or after.calendar.unit != unit:
+        return dates.Calendar.starting(values, dates.read_unit(unit))
+    if after.calendar is None or (
+        unit is not None and after.calendar.unit != dates.read_unit(unit)
+    ):
         raise ValueError(
             "`start` comes from a run with another kind of `times` or another `time_unit`. "
             "Go on with the same kind and unit."

@@ -219,13 +219,9 @@ class Run(Estimate):
         return draw(self.diagnostics, ax, run=self, view=View(component, replicate))
 
     def _export(self) -> Export:
-        export, axes = super()._export(), ("time", "observed")
+        export = super()._export()
         export.label("observed", self.names)
-        export.add("innovation", axes, self.diagnostics.innovation)
-        export.add("innovation_variance", axes, self.diagnostics.innovation_variance)
-        export.add("log_likelihood", ("time",), self.diagnostics.log_likelihood)
-        if "rejected" in self.notes:
-            export.add("rejected", axes, self.rejected)
+        self._add_fit(export)
         for name in (*_COUNTS, "iterations", "converged"):
             if name in self.notes:
                 export.add(name, ("time",), self.notes[name])
@@ -233,3 +229,12 @@ class Run(Estimate):
             export.add_states("inflation", ("time",), factors, self.layout, kind="factor")
         export.add_tree("saved", ("time",), self.saved)
         return export
+
+    def _add_fit(self, export: Export) -> None:
+        """What says how the data fitted."""
+        axes = ("time", "observed")
+        export.add("innovation", axes, self.diagnostics.innovation)
+        export.add("innovation_variance", axes, self.diagnostics.innovation_variance)
+        export.add("log_likelihood", ("time",), self.diagnostics.log_likelihood)
+        if "rejected" in self.notes:
+            export.add("rejected", axes, self.rejected)

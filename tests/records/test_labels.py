@@ -146,8 +146,13 @@ def test_a_model_of_frames_passes_through_grad_and_is_tuned():
 )
 def test_dates_become_the_models_time(times, unit, expected):
     close(read_times(times, unit).intervals.end, expected)
-    later = read_times(times[1:], unit, read_times(times[:1], unit).last)
+    later = read_times(times[1:], None, read_times(times[:1], unit).last)
     close(later.intervals.length, np.diff(expected))
+
+
+def test_a_run_does_not_go_on_in_another_unit():
+    with pytest.raises(ValueError, match="another `time_unit`"):
+        read_times(DAYS[1:], "hour", read_times(DAYS[:1], "day").last)
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -134,7 +134,7 @@ def _dates(text: Column) -> Column:
     is_clear = distinct.str.fullmatch(_YEAR_FIRST) | distinct.str.fullmatch(
         _NAMED_MONTH, case=False
     )
-    if (bad := ~(written | is_clear)).any():
+    if (bad := ~written & ~is_clear).any():
         _refuse(
             distinct,
             bad,
