@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import check_count, check_scalar
@@ -28,11 +29,15 @@ _LEVELS, _REPLICATES, _SAMPLED_ROWS = 3, 16384, 4
 _MOST_ROWS = 2**24
 
 
-def squares(t: Scalar, x: State) -> State:
-    return jax.tree.map(lambda leaf: leaf**2, x)
+def _cosines(t: Scalar, x: State) -> State:
+    return jax.tree.map(jnp.cos, x)
 
 
-QUANTITIES: dict[str, UserFunction | None] = {"square": squares, "state": None}
+def _squares(t: Scalar, x: State) -> State:
+    return jax.tree.map(jnp.square, x)
+
+
+QUANTITIES: dict[str, UserFunction | None] = {"cosine": _cosines, "square": _squares, "state": None}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,10 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sizes", type=int, nargs="+", metavar="M", help="ensemble sizes to set against halves")
     add(
         "--quantity",
-        default="square",
+        default="cosine",
         metavar="NAME",
         help=f"what is averaged: {', '.join(QUANTITIES)}, or FILE.py:NAME for a function of (t, x) "
-        "(default: square, since the state's own bias is often zero by symmetry)",
+        "(default: cosine, since the state's own bias is often zero by symmetry)",
     )
     add("--one-record", action="store_true", help="simulate one record for all replicates")
     shared.add_sampling(parser, Path("jaxenkf-levels"), _REPLICATES)

@@ -12,7 +12,7 @@ import pytest
 import jaxenkf as jk
 
 from ...support.common import KEY, SIGMAS, close, identity
-from ...support.two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
+from .two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
 
 
 def field_of(known, rmse, seed=0, **options):

@@ -9,7 +9,7 @@ import pytest
 import jaxenkf as jk
 
 from ...support.common import KEY, stay
-from ...support.two_problems import LINEAR, TIMES
+from .two_problems import LINEAR, TIMES
 
 MODEL, BOUNDED = LINEAR.model(), jk.systems.bounded()
 ON_INCREMENTS = {"model": BOUNDED, "times": np.arange(9.0), "observations": np.zeros((9, 2))}

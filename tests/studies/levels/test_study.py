@@ -10,7 +10,7 @@ import jaxenkf as jk
 
 from ...support.common import KEY, SIGMAS, close, identity, mean_is, same_trees, slope_is
 from ...support.figures import warnings_on
-from ...support.two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
+from .two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
 
 quiet = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
 ROUNDED = 0.05  # the share by which a constant of two digits, or a fitted power law, may be off
