@@ -1,5 +1,6 @@
 """Factors, solves and inverses. Tiny ones are written out: LAPACK's call costs more."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from ..base.types import Scalar
 from .fusion import once
 
 UNROLLED_SIZE = 8
+_MOST_IN_SLABS = 96
 
 Square = Float[Array, "n n"]
 
@@ -42,12 +44,23 @@ def invert_lower(factor: Square) -> Square:
     size = len(factor)
     inverse = jnp.eye(size)
     if size > UNROLLED_SIZE:
-        return solve_triangular(factor, inverse, lower=True)
+        return _invert_by_slabs(factor)
     index = jnp.arange(size)[:, None]
     for k in range(size):
         row = (inverse[k] / factor[k, k])[None]
         inverse = jnp.where(index == k, row, inverse - factor[:, k : k + 1] * row)
     return inverse
+
+
+def _invert_by_slabs(factor: Square) -> Square:
+    """OpenBLAS threads a solve from 1024 entries. That is slow, and a user's `jit` allows it."""
+    size, solve = len(factor), functools.partial(solve_triangular, factor, lower=True)
+    count = -(-size // (1023 // size)) if size <= _MOST_IN_SLABS else 1
+    if count == 1:
+        return solve(jnp.eye(size))
+    slabs = jnp.eye(size, count * -(-size // count)).reshape(size, count, -1).swapaxes(0, 1)
+    # In turn, since two batched calls at once can deadlock.
+    return lax.map(solve, slabs).swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
 def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:

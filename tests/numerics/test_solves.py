@@ -15,7 +15,7 @@ pytestmark = pytest.mark.portable
 RNG = np.random.default_rng
 
 
-@pytest.mark.parametrize("size", [1, 3, 12])
+@pytest.mark.parametrize("size", [1, 3, 12, 41])
 def test_solves_and_roots(size):
     matrix = np.eye(size) + 1e4 * random_cov(RNG(size), size)
 
