@@ -15,7 +15,7 @@ from ..records.layout import Layout
 from .analyses.evidence import Evidence, Update
 from .analyses.gain import is_costly
 from .analyses.kinds import ETKF, GainAnalysis
-from .analyses.precision import is_precise
+from .analyses.precision import is_narrow_enough, lost_spread
 from .enkf import EnKBF, Filter
 from .inflation.interface import Factor
 from .stages import Forecast, Notes, Step, Weighed
@@ -81,8 +81,8 @@ class Updater:
         likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
         likelihood = jnp.where(weighed.has_data, likelihood, 0)
         diagnostics = weighed.diagnostics._replace(log_likelihood=likelihood)
-        precise = self._is_limit or is_precise(
-            self._analysis, weighed.evidence, analysed, update.misfit, weighed.taper
+        precise = self._is_limit or is_narrow_enough(
+            self._analysis, weighed.evidence, update.misfit, weighed.taper
         )
         code = first(
             weighed.code, self._verdict(weighed, likelihood), unless(precise, Doubt.PRECISION)
@@ -123,5 +123,10 @@ def widened(rows: Array, factors: Array) -> Array:
 def finished(step: Step) -> Step:
     """With the moments of its ensemble, which show whether that is finite."""
     mean, variance = moments(step.ensemble)
-    code = first(step.code, unless(finite(variance), Fault.ANALYSIS))
+    lost = lost_spread(step.weighed.evidence.anomalies, mean, variance)
+    if "clipped" in step.notes:  # a bound may hold every member
+        lost &= variance > 0
+    code = first(
+        step.code, unless(finite(variance), Fault.ANALYSIS), unless(~lost.any(), Doubt.PRECISION)
+    )
     return step._replace(mean=mean, variance=variance, code=code)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...base.types import Scalar
+from ...base.types import Scalar, Vector
 from ...numerics.ensembles import Members, moments, variance
 from ..localization.taper import Taper
 from .evidence import Evidence
@@ -27,21 +27,36 @@ def keeps_digits(before: Float[Array, "*shape"], after: Float[Array, "*shape"]) 
     return ~jnp.any(after < _coarseness(after) ** 2 * before)
 
 
+def is_narrow_enough(
+    analysis: Analysis, evidence: Evidence, misfit: Scalar, taper: Taper | None
+) -> Bool[Array, ""]:
+    """Whether the forecast's rounding is small beside the observations' noise.
+
+    A member keeps the rounding errors of its forecast, however much the spread shrinks. A tapered
+    gain starts from covariances, whose errors go with the square of that. Observations that
+    contradict one another, as the `misfit` shows, magnify the errors of a serial pass.
+    """
+    widths = variance(evidence.predicted)
+    widest = jnp.max(widths)
+    squares = taper is not None and not analysis.whitens_locally and len(widths) > 1
+    if squares or isinstance(analysis, EAKF) or evidence.has_few_observations:
+        widest *= jnp.maximum(1, misfit / len(widths))
+    return ~(widest > _coarseness(widths) ** (-1 if squares else -2))
+
+
+def lost_spread(before: Members, mean: Vector, variances: Vector) -> Bool[Array, " d"]:
+    """The variables whose spread has sunk to near the rounding of their mean.
+
+    One whose anomalies `before` were that small already is a constant. Two members tell that well
+    enough, and spare a pass over all.
+    """
+    least = (_coarseness(mean) * mean) ** 2
+    return (variances < least) & ((before[0] - before[-1]) ** 2 > least)
+
+
 def is_precise(
     analysis: Analysis, evidence: Evidence, analysed: Members, misfit: Scalar, taper: Taper | None
 ) -> Bool[Array, ""]:
-    """Whether rounding stayed below a hundredth of the spread that the analysis left.
-
-    A member keeps the rounding errors of its forecast, however much the spread shrinks. A tapered
-    gain starts from covariances, whose errors go with the square of that, and observations that
-    contradict one another, as the `misfit` shows, magnify those of a serial pass. A variable that
-    came with no more spread than its rounding is a constant, and is not judged.
-    """
-    coarseness, widest = _coarseness(analysed), variance(evidence.predicted)
-    squares = taper is not None and not analysis.whitens_locally and len(widest) > 1
-    if squares or isinstance(analysis, EAKF) or evidence.has_few_observations:
-        widest *= jnp.maximum(1, misfit / len(widest))
-    too_wide = jnp.any(widest > coarseness ** (-1 if squares else -2))
-    mean, after = moments(analysed)
-    least = (coarseness * mean) ** 2
-    return ~(too_wide | jnp.any((after < least) & (variance(evidence.anomalies) > least)))
+    """Whether rounding stayed below a hundredth of the spread that the analysis left."""
+    lost = lost_spread(evidence.anomalies, *moments(analysed))
+    return is_narrow_enough(analysis, evidence, misfit, taper) & ~lost.any()
