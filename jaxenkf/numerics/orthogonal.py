@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.types import Scalar
+from .ensembles import Members, center
 from .roots import newton_schulz, nonzero, unfinished
 from .solves import Square
 
 Tall = Float[Array, "rows n"]
+Basis = Float[Array, "members rank"]
 Lifting = tuple[Array, Scalar, Tall]
 
 # A bolder step would send the largest singular values close to zero, and cancel their digits.
@@ -83,7 +85,7 @@ def revealing_cholesky(
     return factor, rest
 
 
-def orthonormal_basis(
+def _gram_schmidt(
     matrix: Float[Array, "rows n"], counted: int, least: float
 ) -> Float[Array, "rows rank"]:
     """A basis of columns of anomalies, by Gram–Schmidt with the longest first, padded with zeros.
@@ -104,3 +106,13 @@ def orthonormal_basis(
 
     rank = min(counted - 1, matrix.shape[1])  # anomalies sum to zero
     return lax.scan(split_off, (matrix, jnp.zeros((len(matrix), rank))), jnp.eye(rank))[0][1]
+
+
+def spanned(ensemble: Members, riders: Members | None = None) -> Float[Array, "rows rank"]:
+    """An orthonormal basis of the anomalies, less what may be rounding; under it, any `riders`'."""
+    members, anomalies = len(ensemble), center(ensemble)[1]
+    if riders is not None:
+        anomalies = jnp.vstack([anomalies, riders])
+    sizes = lax.stop_gradient(nonzero(jnp.abs(ensemble).max(axis=0)))  # so that errors are alike
+    least = members**0.5 * float(jnp.finfo(ensemble.dtype).eps) ** 0.8
+    return _gram_schmidt(anomalies / sizes[None], members, least)

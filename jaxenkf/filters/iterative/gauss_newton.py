@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Int32
 
 from ...base.faults import Code, first
 from ...base.types import Scalar
-from ...numerics.ensembles import center
+from ...numerics.ensembles import Members, center
 from ...numerics.lanes.rare import anywhere_mapped
+from ...numerics.orthogonal import Basis, spanned
 from ...numerics.solves import Square, checked_inverse
 from ..analyses.evidence import Evidence
 from ..cycle import Cycle
@@ -41,13 +42,29 @@ def prior_coordinates(members: int) -> Square:
     return jnp.eye(members) - 1 / members
 
 
-def _improved(cycle: Cycle, weighed: Weighed, seen: Evidence, old: Iterate) -> Iterate:
+def _linearized(seen: Evidence, old: Iterate, basis: Basis | None) -> Evidence:
+    """The evidence that the prior would give under the linear fit at an iterate.
+
+    With more members than unknowns, part of the predictions lies outside the `basis` of the
+    anomalies. That is the fit's error. It counts as noise, and undoing `T` must not magnify it: the
+    paper's form does, and so diverges where observations are precise.
+    """
+    mean, transform = center(old.coordinates)
+    fitted, error = seen.predicted, 0
+    if basis is not None:
+        narrowed = spanned(transform @ basis)
+        fitted = narrowed @ (narrowed.T @ seen.predicted)
+        error = seen.predicted - fitted
+        error -= basis @ (basis.T @ error)
+    fitted = old.undo @ fitted
+    return Evidence(prior_coordinates(len(mean)), fitted + error, seen.innovation + mean @ fitted)
+
+
+def _improved(cycle: Cycle, weighed: Weighed, linear: Evidence, old: Iterate) -> Iterate:
     members, mean = len(old.coordinates), jnp.mean(old.coordinates, axis=0)
-    predicted = old.undo @ seen.predicted
-    linear = Evidence(prior_coordinates(members), predicted, seen.innovation + mean @ predicted)
     factor = cycle.inflation.before(weighed._replace(evidence=linear), None)[0]
     factor = jnp.ones(()) if factor is None else jnp.where(weighed.has_data, factor, 1)
-    linear = Evidence(factor * linear.anomalies, factor * predicted, linear.innovation)
+    linear = Evidence(factor * linear.anomalies, factor * linear.predicted, linear.innovation)
     increment, misfit = cycle.update(linear, weighed)
     coordinates = linear.anomalies + increment
     new_mean, transform = center(coordinates)
@@ -64,10 +81,16 @@ def minimize(
     cycle: Cycle,
     weighed: Weighed,
     weigh_again: Callable[[Square], Weighed],
-    iterations: int,
-    tolerance: float,
+    start: Members,
+    stopping: tuple[int, float],
 ) -> Iterate:
-    """From the prior, whose forecast is `weighed`. `weigh_again` runs an iterate's coordinates."""
+    """From `start`, whose forecast is `weighed`. `weigh_again` runs an iterate's coordinates.
+
+    `stopping` is the most passes, and the tolerance.
+    """
+    (members, size), (iterations, tolerance) = start.shape, stopping
+    is_spanned = size >= members - 1 or cycle.model.dynamics.is_noisy
+    basis = None if is_spanned else spanned(start)
 
     def one_pass(old: Iterate, number: Array) -> Iterate:
         def seen(weighed: Weighed) -> tuple[Evidence, Code]:
@@ -76,7 +99,7 @@ def minimize(
         evidence, code = lax.cond(
             number == 0, lambda: seen(weighed), lambda: seen(weigh_again(old.coordinates))
         )
-        new = _improved(cycle, weighed, evidence, old)
+        new = _improved(cycle, weighed, _linearized(evidence, old, basis), old)
         # The first pass changes the spread, even if the mean stays. NaN has nowhere to go.
         converged = ~(new.step > tolerance) & ((number > 0) | ~weighed.has_data)
         new = new._replace(converged=converged, code=first(old.code, code))
@@ -87,9 +110,9 @@ def minimize(
         recomputed = jax.checkpoint(one_pass, prevent_cse=False)
         return lax.cond(going, recomputed, lambda old, _: old, old, number), None
 
-    members, zero = len(weighed.forecast.ensemble), jnp.zeros(())
-    start = Iterate(
+    zero = jnp.zeros(())
+    prior = Iterate(
         prior_coordinates(members), jnp.eye(members), zero + 1, zero, zero,
         jnp.int32(0), jnp.bool_(False), first(),
     )  # fmt: skip
-    return lax.scan(body, start, jnp.arange(iterations))[0]
+    return lax.scan(body, prior, jnp.arange(iterations))[0]

@@ -48,7 +48,7 @@ class Iterated(Scheme):
         def weigh_again(coordinates: Square) -> Weighed:
             return _weigh_again(cycle, weighed, start, legs, coordinates)
 
-        found = minimize(cycle, weighed, weigh_again, self.iterations, self.tolerance)
+        found = minimize(cycle, weighed, weigh_again, start, (self.iterations, self.tolerance))
         weighed = _as_inflated(cycle, weighed, found)
         step = _settled(cycle, weighed, start, found)
         legs = legs._replace(blends=_settled_blends(cycle, weighed, legs.blends, found))

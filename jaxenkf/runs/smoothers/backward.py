@@ -11,18 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...filters.cycle import Cycle
 from ...filters.stages import Row, Step, Weighed
 from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members, center, moments
-from ...numerics.orthogonal import orthonormal_basis
-from ...numerics.roots import nonzero
+from ...numerics.orthogonal import Basis, spanned
 from ..driver import Carry, drive
 from .revision import Filtered, Revision, bounded_moments, joined, repaired
-
-Basis = Float[Array, "members rank"]
 
 
 class _Link(NamedTuple):
@@ -35,13 +32,8 @@ class _Link(NamedTuple):
 
 def _link(cycle: Cycle, weighed: Weighed) -> _Link:
     forecast, evidence = weighed.forecast.ensemble, weighed.evidence
-    members, anomalies = len(forecast), center(forecast)[1]
-    if cycle.is_limit:  # its gain is made of the anomalies before the step
-        anomalies = jnp.vstack([anomalies, evidence.anomalies])
-    # In these units rounding errors are alike, and a direction no wider than they says nothing.
-    sizes = lax.stop_gradient(nonzero(jnp.abs(forecast).max(axis=0)))
-    least = members**0.5 * float(jnp.finfo(forecast.dtype).eps) ** 0.8
-    both = orthonormal_basis(anomalies / sizes[None], members, least)
+    # The gain of a continuous limit is made of the anomalies before the step.
+    members, both = len(forecast), spanned(forecast, evidence.anomalies if cycle.is_limit else None)
     basis, seen = center(both[:members])[1], center(both[-members:])[1]
     increment = cycle.update(evidence._replace(anomalies=seen), weighed).increment
     return _Link(basis, basis + increment, weighed.has_data)

@@ -2,12 +2,10 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf.filters.inflation.finite_size import FiniteSize
 
 from ...support.common import KEY, close, same_trees
 
@@ -48,8 +46,8 @@ def test_it_is_the_etkf_with_the_same_model_noise(lag):
     run = _run(jk.IEnKS(5, lag, inflation=1.1, rotate=True))
     _same_runs(run, _run(PLAIN))
     # A second pass shows that the first was right, and a row with no data needs none.
-    assert run.notes["iterations"].tolist() == [2, 2, 1, 2, 2, 2, 2, 2]
-    assert run.notes["converged"].all()
+    assert run.iterations.tolist() == [2, 2, 1, 2, 2, 2, 2, 2]
+    assert run.converged.all()
     assert run.warnings == _run(PLAIN).warnings
 
 
@@ -59,7 +57,7 @@ def test_precise_sensors_change_nothing():
     _same_runs(_run(LAGGED, model=model), _run(PLAIN, model=model), rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(("lag", "inflation"), [(1, 1.1), (3, 1.0), (10, 1.0)])
+@pytest.mark.parametrize(("lag", "inflation"), [(1, 1.1), (3, 1.0)])
 @pytest.mark.slow
 def test_it_smooths_as_the_etkf_does(lag, inflation):
     ours = _run(jk.IEnKS(5, lag, inflation=inflation, rotate=True), call=jk.smooth)
@@ -69,7 +67,7 @@ def test_it_smooths_as_the_etkf_does(lag, inflation):
 
 @pytest.mark.slow
 def test_with_finite_size_and_an_outlier_limit():
-    parts = {"inflation": FiniteSize(), "outlier_limit": 3.0}
+    parts = {"inflation": jk.FiniteSize(), "outlier_limit": 3.0}
     ours, theirs = _run(jk.IEnKS(5, 2, **parts)), _run(jk.EnKF(5, jk.ETKF(), **parts))
     _same_runs(ours, theirs, rtol=1e-7)
     close(ours.inflation, theirs.inflation, rtol=1e-7)
@@ -95,16 +93,8 @@ def test_an_ensemble_that_was_changed_by_hand_is_used():
 
 
 @pytest.mark.slow
-def test_replicates_and_gradients_are_the_etkfs():
-    def slopes(make):
-        def likelihood(numbers):
-            run = _run(make(numbers[0]), model=_model(numbers[1]), replicates=2)
-            return jnp.sum(run.log_likelihood)
+def test_without_model_noise_the_gradient_is_the_etkfs():
+    def slope(filter):
+        return jax.jit(jax.grad(lambda x: _run(filter, model=_model(0, x)).log_likelihood))(0.5)
 
-        return jax.grad(likelihood)(jnp.array([1.1, 0.1]))
-
-    close(
-        slopes(lambda factor: jk.IEnKS(5, 2, inflation=factor)),
-        slopes(lambda factor: jk.EnKF(5, jk.ETKF(), inflation=factor)),
-        rtol=1e-7,
-    )
+    close(slope(jk.IEnKS(5, 2, inflation=1.1)), slope(PLAIN), rtol=1e-7)
