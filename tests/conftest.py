@@ -1,6 +1,7 @@
 """Tests run in float64 with strict rank promotion, and the kernels' shapes are checked."""
 
 import gc
+import sys
 
 import jax
 import matplotlib
@@ -27,7 +28,6 @@ with install_import_hook([f"jaxenkf.{name}" for name in _KERNELS], "beartype.bea
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "tuned: what CI repeats with XLA's usual settings")
     # A worker may read an entry that another is writing. It then compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
     config.add_cleanup(compiler.share_compilations())
@@ -51,6 +51,14 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_machine_code():
     compiler.free_if_crowded()
+
+
+@pytest.fixture(autouse=True)
+def _no_figure_stays_open():
+    """Matplotlib warns of the twenty-first, whichever test then happens to run."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -127,5 +127,3 @@ def _(growth: Growth, ax: Canvas) -> Drawn:
     ax.set_yscale("log")
     show_warnings(ax, study.warnings)
     return finish(ax, "horizon", error_label(study.measure_name, "sup_of_mean", growth.on))
-
-

@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 
 import jaxenkf as jk
 
-from ..support import noise, transcription
+from ..support import transcription
 from ..support.common import KEY, SIGMAS, close, exact_members, random_cov
+from . import noise
 
 RNG = np.random.default_rng(0)
 A, H = RNG.normal(size=(3, 3)), RNG.normal(size=(2, 3))

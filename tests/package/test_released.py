@@ -8,8 +8,8 @@ import pytest
 
 import jaxenkf as jk
 
-from ..support import released
 from ..support.processes import ROOT
+from . import released
 
 pytestmark = pytest.mark.portable
 

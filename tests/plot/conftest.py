@@ -1,5 +1,4 @@
 import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
 
@@ -7,5 +6,4 @@ import pytest
 def no_style_changes():
     before = dict(matplotlib.rcParams)
     yield
-    plt.close("all")
     assert dict(matplotlib.rcParams) == before
