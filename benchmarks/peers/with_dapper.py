@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import threadpoolctl
 
+import jaxenkf as jk
 from jaxenkf.base.types import PyTree
 
 from ..measuring import CORES, clocked, processes
@@ -23,6 +24,7 @@ class _Job(NamedTuple):
     method: str
     options: dict[str, PyTree]
     dimension: int
+    gap: float
     cycles: int
     burn_in: int
 
@@ -30,14 +32,20 @@ class _Job(NamedTuple):
 def _job(work: Work) -> _Job:
     filter, method = work.filter, "EnKF"
     options = {"N": filter.members, "rot": getattr(filter.analysis, "rotate", False)}
-    if hasattr(filter.inflation, "certainty"):  # FiniteSize
-        method, options = "EnKF_N", options | {"xN": filter.inflation.certainty}
+    inflation: PyTree = filter.inflation
+    is_learnt = isinstance(inflation, jk.FiniteSize)
+    options |= {"xN": inflation.certainty} if is_learnt else {"infl": inflation}
+    if isinstance(filter, jk.IEnKS):
+        method = "iEnKS"
+        options |= {"upd_a": "Sqrt", "Lag": filter.lag, "nIter": filter.iterations}
     elif filter.localization is not None:
-        radius = filter.localization.half_width * _RADIUS_PER_HALF_WIDTH
-        method, options = "LETKF", options | {"infl": filter.inflation, "loc_rad": radius}
+        method = "LETKF"
+        options |= {"loc_rad": filter.localization.half_width * _RADIUS_PER_HALF_WIDTH}
+    elif is_learnt:
+        method = "EnKF_N"
     else:
-        options |= {"infl": filter.inflation, "upd_a": "Sqrt"}
-    return _Job(method, options, work.model.dimension, work.cycles, work.burn_in)
+        options |= {"upd_a": "Sqrt"}
+    return _Job(method, options, work.model.dimension, work.step, work.cycles, work.burn_in)
 
 
 def _load() -> None:
@@ -55,14 +63,14 @@ def _replicate(job: _Job, seed: int) -> float:
     analyses = []
 
     def keep(stats: PyTree, k: int, ko: int | None = None, stage: str = "", E: PyTree = None):
-        if ko is not None and stage != "f":
+        if ko is not None and stage in ("", "a"):
             analyses.append((E.mean(axis=0), k))
 
     dapper.stats.Stats.assess = keep
     dapper.set_seed(seed + 1)
-    setup, step, steps = (sakov2012, 0.01, 25) if job.dimension == 3 else (sakov2008, 0.05, 1)
+    setup, step = (sakov2012, 0.01) if job.dimension == 3 else (sakov2008, 0.05)
     model = setup.HMM.copy()
-    model.tseq = Chronology(step, dko=steps, Ko=job.cycles - 1, BurnIn=0)
+    model.tseq = Chronology(step, dko=round(job.gap / step), Ko=job.cycles - 1, BurnIn=0)
     truth, record = model.simulate()
     getattr(dapper.da_methods, job.method)(**job.options).assimilate(model, truth, record)
     means, rows = map(np.array, zip(*analyses[job.burn_in :], strict=True))

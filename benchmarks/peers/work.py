@@ -27,7 +27,7 @@ class Work:
 
     name: str
     model: jk.Model
-    filter: jk.EnKF
+    filter: jk.EnKF | jk.IEnKS
     step: float
     cycles: int
     replicates: int | None

@@ -91,12 +91,17 @@ def _increment(is_differentiated: bool, partition: Partition, evidence: Evidence
     def for_globals(own: Members) -> Members:
         return transform_increment(evidence._replace(anomalies=own))
 
-    work = functools.partial(_batch, _accuracy(size, is_differentiated))
-    return partition.sweep(work, for_globals, (rows, table), anomalies)
+    widths = tile_widths(partition.blocks.sizes, members, few=is_differentiated)
+    work = functools.partial(_batch, _accuracy(size, is_differentiated), widths)
+    return partition.sweep(work, for_globals, (rows, table), anomalies, widths)
 
 
 def _batch(
-    accuracy: Accuracy, blocks: Blocks, own: Blocked, shared: tuple[Observations, Array]
+    accuracy: Accuracy,
+    widths: list[float],
+    blocks: Blocks,
+    own: Blocked,
+    shared: tuple[Observations, Array],
 ) -> Blocked:
     """Take the narrowest tile that holds the batch's observations."""
     rows, table = shared
@@ -109,10 +114,8 @@ def _batch(
         return _solved(_factored(blocks.tile(0, int(width)), rows, accuracy), own, accuracy)
 
     def mended() -> Blocked:
-        return stable_increments(blocks, table, own, solved, is_differentiated)
+        return stable_increments(blocks, table, own, solved, accuracy.is_differentiated)
 
-    is_differentiated = accuracy.is_differentiated
-    widths = tile_widths(blocks.sizes, own.shape[1], few=is_differentiated)
     branch = sum(jnp.int32(blocks.count > width) for width in widths[:-1])
     solved = lax.switch(branch, [functools.partial(solve, width) for width in widths])
     return rarely(jnp.any(solved[1]), mended, solved[0])

@@ -1,7 +1,7 @@
 """Go through the state a batch of blocks at a time, with a share of them on each device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
@@ -43,10 +43,12 @@ class Partition(eqx.Module):
         for_globals: Callable[[Columns], Columns],
         shared: Tree,
         columns: Columns | None = None,
+        widths: Sequence[float] = (),
     ) -> Columns:
         """A column of results for each variable, from its own among `columns`.
 
         `work` must close over no array: what it reads of the observations is in `shared`.
+        Its cost steps up where a block's candidates pass one of `widths`.
         """
         if columns is None:
             columns = jnp.zeros((0, len(self.slots)))
@@ -57,7 +59,7 @@ class Partition(eqx.Module):
             one = jax.checkpoint(lambda x: work(blocks.of(x[0]), x[1], shared), prevent_cse=False)
             return lax.map(one, batches)
 
-        batches = self._batches(len(columns))
+        batches = self._batches(len(columns), widths or (0, self.blocks.sizes.usual))
         taken = _split(_taken(columns, self.variables[batches].ravel()), 1)
         own = jnp.moveaxis(taken.reshape(len(columns), *batches.shape, self.blocks.shape[1]), 0, 2)
         results = _on_devices(through)((batches, own), self.blocks, shared)
@@ -67,8 +69,8 @@ class Partition(eqx.Module):
             return results
         return results.at[:, self.everywhere].set(for_globals(columns[:, self.everywhere]))
 
-    def _batches(self, rows: int) -> Int[Array, "batches batch"]:
-        """A batch's blocks have about as many candidates. Batches are dealt to devices in turn."""
+    def _batches(self, rows: int, widths: Sequence[float]) -> Int[Array, "batches batch"]:
+        """A batch's blocks cost about the same. Batches are dealt to devices in turn."""
         count, devices = len(self.variables), _devices()
         rounds = -(-count // (devices * _batch_size(rows, self.blocks)))
         ranks = np.arange(devices * rounds * -(-count // (devices * rounds)), dtype=np.int32)
@@ -76,7 +78,9 @@ class Partition(eqx.Module):
         ranks = jnp.asarray(ranks.reshape(devices * rounds, -1))
         if self.blocks.candidates is None:
             return ranks
-        return jnp.argsort(self.blocks.candidates.counts).astype(jnp.int32)[ranks]
+        # Among equals, close blocks stay together, and find their observations in the cache.
+        costs = sum(jnp.int32(self.blocks.candidates.counts > width) for width in widths)
+        return jnp.argsort(jnp.asarray(costs), stable=True).astype(jnp.int32)[ranks]
 
     def _places(self, batches: Int[Array, "batches batch"]) -> Int[Array, " d"]:
         """Where each variable's result lies. A global one's is a placeholder."""
