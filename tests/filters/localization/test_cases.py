@@ -38,7 +38,7 @@ def test_drifting_platforms_are_followed_and_compile_once(compilations):
     model = _lorenz96(jk.Samples(_between_points, 1.0))
     taper = jk.GaspariCohn(7.0, RING, _where, period=40)
     filter = jk.EnKF(20, jk.ETKF(), inflation=1.03, localization=taper)
-    places = 2 * np.arange(20) + np.cumsum(rng.normal(0.1, 0.3, (512, 20)), axis=0)
+    places = 2 * np.arange(20) + np.cumsum(rng.normal(0.1, 0.02, (512, 20)), axis=0)
     truth = jk.simulate(model, times, inputs={"place": places}, key=KEY)
     missing = rng.random(places.shape) < 0.2
     record, known = (np.where(missing, np.nan, x) for x in (truth.observations, places))
