@@ -17,10 +17,21 @@ nav:
       - start.md
   - How to:
       - models.md
-      - filters.md
+      - fields.md
+      - simulators.md
       - records.md
-      - studies.md
+      - tables.md
+      - daily-jobs.md
+      - filters.md
+      - inflation.md
+      - smoothing.md
+      - iterative.md
+      - own-loop.md
       - tuning.md
+      - calibration.md
+      - studies.md
+      - levels.md
+      - mean-field.md
       - scale.md
   - Notebooks:
       - notebooks/1-continuous-limit.md
@@ -28,9 +39,14 @@ nav:
       - notebooks/3-chaos.md
       - notebooks/4-tuning.md
       - notebooks/5-large-study.md
+      - notebooks/6-turbulence.md
+      - notebooks/7-sea-temperature.md
+      - notebooks/8-levels.md
+      - notebooks/9-calibration.md
   - Explanation:
       - mathematics.md
       - paper.md
+      - accuracy.md
       - architecture.md
   - Reference:
       - api.md

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.results import draw
+from ..studies import trust
 from ..studies.estimates import Error, Rate, why_no_rate
 from ..studies.rates.convergence_result import ConvergenceStudy, Growth, Kind, On
 from ..studies.rates.ensemble_size import EnsembleSizeStudy
@@ -98,7 +99,8 @@ def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | N
     name = label or study.filter_name
     draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
     draw_guide(ax, error, nearest[0] if nearest else 1)
-    show_warnings(ax, study.warnings, name)
+    of_other_lines = [] if rate and rate.bent else list(trust.bent(study.rates()))
+    show_warnings(ax, [text for text in study.warnings if text not in of_other_lines], name)
     return finish(ax, "step $h$", error_label(study.measure_name, kind, on))
 
 
