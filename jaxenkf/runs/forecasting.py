@@ -46,6 +46,9 @@ class Outlook(Run):
         )
         return (*super().warnings, *[sentence] * bool(unknown.any()))
 
+    def _add_fit(self, export: Export) -> None:
+        """A forecast has no data to fit."""
+
     def _export(self) -> Export:
         export = super()._export()
         for name, values in self.predicted._asdict().items():
@@ -74,7 +77,7 @@ def forecast(
 
     Args:
         start: An earlier run's `.state`, or `None` for the prior.
-        times: Later than `start`.
+        times: Later than `start`. Dates take its `time_unit`.
 
     The other arguments are those of `assimilate`, which gives the same for a record of NaN.
     """
