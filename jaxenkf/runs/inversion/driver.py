@@ -111,7 +111,7 @@ class HostLoop:
         if record is not None:
             score, number = jax.tree.map(lambda x: x[-1], record.history), record.number + 1
             last = Assessed(jnp.asarray(record.ensemble), jnp.asarray(record.predicted), score)
-            proposal = self._move(last, np.int32(number))
+            proposal = self._move(last, jnp.asarray(number, jnp.int32))
         if not proposal.is_sound:
             raise _broke_down(number, _BAD_UPDATE if number else _BAD_START)
         predicted, score = self._assess(proposal)

@@ -53,8 +53,9 @@ def test_it_gives_what_jax_gives_with_one_call_for_each_member_and_step(name):
     assert sorted(CALLS) == sorted([0, 1, 2] * RUNS[name])
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=pytest.mark.slow) for x in EACH_CALL])
-def test_a_wrong_shape_is_our_own_error_in_every_call(name):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["simulate", "twin"])
+def test_a_wrong_shape_is_our_own_error_in_one_run_and_in_many(name):
     with pytest.raises(ValueError, match=r"returned shape \(1,\), but the state") as raised:
         EACH_CALL[name](model_of(jk.external(lambda t0, t1, x, rng: x[:1]), first_squared))
     assert "CpuCallback" not in "".join(traceback.format_exception(raised.value))

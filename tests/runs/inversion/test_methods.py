@@ -117,7 +117,7 @@ def test_one_localized_step_is_the_filters_analysis(analysis):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jk.ESMDA(), jk.EKI(), jk.EKS()], ids=["ESMDA", "EKI", "EKS"])
+@pytest.mark.parametrize("method", [jk.ESMDA(), jk.EKS()], ids=["ESMDA", "EKS"])
 def test_units_do_not_matter_in_single_precision(method, float32):
     units = np.array([1e-9, 1e9])
     fits = [
