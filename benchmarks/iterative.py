@@ -13,7 +13,7 @@ from .measuring import timed
 from .peers import with_dapper
 from .peers.work import KEY, Work
 
-_PEER_CYCLES = 50  # too few for a score, but each costs DAPPER the same
+_PEER_CYCLES = 30  # too few for a score, but each costs DAPPER the same
 
 
 def _problems() -> list[tuple[Work, float]]:

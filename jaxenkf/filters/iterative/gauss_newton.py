@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
     factor: Scalar  # of the inflation before the analysis
     misfit: Scalar
     step: Scalar
-    count: Int32[Array, ""]
+    passes: Int32[Array, ""]
     converged: Bool[Array, ""]
     code: Code
 
@@ -73,7 +73,7 @@ def _improved(cycle: Cycle, weighed: Weighed, linear: Evidence, old: Iterate) ->
     step = jnp.sqrt(members - 1) * jnp.linalg.norm(lax.stop_gradient((new_mean - mean) @ undo))
     return old._replace(
         coordinates=coordinates, undo=undo, factor=factor, misfit=misfit, step=step,
-        count=old.count + 1,
+        passes=old.passes + 1,
     )  # fmt: skip
 
 

@@ -1,5 +1,7 @@
 """The iterative ensemble Kalman smoother, as the user states it."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import numpy as np
 
@@ -7,11 +9,13 @@ from ...base.checks import check_count, check_scalar, check_type
 from ...base.parts import is_traced
 from ...base.types import Numbers
 from ...records.containers import array_field
-from ..analyses.kinds import ETKF
+from ..analyses.kinds import ETKF, Analysis
 from ..enkf import Filter
 from ..inflation.finite_size import FiniteSize
 from ..inflation.interface import Inflation
-from ..model_noise import SampledNoise
+from ..localization.gaspari_cohn import GaspariCohn
+from ..model_noise import ModelNoise, SampledNoise
+from ..schemes import Scheme
 from .scheme import Iterated
 
 
@@ -40,9 +44,9 @@ class IEnKS(Filter):
     iterations: int = eqx.field(default=10, static=True)
     inflation: FiniteSize | Numbers = array_field("factor", 1.0)
     rotate: bool = eqx.field(default=False, static=True)
-    tolerance: float = eqx.field(default=1e-3, kw_only=True, static=True)
+    tolerance: float = eqx.field(default=0.01, kw_only=True, static=True)
     outlier_limit: float | None = eqx.field(default=None, kw_only=True)
-    localization: None = eqx.field(default=None, kw_only=True)
+    localization: GaspariCohn | None = eqx.field(default=None, kw_only=True)
     max_failed: int = eqx.field(default=0, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -68,17 +72,23 @@ class IEnKS(Filter):
                 "fit that the next is built on. Give the model `bounds`, or use `EnKF`."
             )
 
-    @property
-    def analysis(self) -> ETKF:
-        return ETKF(self.rotate)
+    if TYPE_CHECKING:  # which would otherwise take these for arguments
+        analysis: Analysis = eqx.field(init=False)
+        model_noise: ModelNoise = eqx.field(init=False)
+        scheme: Scheme = eqx.field(init=False)
+    else:
 
-    @property
-    def model_noise(self) -> SampledNoise:
-        return SampledNoise()
+        @property
+        def analysis(self) -> ETKF:
+            return ETKF(self.rotate)
 
-    @property
-    def scheme(self) -> Iterated:
-        return Iterated(int(self.lag), int(self.iterations), float(self.tolerance))
+        @property
+        def model_noise(self) -> SampledNoise:
+            return SampledNoise()
+
+        @property
+        def scheme(self) -> Iterated:
+            return Iterated(int(self.lag), int(self.iterations), float(self.tolerance))
 
     @property
     def is_plain(self) -> bool:

@@ -57,7 +57,7 @@ class Iterated(Scheme):
             step.code, found.code, code, unless(finite(result), Fault.DYNAMICS),
             check_repeatable(cycle, ensemble, row, weighed.forecast.ensemble),
         )  # fmt: skip
-        notes = {"iterations": found.count, "converged": found.converged, "last_step": found.step}
+        notes = {"iterations": found.passes, "converged": found.converged, "last_step": found.step}
         return step._replace(
             weighed=weighed, ensemble=result, memory=memory, code=code, notes=step.notes | notes
         )
