@@ -25,7 +25,7 @@ def _(study: LevelStudy, ax: Canvas, *, of: Of | None, along: Along, label: str 
         rate = None if why_no_rate(error) else study.rate(each, along)
         name = label or study.filter_name
         if of is None:
-            name = f"{label}, {_WORDS[each]}" if label else _WORDS[each]
+            name = f"{label}, {each}" if label else each
         draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
         if of and rate and (nearest := round(2 * rate.slope) / 2):
             guides.append((error, nearest))

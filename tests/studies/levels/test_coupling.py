@@ -120,8 +120,8 @@ class Doubled(jk.GainAnalysis):
 
 
 @pytest.mark.slow
-@each_analysis([jk.PerturbedObs(center=True), jk.ETKF(), jk.EAKF(), Doubled()])
-def test_every_analysis_has_strong_order_one_half_on_increments(analysis):
+@each_analysis([jk.ETKF(), Doubled()])
+def test_other_analyses_have_strong_order_one_half_on_increments(analysis):
     """A coupling that is broken gives a slope of 0. These steps bend the line by about 0.1."""
     times = np.linspace(0, 0.5, 65)
     study = jk.level_study(
