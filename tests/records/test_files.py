@@ -69,7 +69,8 @@ def test_a_new_process_goes_on_with_dates_labels_inputs_and_memory(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [("smoothed", jk.Smoothed), ("simulation", jk.Simulation)]
+    ("name", "kind"),
+    [("smoothed", jk.Smoothed), ("simulation", jk.Simulation), ("forecast", jk.Outlook)],
 )
 def test_other_samples_open(name, kind):
     result = jk.load(SAMPLES / f"{name}.npz")

@@ -131,9 +131,7 @@ def _check_not_packed(column: Column) -> None:
 def _dates(text: Column) -> Column:
     distinct = text.drop_duplicates()
     written = distinct.str.match(_DAY_AND_MONTH)
-    is_clear = distinct.str.fullmatch(_YEAR_FIRST) | distinct.str.fullmatch(
-        _NAMED_MONTH, case=False
-    )
+    is_clear = distinct.str.fullmatch(f"(?:{_YEAR_FIRST}|{_NAMED_MONTH})", case=False)
     if (bad := ~written & ~is_clear).any():
         _refuse(
             distinct,
