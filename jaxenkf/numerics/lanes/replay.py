@@ -15,6 +15,7 @@ from jax import lax
 from ...base import traces
 from ...base.traces import Atom, Equation, Jaxpr, Value
 from ...base.types import PyTree
+from ..fusion import once
 from .known import fits_lanes
 from .mapped import CALLS, Flags, Loop, mapped_in_while, mapped_results
 from .rare import anywhere_mapped, is_rare_branch, is_shared_flag
@@ -62,10 +63,24 @@ def _widened(
 def _evaluate(jaxpr: Jaxpr, inputs: Values, lanes: int) -> Values:
     inner, invars, consts = traces.open_jaxpr(jaxpr)
     values = dict(zip(invars, [*consts, *inputs], strict=True))
+    transposes = {id(e.outvars[0]): e for e in inner.eqns if e.primitive.name == "transpose"}
+
+    def read(atom: Atom) -> Value:
+        return traces.value_of(atom, values)
+
+    def stored(atom: Atom) -> Value:
+        """A product reads each entry of a factor many times. A transpose costs it nothing."""
+        if transpose := transposes.get(id(atom)):
+            return _apply(transpose, [stored(transpose.invars[0])], lanes)[0]
+        return once(read(atom))
+
     for equation in inner.eqns:
-        results = _apply(equation, [traces.value_of(x, values) for x in equation.invars], lanes)
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name == "dot_general" and any(_mapped(operands, equation.invars)):
+            operands = [stored(atom) for atom in equation.invars]
+        results = _apply(equation, operands, lanes)
         values.update(zip(equation.outvars, results, strict=True))
-    return [traces.value_of(atom, values) for atom in inner.outvars]
+    return [read(atom) for atom in inner.outvars]
 
 
 def _apply(equation: Equation, inputs: Values, lanes: int) -> Values:

@@ -11,7 +11,6 @@ from jax import lax
 
 from ...base import traces
 from ...base.traces import Equation, Value
-from ..fusion import once
 
 Values = list[Value]
 Results = Values | None
@@ -134,7 +133,7 @@ def _dot(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> 
     dtype = traces.dtype(equation.outvars[0])
     if not jnp.issubdtype(dtype, jnp.inexact):
         return None
-    operands = _all_mapped([once(x) for x in inputs], mapped, lanes)
+    operands = _all_mapped(inputs, mapped, lanes)
     shape = (*(operands[0].shape[axis] for axis in summed[0]), *_shape(equation, lanes))
     factors, common = [], len(summed[0]) + len(shared[0])
     start = common

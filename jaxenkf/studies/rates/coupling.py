@@ -1,5 +1,6 @@
 """Drive a filter's limit, and the filter at several steps, with one and the same noise."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from ...base.checks import as_floats, check_scalar, check_type
 from ...base.faults import Code, Doubt, first, is_sound
@@ -45,15 +46,14 @@ class Snapshot(NamedTuple):
     forecasts: Levels
     limit_memory: PyTree
     memories: PyTree
-    doubts: Code
+    doubts: Int32[Array, " levels"]
 
 
 class _Level(NamedTuple):
     analysis: Members
     forecast: Members
     memory: PyTree
-    sums: Sums
-    doubts: Code | np.ndarray
+    doubts: Code
 
 
 _Carry = tuple[Snapshot, Sums]
@@ -102,6 +102,7 @@ class _Runs:
     def __init__(self, coupling: Coupling, draws: Draws) -> None:
         model = coupling.model
         self.grid, self.draws = coupling.grid, draws
+        self._is_differentiated = coupling.discrete.context.differentiated
         self.signal = Signal(model, draws)
         self.limit = Cycle(coupling.limit, complete=True, continuing=True)
         self.discrete = Cycle(coupling.discrete, complete=True, continuing=True)
@@ -120,8 +121,8 @@ class _Runs:
             normals = self.draws.stream("gap").normal(ensemble.shape)
             levels += (steps**gap)[:, None, None] * normals[None]
         memories = jax.vmap(lambda level: first_memory(self.discrete, level, None))(levels)
-        signal = self.signal.start(time)
-        return Snapshot(time, signal, ensemble, levels, levels, memory, memories, first())
+        signal, doubts = self.signal.start(time), jnp.zeros(len(steps), jnp.int32)
+        return Snapshot(time, signal, ensemble, levels, levels, memory, memories, doubts)
 
     def no_sums(self, *leading: int) -> Sums:
         normals = {purpose: jnp.zeros((*leading, *shape)) for purpose, shape in self.shapes.items()}
@@ -141,27 +142,42 @@ class _Runs:
         now = now._replace(time=interval.end, signal=signal)
         return now._replace(limit=step.ensemble, limit_memory=step.memory), (values, normals)
 
+    def _coarse_step(self, level: _Level, sums: Sums, ratio: Array, number: Array) -> _Level:
+        values, normals = sums
+        scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
+        noise = Noise(self.draws.at(number), scaled)
+        row = Row(self._interval(number, ratio), values, number, noise)
+        step = self.discrete.step(level.analysis, row, level.memory)
+        analysis = jnp.where(is_sound(step.code), step.ensemble, jnp.nan)
+        doubts = first(level.doubts, step.code & _HEEDED)
+        return _Level(analysis, step.weighed.forecast.ensemble, step.memory, doubts)
+
     def coarse_steps(self, now: Snapshot, sums: Sums, number: Array) -> tuple[Snapshot, Sums]:
         """Advance the levels that are due. Mapped by `vmap`, every level would pay each time."""
+        ratios = jnp.array(self.grid.ratios, number.dtype)
+        is_due = number % ratios == 0
+        order, count = jnp.argsort(~is_due), is_due.sum()
 
-        def advance(ratio: Array, level: _Level) -> _Level:
-            values, normals = level.sums
-            scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
-            noise = Noise(self.draws.at(number), scaled)
-            row = Row(self._interval(number, ratio), values, number, noise)
-            step = self.discrete.step(level.analysis, row, level.memory)
-            analysis = jnp.where(is_sound(step.code), step.ensemble, jnp.nan)
-            forecast = step.weighed.forecast.ensemble
-            return _Level(analysis, forecast, step.memory, self.no_sums(), step.code & _HEEDED)
+        def advance(place: Array, levels: _Level) -> _Level:
+            at = {"index": order[place], "axis": 0}
+            pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, **at)
+            level = self._coarse_step(*jax.tree.map(pick, (levels, sums, ratios)), number)
+            return jax.tree.map(
+                functools.partial(lax.dynamic_update_index_in_dim, **at), levels, level
+            )
 
-        def if_due(pair: tuple[Array, _Level]) -> _Level:
-            return lax.cond(number % pair[0] == 0, advance, lambda _, level: level, *pair)
+        def if_due(place: Array, levels: _Level) -> _Level:
+            return lax.cond(place < count, advance, lambda _, same: same, place, levels)
 
-        ratios = np.array(self.grid.ratios, number.dtype)
-        before = _Level(now.analyses, now.forecasts, now.memories, sums, np.zeros_like(ratios))
-        after = lax.map(if_due, (ratios, before))
-        now = now._replace(analyses=after.analysis, forecasts=after.forecast, memories=after.memory)
-        return now._replace(doubts=first(now.doubts, *after.doubts)), after.sums
+        def unused(total: Array) -> Array:
+            return jnp.where(is_due.reshape(-1, *[1] * (total.ndim - 1)), 0, total)
+
+        # A gradient passes only through loops of fixed length.
+        loop = (len(ratios), if_due) if self._is_differentiated else (count, advance)
+        before = _Level(now.analyses, now.forecasts, now.memories, now.doubts)
+        analyses, forecasts, memories, doubts = lax.fori_loop(0, *loop, before)
+        now = now._replace(analyses=analyses, forecasts=forecasts, memories=memories, doubts=doubts)
+        return now, jax.tree.map(unused, sums)
 
 
 def coupled_scan(

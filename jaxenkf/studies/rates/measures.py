@@ -1,6 +1,8 @@
 """What a convergence study measures between a filter and its limit."""
 
 import abc
+import functools
+import operator
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -15,9 +17,14 @@ from .coupling import Coupling, Snapshot
 
 Curve = Float[Array, "times levels"]
 
+_WRITTEN_OUT = 16  # members; XLA's own sum over so few is slow, and this one runs at every step
+
 
 def squared_distance(now: Snapshot) -> Float[Array, " levels"]:
-    return jnp.sum((now.analyses - now.limit[None]) ** 2, axis=(1, 2))
+    if len(now.limit) > _WRITTEN_OUT:
+        return jnp.sum((now.analyses - now.limit[None]) ** 2, axis=(1, 2))
+    squares = ((now.analyses[:, n] - member[None]) ** 2 for n, member in enumerate(now.limit))
+    return jnp.sum(functools.reduce(operator.add, squares), axis=1)
 
 
 def spread(ensemble: Members) -> Float[Array, ""]:
