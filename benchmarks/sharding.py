@@ -55,15 +55,15 @@ def _memory() -> list[list[str]]:
     jax.config.update("jax_enable_x64", False)
     filter, rows = jk.EnKF(MEMBERS, jk.ETKF()), []
 
-    def run(mean: jax.Array, record: jax.Array) -> jk.Run:
-        model, key = _model(mean, HUGE_STRIDE), jax.random.key(0)
+    def run(mean: jax.Array, record: jax.Array, key: jax.Array) -> jk.Run:
+        model = _model(mean, HUGE_STRIDE)
         return jk.assimilate(model, filter, TIMES[:2], record, key=key, throw=False)
 
     shapes = (jax.ShapeDtypeStruct(x, np.float32) for x in ((HUGE,), (2, HUGE // HUGE_STRIDE)))
     mean, record = shapes
     for count in HUGE_MESHES:
         with jax.set_mesh(_mesh(count)):
-            held = jax.jit(run).lower(mean, record).compile().memory_analysis()
+            held = jax.jit(run).lower(mean, record, jax.random.key(0)).compile().memory_analysis()
         total = held.argument_size_in_bytes + held.output_size_in_bytes + held.temp_size_in_bytes
         rows.append(
             [str(count), f"{total / 1e9:.1f}", f"{total * count / (4 * MEMBERS * HUGE):.1f}"]

@@ -38,6 +38,7 @@ _REFLECTIVE = frozenset({
     "__dict__", "__getattribute__", "asdict", "astuple", "attrgetter", "eval", "getattr",
     "methodcaller", "replace", "tree", "tree_util", "tree_map", "vars",
 })  # fmt: skip
+_WRAPPING = ("builtins", "functools", "jaxenkf.")
 _BUILDERS = ("__init__", "__post_init__", "__new__")
 _BOOKKEEPING = frozenset({
     *_BUILDERS, "__annotate_func__", "__check_init__", "__del__", "__delattr__", "__eq__",
@@ -252,7 +253,7 @@ class _Walk:
         attributes = {name: getattr(value, name, None) for name in _slots(kind)}
         attributes |= getattr(value, "__dict__", {})
         self._unread.append((attributes, True))
-        if isinstance(value, eqx.Module) or hasattr(kind, "__array__"):
+        if is_a_value or hasattr(kind, "__array__"):
             self._named.update(attributes)
         if is_a_value and not attributes and not isinstance(value, tuple | eqx.Module):
             self._identify(value, "")  # its state is out of sight
@@ -266,8 +267,17 @@ class _Walk:
         elif self._portable and hasattr(value, "identified_by"):
             self._todo.append(value.identified_by())
         else:
-            self._identify(value, str(getattr(value, "__name__", "")))
+            name = str(getattr(value, "__name__", ""))
+            self.tokens.append(name if self._portable else _itself_or_its_id(value))
             self._todo += _wrapped_in(value, self._portable)
+
+
+def _itself_or_its_id(value: PyTree) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return type(value), value
 
 
 def _wrapped_in(value: PyTree, portable: bool) -> list[object]:
@@ -282,6 +292,3 @@ def _wrapped_in(value: PyTree, portable: bool) -> list[object]:
     names = ("value", "fget", "func", "jvp", "fwd", "bwd", *["__wrapped__"] * is_traced_through)
     is_wrapper = callable(value) or type(value).__module__.startswith(_WRAPPING)
     return [getattr(value, name) for name in names if is_wrapper and hasattr(value, name)]
-
-
-_WRAPPING = ("builtins", "functools", "jaxenkf.")

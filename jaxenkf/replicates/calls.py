@@ -103,6 +103,7 @@ def split(arguments: tuple[PyTree, ...]) -> tuple[Template, list[AnyArray]]:
     leaves, structure = jax.tree.flatten(arguments)
     numbers = tuple([isinstance(x, (int, float)) and type(x) is not bool for x in leaves])
     form, arrays, fixed, marks = _form_of(structure, numbers), [], [], []
+    objects = [*form.watched]  # in one fingerprint, since one's code may read another's attributes
     for start, list_shape, is_foreign in form.places:
         leaf = leaves[start]
         if list_shape:
@@ -110,14 +111,18 @@ def split(arguments: tuple[PyTree, ...]) -> tuple[Template, list[AnyArray]]:
             leaf = leaf.reshape(list_shape)
         elif isinstance(leaf, float) and not is_foreign and leaf not in (0.0, 1.0):
             leaf = np.asarray(leaf, float)
-        if type(leaf) in ATOMS or not isinstance(leaf, _ARRAYS):
+        if type(leaf) in ATOMS:
             fixed.append(leaf)
-            marks.append((type(leaf), leaf) if type(leaf) in ATOMS else Fingerprint(leaf))
-        else:
+            marks.append((type(leaf), leaf))
+        elif isinstance(leaf, _ARRAYS):
             arrays.append(leaf)
             fixed.append(None)
             marks.append((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, True)))
-    key = form, tuple(marks), form.watched and Fingerprint(form.watched)
+        else:
+            fixed.append(leaf)
+            marks.append(None)
+            objects.append(leaf)
+    key = form, tuple(marks), Fingerprint(objects) if objects else None
     return Template(key, structure, numbers, fixed), arrays
 
 

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, Sharding
 from jax.stages import Compiled, Lowered
@@ -151,6 +152,14 @@ def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
 _inside_jit = jax.jit(Recipe.__call__, static_argnums=0)
 
 
+def _in_short(array: AnyArray) -> AnyArray:
+    """A NumPy array that only repeats itself would be written into the user's program in full."""
+    if not isinstance(array, np.ndarray) or 0 not in array.strides or array.size < 2:
+        return array
+    own = tuple(slice(None if stride else 1) for stride in array.strides)
+    return jnp.broadcast_to(array[own], array.shape)
+
+
 def _run_on_mesh(key: Hashable, recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> PyTree:
     with jax.set_mesh(mesh), jax.disable_jit(False):
         arrays = meshes.placed(arrays, mesh)
@@ -160,6 +169,7 @@ def _run_on_mesh(key: Hashable, recipe: Recipe, arrays: list[AnyArray], mesh: Me
 
 def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
     if traces.under_transformation():
+        arrays = [_in_short(array) for array in arrays]
         return meshes.in_any_context(functools.partial(_inside_jit, recipe), arrays)
     home = _home(jax.default_device.value)
     away = [x for x in arrays if getattr(x, "sharding", home) != home] if home else []

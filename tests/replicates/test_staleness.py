@@ -70,6 +70,32 @@ def test_a_module_that_reads_a_changed_global_gives_its_new_result(monkeypatch):
             close(call(apply, ReadsAGlobal(), np.zeros(1)), rate)
 
 
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    rate: float
+
+
+class Configured(eqx.Module):
+    leaf: object
+    fixed: object = eqx.field(static=True)
+
+    def __call__(self, t, x):
+        return self.leaf.rate * self.fixed.rate + x
+
+
+def test_a_module_that_holds_other_objects_follows_them():
+    def value(leaf, fixed):
+        return run_once(Configured.__call__, Configured(leaf, fixed), 0, np.zeros(()))
+
+    close([value(Frozen(rate), Frozen(3.0)) for rate in (1.0, 5.0)], [3, 15])
+    leaf, fixed = Growth(), Growth()
+    close(value(leaf, fixed), 1)
+    leaf.rate = 2.0
+    close(value(leaf, fixed), 2)
+    fixed.rate = 7.0
+    close(value(leaf, fixed), 14)
+
+
 def test_a_fixed_array_that_is_changed_in_place_is_read_again():
     positions = np.arange(300.0)
     taper = jk.GaspariCohn(2.0, positions, positions)
