@@ -123,9 +123,6 @@ def multiplicities(groups: int) -> Float[np.ndarray, "resamples groups"]:
     return np.random.RandomState(0).multinomial(groups - 1, [1 / groups] * groups, _RESAMPLES) * 1.0
 
 
-_multiplicities = multiplicities
-
-
 def _scaled(values: np.ndarray, in_logarithms: bool) -> tuple[np.ndarray, float]:
     """Values of at most 1, and the logarithm of their scale, so that nothing overflows."""
     top = float(values.max())

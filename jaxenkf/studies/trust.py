@@ -101,6 +101,3 @@ def bent(rates: Mapping[str, Rate | None]) -> Iterator[str]:
 
 def listed(values: np.ndarray) -> str:
     return ", ".join(f"{value:g}" for value in values)
-
-
-_listed = listed

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
 
 @pytest.mark.parametrize("job", [jobs.study, jobs.twin])
 @pytest.mark.slow_except("study")
+@pytest.mark.tuned
 def test_a_replicate_is_the_same_whatever_the_count_and_the_chunks(job):
     whole = job(replicates=75)
     for chunk_size in (1, 7, 64):
@@ -52,6 +53,7 @@ def test_two_processes(tmp_path):
 
 @pytest.mark.parametrize("devices", ["1", "2"])
 @pytest.mark.slow_except("1")
+@pytest.mark.tuned
 def test_batched_lapack_calls_do_not_deadlock(devices):
     assert finish(start("-m", jobs.__name__, "lapack", JAX_NUM_CPU_DEVICES=devices))[0] == "True\n"
 

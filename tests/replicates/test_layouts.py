@@ -13,9 +13,10 @@ from jaxenkf.numerics.lanes.known import strangers
 from jaxenkf.replicates import runner
 from jaxenkf.replicates.footprint import group_limit
 
-from ..support import jobs, sharded
+from ..support import jobs
 from ..support.common import KEY, close, identity
 from ..support.processes import finish, start
+from . import sharded
 
 pytestmark = [pytest.mark.portable, pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")]
 
@@ -38,9 +39,10 @@ STEPS = {
 }
 
 
-@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(
+    "step", [pytest.param("while_loop", marks=pytest.mark.tuned), "poisson", "gmres", "diffrax"]
+)
 @pytest.mark.slow_except("while_loop")
-@pytest.mark.tuned
 def test_a_replicate_of_a_model_with_a_loop_is_the_single_run(step):
     prior = jk.Gaussian(np.zeros(4), 4.0)
     model = jk.Model(jk.Transition(STEPS[step], 0.5), jk.Samples(identity, 1.0), prior)

@@ -10,9 +10,9 @@ from jax.sharding import AxisType
 
 from jaxenkf.numerics.draws import draws_from
 
-from ..support import sharded
 from ..support.common import KEY, close
 from ..support.processes import finish, start
+from . import sharded
 
 pytestmark = pytest.mark.portable
 
@@ -55,6 +55,7 @@ def test_two_processes_share_one_run_and_refuse_different_replicates():
     finally:
         for process in processes:
             process.kill()
+            process.communicate()
 
 
 @pytest.mark.slow

@@ -8,9 +8,10 @@ import pytest
 
 import jaxenkf as jk
 
-from ..support import jobs, stored
+from ..support import jobs
 from ..support.common import close, same_trees
 from ..support.processes import ROOT
+from . import stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
 

@@ -13,9 +13,13 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxenkf as jk
 from jaxenkf.replicates import compilation
 
-from .common import KEY, close, ring, static_model
-
+# Nothing here may touch a device before the processes have met, as `support.common` does.
+KEY = np.zeros(2, np.uint32)
 SIZE, MEMBERS, STRIDE = 2**13, 16, 2**7
+
+
+def close(actual, expected, atol=1e-11):
+    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=atol, equal_nan=False)
 
 
 def _drift(t, x):
@@ -26,10 +30,11 @@ def _every(t, x):
     return x[::STRIDE]
 
 
+TAPER = jk.GaspariCohn(200.0, np.arange(SIZE), np.arange(0, SIZE, STRIDE), SIZE)
 FILTERS = {
     "etkf": jk.EnKF(MEMBERS, jk.ETKF(), inflation=1.02),
     "classical": jk.classical(MEMBERS),
-    "letkf": jk.EnKF(MEMBERS, jk.ETKF(), localization=ring(200.0, SIZE, STRIDE)),
+    "letkf": jk.EnKF(MEMBERS, jk.ETKF(), localization=TAPER),
 }
 GAUSSIAN = jk.Gaussian(np.zeros(SIZE), 1.5)
 
@@ -106,7 +111,8 @@ def two_processes(port, rank):
 
 def _mean(value, **options):
     """Of members −1, 0 and 1 after seeing `value` with unit noise: half of that."""
-    model, filter = static_model([[-1], [0], [1]]), jk.EnKF(3, jk.ETKF())
+    model = jk.Model(jk.SDE(_drift), jk.Samples(_every, 1.0), jk.Ensemble([[-1.0], [0], [1]]))
+    filter = jk.EnKF(3, jk.ETKF())
     record = jnp.stack([value, jnp.nan * jax.lax.stop_gradient(value)])
     return jk.assimilate(model, filter, [0, 1], record, key=KEY, **options).mean[..., -1, :]
 

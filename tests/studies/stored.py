@@ -2,8 +2,8 @@
 
 import jaxenkf as jk
 
-from . import jobs
-from .common import KEY
+from ..support import jobs
+from ..support.common import KEY
 
 _MODEL, _FILTER = jk.systems.ornstein_uhlenbeck(), jk.classical(4)
 _OPTIONS, _TIMES = {"replicates": 4, "key": KEY}, [0, 0.25, 0.5]
