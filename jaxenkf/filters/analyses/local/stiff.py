@@ -1,11 +1,11 @@
 """The LETKF of the variables whose observations are too precise for a series."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ....numerics.lanes.rare import rarely
-from ....numerics.lanes.replay import vmap_small
 from ....numerics.roots import safe_sqrt
 from ...localization.blocks.tiles import Blocked, Blocks, Tile
 from ..evidence import Evidence
@@ -37,7 +37,7 @@ def stable_increments(
 
         def solve() -> Array:
             stacks = _stacks(block, rows, is_differentiated)
-            stable = vmap_small(one)(anomalies[number], stacks)
+            stable = jax.vmap(one, -1, -1)(anomalies[number], stacks)
             return jnp.where(stiff[number][None], stable, usual)
 
         return solve() if len(stiff) == 1 else rarely(jnp.any(stiff[number]), solve, usual)
