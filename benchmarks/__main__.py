@@ -16,16 +16,19 @@ from .measuring import machine
 _HELPERS = {"__main__", "measuring", "numpy_study"}
 NAMES = sorted({module.name for module in pkgutil.iter_modules([Path(__file__).parent])} - _HELPERS)
 
+# `device` is what to run on a GPU or a TPU: one large run, and many small ones.
+GROUPS = {"all": NAMES, "device": ["letkf", "localization", "study"]}
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="+", choices=[*NAMES, "all"])
+    parser.add_argument("names", nargs="+", choices=[*NAMES, *GROUPS])
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"), metavar="DIR")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jk.StudyWarning)
-    for name in NAMES if "all" in options.names else options.names:
+    for name in dict.fromkeys(x for given in options.names for x in GROUPS.get(given, [given])):
         module = importlib.import_module(f"benchmarks.{name}")
         text = as_text([f"{name}. {module.__doc__} {machine()}", *module.run(options.out)])
         print(text, end="\n\n\n", flush=True)

@@ -73,7 +73,7 @@ def _beside_numpy() -> Table:
     for members in (20, 40):
         for spread in (0.3, 1.0, 3.0):
             work = Analysis(members, GRID, quarter, spread)
-            ours, theirs = timed_in_turn([work.ours, work.with_numpy], [8, 1], rounds=3)
+            ours, theirs = timed_in_turn([work.ours, work.with_numpy], [8, 1], rounds=2)
             gap = np.abs(ours.result - theirs.result).max() / spread
             rows.append([
                 str(members), f"{spread:g}",

@@ -65,7 +65,7 @@ def measure(size: int, moving: bool) -> Times:
 def run(folder: Path) -> Report:
     rows = []
     for size in (10**4, 10**5, 10**6):
-        for moving in (False, True):
+        for moving in (False, True) if size > 10**4 else (False,):
             times, peak = in_fresh_process(measure, size, moving)
             rows.append([
                 f"{size:,}", "new each row" if moving else "fixed", f"{times.row:.3g}",

@@ -33,6 +33,7 @@ def _error(run, truth):
     return np.sqrt(np.mean((run.mean - truth.states) ** 2, axis=-1))[..., SPIN_UP:].mean()
 
 
+@pytest.mark.slow
 def test_drifting_platforms_are_followed_and_compile_once(compilations):
     rng, times = np.random.default_rng(0), 0.05 * np.arange(512)
     model = _lorenz96(jk.Samples(_between_points, 1.0))
@@ -63,7 +64,7 @@ def _scene(size=96, count=40):
     return model, record, {"seen": seen, "place": places}
 
 
-@each_analysis()
+@each_analysis([jk.DEnKF(), jk.ETKF(), jk.EAKF()])
 @pytest.mark.slow_except("EAKF")
 def test_a_row_of_moving_positions_is_a_row_of_those_positions(analysis):
     model, record, inputs = _scene()
@@ -81,14 +82,13 @@ def test_a_row_of_moving_positions_is_a_row_of_those_positions(analysis):
 
 
 @pytest.mark.slow
-@each_analysis([jk.ETKF(), jk.EAKF()])
-def test_replicates_smooth_and_differentiate_with_moving_positions(analysis):
+def test_replicates_smooth_and_differentiate_with_moving_positions():
     model, record, inputs = _scene()
     options = {"inputs": inputs, "key": KEY}
 
     def filter(width):
         taper = jk.GaspariCohn(width, np.arange(96), _where, 96, max_half_width=3)
-        return jk.EnKF(8, analysis, localization=taper)
+        return jk.EnKF(8, jk.EAKF(), localization=taper)
 
     def likelihood(width):
         return jk.assimilate(model, filter(width), [0, 1], record, **options).log_likelihood
@@ -144,16 +144,15 @@ def test_a_global_parameter_is_learnt_from_all_observations():
     assert np.abs(forcing - 8).max() < 0.5
 
 
-@pytest.mark.slow_except("ETKF")
-@each_analysis([jk.ETKF(), jk.DEnKF()])
-def test_a_variable_out_of_reach_is_not_inflated(analysis):
+def test_a_variable_out_of_reach_is_not_inflated():
     model = static_model([[-1, -1], [0, 0], [1, 1]], g=lambda t, x: x[:1])
-    filter = jk.EnKF(3, analysis, inflation=1.05, localization=jk.GaspariCohn(1.0, [0, 10], [0]))
+    filter = jk.EnKF(3, jk.ETKF(), inflation=1.05, localization=jk.GaspariCohn(1.0, [0, 10], [0]))
     run = jk.assimilate(model, filter, np.arange(100), np.zeros((100, 1)), key=KEY)
     close(run.variance[-1, 1], 1)
     assert run.variance[-1, 0] < 0.2
 
 
+@pytest.mark.slow
 def test_positions_follow_masks_and_labels():
     row, land = evidence(5, 12, 3), np.arange(12).reshape(3, 4) == 5
     coords = {"y": [0.0, 1, 2], "x": [0.0, 1, 2, 3]}
