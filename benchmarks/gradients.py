@@ -34,10 +34,13 @@ def _costs(filter: jk.EnKF) -> list[str]:
     arguments = MODEL, filter, objective.intervals.end, objective.record
     forward = timed(lambda: jk.assimilate(*arguments, key=KEY), 5).seconds
     gradient, first, _ = timed(lambda: objective.value_and_grad(objective.initial), 5)
+    own = jax.jit(lambda offsets, key: objective.value_and_grad(offsets, key))
+    inside = timed(lambda: own(objective.initial, KEY), 5).seconds
     return [
         f"{1e3 * forward:.0f}",
         f"{1e3 * gradient:.0f}",
         f"{gradient / forward:.1f}",
+        f"{1e3 * inside:.0f}",
         f"{first:.1f}",
     ]
 
@@ -50,7 +53,8 @@ def _working_memory(rows: int) -> list[str]:
 
 
 def run(folder: Path) -> Report:
-    header = ["Lorenz-96, 1,000 cycles", "assimilate, ms", "gradient, ms", "ratio", "compile, s"]
+    header = ["Lorenz-96, 1,000 cycles", "assimilate, ms", "gradient, ms", "ratio"]
+    header += ["in your own jit, ms", "compile, s"]
     memory = [_working_memory(rows) for rows in (1000, 10_000, 100_000)]
     return [
         Table(header, [[name, *_costs(filter)] for name, filter in FILTERS.items()]),

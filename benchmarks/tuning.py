@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -15,67 +16,82 @@ from .measuring import clocked
 KEY, FRESH = jax.random.key(0), jax.random.key(1)
 TIMES, BURN_IN = 0.05 * np.arange(1000), 10.0
 INFLATIONS, WIDTHS = (1.0, 1.01, 1.02, 1.03, 1.05, 1.08, 1.15, 1.3), (1.5, 3, 4, 6, 8, 10, 12, 15)
+STARTS = (1.1, 2.5), (1.3, 1.5), (1.0, 14), (1.05, 18)
+HALF_OBSERVED = jk.systems.lorenz96(stride=2)
+SCORES = ["median RMSE", "mean RMSE", "lost"]
 
 
-def _filter(stride: int, inflation: float, width: float) -> jk.EnKF:
+def local_filter(inflation: jk.Inflation | float, width: float, stride: int = 2) -> jk.EnKF:
     places = np.arange(40)
     taper = jk.GaspariCohn(float(width), places, places[::stride], 40, max_half_width=20)
-    return jk.EnKF(10, jk.DEnKF(), inflation=np.asarray(inflation), localization=taper)
+    factor = inflation if isinstance(inflation, jk.Inflation) else np.asarray(inflation)
+    return jk.EnKF(10, jk.DEnKF(), inflation=factor, localization=taper)
 
 
-def _rmse(model: jk.Model, filter: jk.EnKF, replicates: int, key: jax.Array) -> np.ndarray:
-    twin = jk.twin_experiment(model, filter, TIMES, replicates=replicates, key=key, burn_in=BURN_IN)
+def rmse(
+    model: jk.Model,
+    filter: jk.EnKF,
+    replicates: int,
+    key: jax.Array = FRESH,
+    truth: jk.Model | None = None,
+) -> np.ndarray:
+    twin = jk.twin_experiment(
+        model, filter, TIMES, replicates=replicates, key=key, burn_in=BURN_IN, truth=truth or model
+    )
     return np.where(twin.ok, twin.rmse, np.inf)
 
 
-def _lorenz96(stride: int, start: tuple[float, float], records: int) -> list[list[str]]:
-    """Both searches get the same records, and the grid gets their truths too."""
-    model = jk.systems.lorenz96(stride=stride)
-    observations = jk.simulate(model, TIMES, key=KEY, replicates=records).observations
+def cells(scores: np.ndarray) -> list[str]:
+    """The columns `SCORES`. A run is lost if its RMSE is over twice the median."""
+    median, count = np.median(scores), len(scores)
+    mean = plus_minus(scores.mean(), scores.std(ddof=1) / count**0.5)
+    return [f"{median:.3f}", mean, f"{np.sum(scores > 2 * median)} of {count}"]
 
-    def by_gradient() -> jk.EnKF:
-        return jk.tune(
-            model, _filter(stride, *start), TIMES, observations, key=KEY,
-            where=lambda model, filter: (filter.inflation, filter.localization.half_width),
-        ).filter  # fmt: skip
+
+def _both(model: jk.Model, filter: jk.EnKF) -> tuple:
+    return filter.inflation, filter.localization.half_width
+
+
+def _lorenz96() -> Table:
+    """Both searches get the same record, and the grid gets its truth too."""
+    record = jk.simulate(HALF_OBSERVED, TIMES, key=KEY).observations
+
+    def by_gradient(start: tuple[float, float]) -> jk.EnKF:
+        return jk.tune(HALF_OBSERVED, local_filter(*start), TIMES, record, where=_both, key=KEY).filter
 
     def by_grid() -> jk.EnKF:
-        filters = [_filter(stride, *point) for point in itertools.product(INFLATIONS, WIDTHS)]
-        return min(filters, key=lambda filter: _rmse(model, filter, records, KEY).mean())
+        filters = itertools.starmap(local_filter, itertools.product(INFLATIONS, WIDTHS))
+        return min(filters, key=lambda filter: rmse(HALF_OBSERVED, filter, 1, KEY)[0])
 
-    rows = []
-    for name, search in (("tune", by_gradient), ("8 × 8 grid", by_grid)):
+    def row(name: str, search: Callable[[], jk.EnKF]) -> list[str]:
         seconds, filter = clocked(search)
-        scores = _rmse(model, filter, 128, FRESH)
-        rows.append([
-            f"{40 // stride}", f"{records}", name, f"{filter.inflation:.3f}",
-            f"{filter.localization.half_width:.1f}", f"{np.median(scores):.3f}",
-            plus_minus(scores.mean(), scores.std(ddof=1) / 128**0.5),
-            f"{np.sum(scores > 2 * np.median(scores))}", f"{seconds:.0f}",
-        ])  # fmt: skip
-    return rows
+        found = f"{filter.inflation:.3f}", f"{filter.localization.half_width:.1f}"
+        return [name, *found, *cells(rmse(HALF_OBSERVED, filter, 128)), f"{seconds:.0f}"]
+
+    rows = [row(f"tune from {x}", functools.partial(by_gradient, x)) for x in STARTS]
+    header = ["Lorenz-96, half observed", "inflation", "half-width", *SCORES, "s"]
+    return Table(header, [*rows, row("8 × 8 grid", by_grid)])
 
 
 def _nile() -> Table:
-    import statsmodels.api as sm
+    from tests.support import nile
 
-    data, rows = sm.datasets.nile.load_pandas().data, []
-    exact = sm.tsa.UnobservedComponents(data.volume.to_numpy(), "llevel")
-    exact.initialize_known(np.array([1000.0]), np.array([[1e5]]))
-    exact.loglikelihood_burn = 0
-    for walk, noise in itertools.product((145.68, 14568.0), (1511.5, 151150.0)):
-        observation, prior = jk.Samples(jk.Linear([[1]]), noise), jk.Gaussian([1000], 1e5)
-        model = jk.Model(jk.SDE(jk.Linear([[0]]), walk), observation, prior)
+    (best, stderr, height), rows = nile.maximum(nile.FLOW), []
+
+    def pair(values: list[float]) -> str:
+        return ", ".join(f"{value:.5g}" for value in values)
+
+    for start in (best * list(itertools.product((1e-4, 1e4), repeat=2))).tolist():
         tune = functools.partial(
-            jk.tune, model, jk.EnKF(1000, jk.ETKF()), data.year, data.volume, key=KEY,
-            where=lambda model, filter: (model.observation.cov, model.dynamics.cov),
+            jk.tune, nile.model(*start), jk.EnKF(2000, jk.ETKF()), nile.YEARS, nile.FLOW,
+            where=nile.variances, key=KEY,
         )  # fmt: skip
         seconds, fit = clocked(tune)
-        found = fit.model.observation.cov, fit.model.dynamics.cov
-        gap = exact.loglike([15115.0, 1456.8]) - exact.loglike(list(found))
-        cells = f"{walk:g}, {noise:g}", f"{found[1]:.0f}, {found[0]:.0f}"
-        rows.append([*cells, f"{gap:.3f}", f"{seconds:.1f}"])
-    return Table(["Nile: start", "fit", "exact log-likelihood below its maximum", "s"], rows)
+        found = nile.variances(fit.model)
+        gap = height - nile.exact(nile.FLOW, *found).llf
+        rows.append([*map(pair, (start, found, fit.stderr.values())), f"{gap:.3f}", f"{seconds:.1f}"])
+    header = ["Nile: start", "fit", "standard errors", "exact log-likelihood below its maximum", "s"]
+    return Table(header, [*rows, ["statsmodels", pair(best), pair(stderr), "0", ""]])
 
 
 def _drift() -> str:
@@ -83,7 +99,7 @@ def _drift() -> str:
     truth, start = (jk.systems.double_well(depth, observation_cov=0.02) for depth in (2.0, 0.5))
     for record in jk.simulate(truth, times, key=FRESH, replicates=8).observations:
         fit = jk.tune(
-            start, jk.mixed(32).limit(), times, record, key=KEY, steps=50,
+            start, jk.mixed(32).limit(), times, record, key=KEY,
             where=lambda model, filter: model.dynamics.drift.depth,
         )  # fmt: skip
         depths.append(fit.model.dynamics.drift.depth)
@@ -94,7 +110,4 @@ def _drift() -> str:
 
 
 def run(folder: Path) -> Report:
-    header = ["observed", "records", "search", "inflation", "half-width"]
-    header += ["median RMSE", "mean RMSE", "lost of 128", "s"]
-    cases = (1, (1.3, 1.5), 1), (2, (1.1, 2.5), 1), (2, (1.1, 2.5), 8)
-    return [Table(header, [row for case in cases for row in _lorenz96(*case)]), _nile(), _drift()]
+    return [_lorenz96(), _nile(), _drift()]

@@ -4,6 +4,7 @@ A filter that loses the truth now and then pays dearly each time, and no gradien
 On Lorenz-63 with three members, gradients alone stop at a third of the inflation that is needed.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,10 @@ from ..selection import Leaf
 from .ending import Ending, unfinished
 from .surface import Point, Position, Surface, Trail
 
-_RUNS, _CLEAR_WINS = 8, 6
+Runs = Float[np.ndarray, " runs"]
+
+_RUNS, _CLEAR = 8, 6
+_FURTHER = 3, 9, 27  # steps
 _MOST_MOVES = 24
 _MOST_SINGLY = 8  # with more numbers than this, only the filter's leaves move, each as a whole
 _FILTERS_STEP, _MODELS_STEP = 0.35, 0.1
@@ -51,23 +55,62 @@ def _moves(surface: Surface, position: Position) -> Iterator[Move]:
         yield from (Move(sign * step, sign * safer) for sign in (1, -1))
 
 
-def _losses(surface: Surface, position: Position, poll: int) -> Float[np.ndarray, " runs"]:
-    objective, offsets = surface.objective, surface.offsets(position)
-    trials = (objective.trial().renewed(poll).renewed(run) for run in range(_RUNS))
-    losses = np.array([objective.value(offsets, trial) for trial in trials], float)
-    return np.where(np.isfinite(losses), losses, _BROKEN)
+class Poll:
+    """The loss around a point, over runs whose noise is the same for all its neighbours."""
+
+    def __init__(self, surface: Surface, point: Point, number: int, taken: list[Move]) -> None:
+        self._surface, self._position, self._grain = surface, point.position, surface.grain(point)
+        self._trials = [surface.objective.trial().renewed(number).renewed(i) for i in range(_RUNS)]
+        self._here = self._losses(point.position)
+        # No safe move is undone, since what made it worth taking may be too rare to show again.
+        self._changes = [
+            (move, self._change(move.step))
+            for move in _moves(surface, point.position)
+            if not any(earlier.safety > 0 > earlier.step @ move.step for earlier in taken)
+        ]
+
+    def _losses(self, position: Position) -> Runs:
+        objective, offsets = self._surface.objective, self._surface.offsets(position)
+        losses = np.array([objective.value(offsets, trial) for trial in self._trials], float)
+        return np.where(np.isfinite(losses), losses, _BROKEN)
+
+    def _change(self, step: Position) -> Runs:
+        return self._losses(self._position + step) - self._here
+
+    def _gains(self, changes: Runs, *, clearly: bool) -> bool:
+        return changes.mean() < -self._grain and (not clearly or np.sum(changes < 0) >= _CLEAR)
+
+    def near(self) -> Move | None:
+        """A lower mean is enough for a safe move. Any other must also win most runs."""
+        gains = [(move, x) for move, x in self._changes if self._gains(x, clearly=move.safety <= 0)]
+        return min(gains, key=lambda pair: pair[1].mean())[0] if gains else None
+
+    def far(self) -> Move | None:
+        """A filter that is lost is about as lost nearby, so look further for safety."""
+        for move, changes in (pair for pair in self._changes if pair[0].safety > 0):
+            for length in _FURTHER:
+                if (changes > 0).all():
+                    break
+                if self._gains(changes := self._change(length * move.step), clearly=True):
+                    return Move(length * move.step, 0)  # which may be partly undone
+        return None
+
+    def margin(self) -> Position:
+        """Half a safe move in each leaf whose loss rises faster the other way."""
+        steps = [
+            safe.step / 2
+            for (safe, gentle), (risky, steep) in itertools.permutations(self._changes, 2)
+            if safe.safety > 0 > safe.step @ risky.step and steep.mean() > gentle.mean()
+        ]
+        return sum(steps, np.zeros_like(self._position))
 
 
-def _best_move(surface: Surface, point: Point, poll: int, taken: list[Move]) -> Move | None:
-    """A lower mean is enough for a safe move. Any other must also win most runs."""
-    here, best, least = _losses(surface, point.position, poll), None, -surface.grain(point)
-    for move in _moves(surface, point.position):
-        if any(earlier.safety > 0 > earlier.step @ move.step for earlier in taken):
-            continue  # what made that move worth taking may be too rare to show again
-        changes = _losses(surface, point.position + move.step, poll) - here
-        if changes.mean() < least and (move.safety > 0 or np.sum(changes < 0) >= _CLEAR_WINS):
-            best, least = move, changes.mean()
-    return best
+def _moved(surface: Surface, trail: Trail, ending: Ending, step: Position) -> Ending:
+    point = surface.at(ending.point.position + step, surface.objective.trial().unstressed())
+    if not np.isfinite(point.loss):
+        return ending._replace(shortfall=unfinished("the filter breaks down close to it"))
+    trail.add(point)
+    return ending._replace(point=point, step=len(trail) - 1)
 
 
 def compass(surface: Surface, trail: Trail, ending: Ending) -> Ending:
@@ -75,14 +118,13 @@ def compass(surface: Surface, trail: Trail, ending: Ending) -> Ending:
     if next(_directions(surface), None) is None:
         return ending
     taken: list[Move] = []
-    while move := _best_move(surface, ending.point, len(trail), taken):
-        if len(taken) == _MOST_MOVES:
-            return ending._replace(shortfall=unfinished("points close to it have a lower loss"))
-        position = ending.point.position + move.step / (2 if move.safety < 0 else 1)
-        point = surface.at(position, surface.objective.trial().unstressed())
-        if not np.isfinite(point.loss):
-            return ending._replace(shortfall=unfinished("the filter breaks down close to it"))
-        trail.add(point)
+    for _ in range(_MOST_MOVES):
+        poll, before = Poll(surface, ending.point, len(trail), taken), ending
+        if (move := poll.near() or poll.far()) is None:
+            margin = poll.margin()
+            return _moved(surface, trail, ending, margin) if margin.any() else ending
+        ending = _moved(surface, trail, ending, move.step / (2 if move.safety < 0 else 1))
+        if ending.point is before.point:
+            return ending
         taken.append(move)
-        ending = ending._replace(point=point, step=len(trail) - 1)
-    return ending
+    return ending._replace(shortfall=unfinished("points close to it have a lower loss"))
