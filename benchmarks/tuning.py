@@ -57,7 +57,9 @@ def _lorenz96() -> Table:
     record = jk.simulate(HALF_OBSERVED, TIMES, key=KEY).observations
 
     def by_gradient(start: tuple[float, float]) -> jk.EnKF:
-        return jk.tune(HALF_OBSERVED, local_filter(*start), TIMES, record, where=_both, key=KEY).filter
+        return jk.tune(
+            HALF_OBSERVED, local_filter(*start), TIMES, record, where=_both, key=KEY
+        ).filter
 
     def by_grid() -> jk.EnKF:
         filters = itertools.starmap(local_filter, itertools.product(INFLATIONS, WIDTHS))
@@ -89,8 +91,16 @@ def _nile() -> Table:
         seconds, fit = clocked(tune)
         found = nile.variances(fit.model)
         gap = height - nile.exact(nile.FLOW, *found).llf
-        rows.append([*map(pair, (start, found, fit.stderr.values())), f"{gap:.3f}", f"{seconds:.1f}"])
-    header = ["Nile: start", "fit", "standard errors", "exact log-likelihood below its maximum", "s"]
+        rows.append(
+            [*map(pair, (start, found, fit.stderr.values())), f"{gap:.3f}", f"{seconds:.1f}"]
+        )
+    header = [
+        "Nile: start",
+        "fit",
+        "standard errors",
+        "exact log-likelihood below its maximum",
+        "s",
+    ]
     return Table(header, [*rows, ["statsmodels", pair(best), pair(stderr), "0", ""]])
 
 

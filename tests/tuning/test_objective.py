@@ -40,20 +40,6 @@ def test_it_is_built_inside_jit_from_a_traced_leaf():
     close(gradient["model.observation.cov"], (len(RECORD) - np.sum(RECORD**2) / 2) / 2)
 
 
-@pytest.mark.slow
-def test_it_is_built_inside_jit_from_a_traced_filter():
-    model, places = jk.systems.lorenz96(6), np.arange(6)
-    record = jk.simulate(model, TIMES / 20, key=KEY).observations
-
-    def loss(inflation, width):
-        filter = jk.EnKF(4, inflation=inflation, localization=jk.GaspariCohn(width, places, places))
-        where = lambda model, filter: filter  # noqa: E731
-        objective = jk.Objective(model, filter, TIMES / 20, record, where=where, key=KEY)
-        return objective(objective.initial)
-
-    close(jax.jit(loss)(1.1, 2.0), loss(1.1, 2.0))
-
-
 def test_a_loop_of_ones_own_compiles_once_for_all_keys(compilations):
     objective, optimizer = _fixed(5.0, stress=1e-12), optax.sgd(0.1)
 

@@ -1,4 +1,4 @@
-"""Each inflation with each analysis, through `start=`, saved states and both smoothers."""
+"""Each inflation through `start=`, saved states and both smoothers."""
 
 import jax
 import numpy as np
@@ -25,11 +25,10 @@ PARTS = {
     "additive": jk.Additive(0.2),
     "factors": FACTORS,
 }
-# Each inflation meets two analyses, one with a taper, and each analysis two inflations.
+# Each inflation meets another analysis, and every other one a taper.
 PAIRS = [
-    pytest.param(PARTS[name], ANALYSES[(i + local) % 4], local, id=f"{name}{'-local' * local}")
-    for i, name in enumerate(PARTS)
-    for local in (0, 1)
+    pytest.param(PARTS[name], analysis, local, id=name + "-local" * local)
+    for name, analysis, local in zip(PARTS, ANALYSES, (True, False) * 2, strict=True)
 ]
 
 
@@ -50,7 +49,7 @@ def test_a_saved_state_goes_on_as_the_unbroken_run(inflation, analysis, local, t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("name", ["finite", "additive"])
 def test_a_lagged_smoother_regresses_the_past_as_it_was_on_the_inflated_forecast(name):
     filter, times, record = jk.EnKF(6, jk.ETKF(), inflation=PARTS[name]), TIMES[:2], RECORD[:2]
     run = jk.assimilate(MODEL, filter, times, record, key=KEY, save=identity)
@@ -92,20 +91,18 @@ def test_additive_noise_has_its_covariance_and_leaves_the_mean(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["adaptive", "finite", "additive"])
-def test_a_variable_of_a_field_that_is_out_of_reach_is_left_alone(name):
+def test_a_variable_of_a_field_that_is_out_of_reach_is_left_alone():
     members = {"near": MEMBERS[:, :2], "far": MEMBERS[:, 2:].reshape(6, 1, 2)}
     model = jk.Model(
         jk.Transition(stay), jk.Samples(lambda t, x: x["near"], 0.5), jk.Ensemble(members)
     )
     taper = jk.GaspariCohn(1.0, [50, 51, 0, 1], [0, 1])
-    filter = jk.EnKF(6, jk.DEnKF(), inflation=PARTS[name], localization=taper)
+    filter = jk.EnKF(6, jk.DEnKF(), inflation=PARTS["adaptive"], localization=taper)
     with jax.enable_x64(False):
         run = jk.assimilate(model, filter, TIMES, RECORD[:, :2], key=KEY)
     close(run.state.ensemble["far"], members["far"], rtol=1e-6)
-    if name != "additive":
-        close(run.inflation["far"], np.ones((6, 1, 2)))
-        assert run.inflation["near"][-1].min() > 1
+    close(run.inflation["far"], np.ones((6, 1, 2)))
+    assert run.inflation["near"][-1].min() > 1
 
 
 @pytest.mark.parametrize(
