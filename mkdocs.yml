@@ -24,6 +24,7 @@ nav:
       - daily-jobs.md
       - filters.md
       - inflation.md
+      - localization.md
       - smoothing.md
       - iterative.md
       - own-loop.md

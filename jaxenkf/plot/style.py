@@ -4,7 +4,7 @@ import re
 import textwrap
 import weakref
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, SupportsFloat, TypeAlias
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,8 @@ def _note_text(sentences: dict[str, list[str]], width: int) -> str:
     return "\n".join(textwrap.fill(line, width, max_lines=3, placeholder=" …") for line in lines)
 
 
-def step_label(step: float) -> str:
+def step_label(length: SupportsFloat) -> str:
+    step = float(length)
     count = 1 / step
     return (
         f"h = 1/{count:.0f}" if step < 1 and abs(count - round(count)) < 1e-6 else f"h = {step:g}"

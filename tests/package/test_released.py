@@ -16,6 +16,7 @@ pytestmark = pytest.mark.portable
 FOLDER = ROOT / "tests/data/release-0.1"
 INTERFACE = json.loads((FOLDER / "interface.json").read_text(encoding="utf-8"))
 CHANGED_DEFAULTS = {"tune": {"steps", "optimizer"}}  # it now runs until it has converged
+TUNED = {"replicates", "etkf", "letkf", "twin", "convergence", "gradient"}  # one for each fast path
 ROUNDING = 2e-5  # draws are made in float32, and their last digits vary with the machine code
 
 
@@ -66,8 +67,10 @@ def test_the_commands_keep_their_flags():
         assert set(flags) <= set(released.flags(command))
 
 
-@pytest.mark.parametrize("call", released.CALLS)
-@pytest.mark.tuned
+@pytest.mark.parametrize(
+    "call",
+    [pytest.param(call, marks=[pytest.mark.tuned] * (call in TUNED)) for call in released.CALLS],
+)
 @pytest.mark.slow_except("classical", "letkf", "subclass")
 @pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")  # a few rows cannot settle anything
 def test_the_same_key_gives_the_same_result(call):

@@ -19,7 +19,7 @@ from ...studies.rates.convergence_result import ConvergenceStudy, Kind, On
 from ...studies.saving import Stored
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 Study = TypeVar("Study", bound=Stored)
 Options: TypeAlias = dict[str, object]
@@ -37,7 +37,7 @@ def bounded_constants() -> Constants:
 
 class Finding(NamedTuple):
     report: Report
-    figure: "Figure"
+    figure: "Figure | SubFigure"
 
 
 @dataclasses.dataclass

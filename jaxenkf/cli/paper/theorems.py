@@ -122,8 +122,8 @@ def pitfalls(bench: Bench) -> Finding:
     left.legend(fontsize="small")
     biases = []
     for factor in (4, 16, 64):
-        options = {"steps": STEPS[:3], "reference_step": STEPS[2] / factor} | many
-        study = bench.rates(f"reference-{factor}", classical(MEMBERS), **options)
+        options = {"reference_step": STEPS[2] / factor} | many
+        study = bench.rates(f"reference-{factor}", classical(MEMBERS), steps=STEPS[:3], **options)
         study.plot(right, label=f"reference {factor} times finer")
         biases.append([f"{factor}", study.error().cell(-1)])
     tails = Table(["members", "tail index, (members − d) / 2", "measured"], rows)
