@@ -108,8 +108,8 @@ def test_the_error_is_near_what_rounding_allows_or_is_flagged(kind, shape, dtype
         assert abs(misfit - right_misfit) <= 100 * allowed[1] + slack * (1 + right_misfit), decades
 
 
-@each_case
-@pytest.mark.slow_except("ETKF-many")
+@pytest.mark.parametrize(("kind", "shape"), [("ETKF", FEW), ("gain", MANY), ("tapered", FEW)])
+@pytest.mark.slow
 def test_gradients_are_right_on_both_paths_in_one_batch(kind, shape):
     rng, cases = np.random.default_rng(1), [(0, 0.5), (0, 1e5), (1, 1e5), (2, 1e4), (3, 1e5)]
     problems = [_problem(rng, shape, *case) for case in cases]

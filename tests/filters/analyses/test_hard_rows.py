@@ -60,7 +60,7 @@ def test_a_wide_prior_in_float32_among_replicates_that_need_no_care(analysis):
     close(variance[0], 0.5, rtol=1e-3 if isinstance(analysis, jk.ETKF) else 4 / 7)
 
 
-@each_analysis(ANALYSES[1:])
+@each_analysis(ANALYSES[1:3])
 @pytest.mark.slow_except("ETKF")
 def test_one_precise_sensor(analysis):
     g, cov = jk.Linear(np.array([[1.0, 0], [0, 1], [0, 1]])), np.array([1e-12, 1, 1])

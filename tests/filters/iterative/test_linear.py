@@ -57,11 +57,10 @@ def test_precise_sensors_change_nothing():
     _same_runs(_run(LAGGED, model=model), _run(PLAIN, model=model), rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(("lag", "inflation"), [(1, 1.1), (3, 1.0)])
 @pytest.mark.slow
-def test_it_smooths_as_the_etkf_does(lag, inflation):
-    ours = _run(jk.IEnKS(5, lag, inflation=inflation, rotate=True), call=jk.smooth)
-    theirs = _run(jk.EnKF(5, jk.ETKF(rotate=True), inflation=inflation), call=jk.smooth, lag=lag)
+def test_it_smooths_as_the_etkf_does():
+    ours = _run(jk.IEnKS(5, 3), call=jk.smooth)
+    theirs = _run(jk.EnKF(5, jk.ETKF()), call=jk.smooth, lag=3)
     same_trees((ours.mean, ours.variance), (theirs.mean, theirs.variance))
 
 

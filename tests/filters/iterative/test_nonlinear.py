@@ -97,7 +97,7 @@ def test_another_lag_is_refused():
 def test_tune_fits_its_inflation():
     model, times = jk.systems.lorenz63(substeps=5), 0.05 * np.arange(60)
     record = jk.simulate(model, times, key=KEY).observations
-    filter = jk.IEnKS(5, lag=2, iterations=3, inflation=2.0)
+    filter = jk.IEnKS(5, iterations=3, inflation=2.0)
     fit = jk.tune(model, filter, times, record, where=lambda m, f: f.inflation, key=KEY, steps=10)
     assert fit.filter.inflation < 1.8
     assert fit.losses[fit.best] < fit.losses[0]

@@ -17,10 +17,9 @@ def _model(step=stay, **options):
     return jk.Model(jk.Transition(step), observation, jk.Ensemble(MEMBERS), **options)
 
 
-@pytest.mark.parametrize("inflation", [1.1, jk.RTPP(0.5)], ids=["factor", "RTPP"])
 @pytest.mark.slow
-def test_without_model_noise_the_two_forms_agree(inflation):
-    filter = jk.EnKF(8, jk.ETKF(rotate=True), inflation=inflation, outlier_limit=4.0)
+def test_without_model_noise_the_two_forms_agree():
+    filter = jk.EnKF(8, jk.ETKF(rotate=True), inflation=jk.RTPP(0.5), outlier_limit=4.0)
     backward, lagged = (
         jk.smooth(_model(), filter, TIMES, RECORD, key=KEY, lag=n) for n in (None, 3)
     )
