@@ -20,7 +20,9 @@ GRID = np.indices((SIDE, SIDE), float).reshape(2, -1).T
 class Analysis:
     """Independent members, `spread` noise deviations wide, seen at the variables `seen`."""
 
-    def __init__(self, members: int, places: np.ndarray, seen: np.ndarray, spread: float = 1.0):
+    def __init__(
+        self, members: int, places: np.ndarray, seen: np.ndarray, spread: float = 1.0
+    ) -> None:
         rng = np.random.default_rng(0)
         self.ensemble, self.seen = spread * rng.normal(size=(members, len(places))), seen
         self.values = np.hypot(1, spread) * rng.normal(size=len(seen))

@@ -62,7 +62,9 @@ def _replicate(job: _Job, seed: int) -> float:
 
     analyses = []
 
-    def keep(stats: PyTree, k: int, ko: int | None = None, stage: str = "", E: PyTree = None):
+    def keep(
+        stats: PyTree, k: int, ko: int | None = None, stage: str = "", E: PyTree = None
+    ) -> None:
         if ko is not None and stage in ("", "a"):
             analyses.append((E.mean(axis=0), k))
 

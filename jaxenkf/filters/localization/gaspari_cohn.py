@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -10,7 +9,7 @@ from ...base.checks import as_floats, check_scalar, host_floats
 from ...base.parts import Part, fixed_field, is_traced
 from ...base.types import Numbers, PyTree, UserFunction
 from ...records.containers import array_field, labelled
-from .places import Places, check_space, kept_on_host, read_observations
+from .places import Places, check_space, places_field, read_observations
 
 ROUNDING = 1 + 1e-6  # a half-width at its maximum may have been through float32
 
@@ -38,8 +37,8 @@ class GaspariCohn(Part):
     """
 
     half_width: Numbers = array_field("width")
-    state_positions: PyTree = eqx.field(converter=kept_on_host)
-    observation_positions: Numbers | UserFunction = eqx.field(converter=kept_on_host)
+    state_positions: PyTree = places_field()
+    observation_positions: Numbers | UserFunction = places_field()
     period: Numbers = fixed_field(None)
     max_half_width: Numbers = fixed_field(None)
 

@@ -3,6 +3,7 @@
 import hashlib
 from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -49,10 +50,14 @@ def _lists_as_arrays(value: PyTree) -> PyTree:
     return np.array(value) if is_numbers else value
 
 
-def kept_on_host(value: PyTree) -> PyTree:
+def _kept_on_host(value: PyTree) -> PyTree:
     if isinstance(value, Wrapper) or callable(value):
         return hide_function(value)
     return carried(value) if is_traced(value) else Places(value)
+
+
+def places_field() -> PyTree:
+    return eqx.field(converter=_kept_on_host)
 
 
 def tidied(positions: Float[AnyArray, "n *space"]) -> Positions:

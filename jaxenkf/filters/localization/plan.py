@@ -70,20 +70,24 @@ class Survey:
             space = self.state.shape[1]
             check_space(
                 space,
-                observation_positions=observations and np.shape(self.observations)[1],
+                observation_positions=None
+                if self.observations is None
+                else self.observations.shape[1],
                 half_width=len(request.reach) if isinstance(request.reach, tuple) else None,
                 period=len(request.period) if isinstance(request.period, tuple) else None,
             )
             self._reach = np.broadcast_to(request.reach, space)
             self._period = np.full(space, np.inf)
-            np.divide(request.period, self._reach, self._period, where=np.isfinite(self._reach))
+            np.divide(
+                request.period or np.inf, self._reach, self._period, where=np.isfinite(self._reach)
+            )
             self.can_search = bool(np.isfinite(self.state).any())
 
     def _scaled(self, positions: Positions | None) -> tuple[Int[np.ndarray, " n"], search.Scaled]:
         """Which positions are finite, and these in units of the reach."""
         assert positions is not None
         local = _where(np.isfinite, positions)
-        return local, search.wrapped(positions[local] / self._reach, self._period)
+        return local, search.wrapped(np.asarray(positions[local]) / self._reach, self._period)
 
     @functools.cached_property
     def _blocks(self) -> tuple[search.Groups, search.Boxes]:

@@ -58,7 +58,8 @@ class Taper:
             self._blocked = jnp.take(self._tables.state, self._tables.blocks, axis=2, mode="clip")
         if self._tables and self._tables.corners:
             low, high = self._survey.tables.corners  # pyright: ignore
-            self._runs = self._survey.grid.around(*self._tables.corners, tuple((high - low).max(1)))
+            widest, (low, high) = tuple((high - low).max(1)), self._tables.corners
+            self._runs = self._survey.grid.around(low, high, widest)
         self._moves = callable(localization.observation_positions)
         if not self._moves:
             self._place(self._observation_points())

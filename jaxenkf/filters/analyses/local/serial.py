@@ -38,7 +38,7 @@ def _adjusted(
 ) -> tuple[Columns, Float[Array, " p"]]:
     candidates = grid.candidates(grid.around_points(points[..., : len(values)]), points)
 
-    def take_in(joint: Columns, number: Index) -> tuple[Columns, Scalar]:
+    def take_in(joint: Columns, number: Array) -> tuple[Columns, Scalar]:
         own, here, near = joint[number], points[..., number, None], candidates.of(number[None])
 
         def move(tile: Index, joint: Columns) -> Columns:

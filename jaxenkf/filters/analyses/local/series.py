@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ....base.types import Index, PyTree, Scalar
+from ....base.types import AnyArray, Index, PyTree, Scalar
 from ...localization.blocks.loops import repeat
 
 MOST = 1000.0
@@ -40,11 +40,11 @@ class Ladder(NamedTuple):
         rows: Coefficients, by step, term and function. The last row is zero.
     """
 
-    tops: Float[np.ndarray, " series"]
-    steps: Int[np.ndarray, " series"]
-    heads: Int[np.ndarray, " series"]
-    starts: Int[np.ndarray, " series"]
-    rows: Float[np.ndarray, "rows 2 2"]
+    tops: Float[AnyArray, " series"]
+    steps: Int[AnyArray, " series"]
+    heads: Int[AnyArray, " series"]
+    starts: Int[AnyArray, " series"]
+    rows: Float[AnyArray, "rows 2 2"]
 
 
 def _top(terms: int, tolerance: float) -> float:
@@ -85,7 +85,8 @@ def ladder(tolerance: float, most: float) -> Ladder:
     starts = np.cumsum([0, *map(len, rows[:-1])])
     heads = [_head(x, tolerance / (1 + top)) for x, top in zip(series, tops, strict=True)]
     counts = np.array([steps, heads, starts], np.int32)
-    return Ladder(np.array(tops), *counts, np.concatenate([*rows, np.zeros((1, 2, 2))]))
+    table = np.concatenate([*rows, np.zeros((1, 2, 2))])
+    return Ladder(np.array(tops), counts[0], counts[1], counts[2], table)
 
 
 class Accuracy(NamedTuple):
@@ -108,7 +109,7 @@ def root_and_inverse(
 
     `multiply(operator(c), vectors)` is `c (G − I) vectors`.
     """
-    series = Ladder(*map(jnp.asarray, ladder(accuracy.tolerance, accuracy.most)))
+    series = jax.tree.map(jnp.asarray, ladder(accuracy.tolerance, accuracy.most))
     rung = jnp.sum(bound > series.tops[:-1])
     steps, head, start = series.steps[rung], series.heads[rung], series.starts[rung]
     longest = int(ladder(accuracy.tolerance, accuracy.most).steps[-1])
@@ -133,5 +134,5 @@ def root_and_inverse(
         return add(scaled, terms, 0, steps)[2:]
     *last, root, inverse = add(scaled, terms, 0, head)
     single = jax.tree.map(lambda x: x.astype(jnp.float32), (scaled, (*last, nothing, nothing)))
-    rest = add(*single, head, steps - head)
+    rest = add(single[0], single[1], head, steps - head)
     return root + rest[2].astype(float), inverse + rest[3].astype(float)

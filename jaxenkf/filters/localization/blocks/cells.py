@@ -70,7 +70,7 @@ class Axis:
         places = offsets / self.cell
         return places % self.cells if self.wraps else places.clip(0, self.cells - 0.5)
 
-    def lines(self, low: Array, high: Array, widest: float) -> tuple[Keys, Array]:
+    def lines(self, low: AnyArray, high: AnyArray, widest: float) -> tuple[Keys, Array]:
         """The cells around each interval, and their squared distance from it in reaches."""
         span = math.floor(widest + 2 * self.reach) + 2
         if span >= self.cells:
@@ -83,7 +83,7 @@ class Axis:
         exists = self.wraps | ((lines >= 0) & (lines < self.cells))
         return lines.astype(jnp.int32) % self.cells, jnp.where(exists, (gaps / self.reach) ** 2, 1)
 
-    def runs(self, low: Array, high: Array, room: Array) -> list[tuple[Keys, Keys]]:
+    def runs(self, low: AnyArray, high: AnyArray, room: Array) -> list[tuple[Keys, Keys]]:
         """From which cell to before which each line is within the `room` that is left."""
         half = self.reach * jnp.sqrt(jnp.maximum(room, 0))
         first = jnp.floor(low[:, None] - half).astype(jnp.int32)
@@ -113,7 +113,7 @@ class Grid:
         cells = np.clip(np.ceil(lengths[chosen] / sizes), 1, _MOST_ALONG)
         while cells.prod() > _MOST_CELLS:
             cells[cells.argmax()] //= 2
-        origins = np.float32(low[chosen] * reach[chosen]).tolist()
+        origins = (low[chosen] * reach[chosen]).astype(np.float32).tolist()
         return cls(tuple(
             Axis(int(x), origin, float(lengths[x] * reach[x] / n), int(n), float(n / lengths[x]),
                  bool(np.isfinite(period[x])))
@@ -132,8 +132,8 @@ class Grid:
         """The first key of each run that can reach each box, and the key after its last."""
         count = low.shape[1]
         keys, room = jnp.zeros((count, 1), jnp.int32), jnp.ones((count, 1))
-        for axis, *box in zip(self.axes[:-1], low, high, widest, strict=False):
-            lines, squares = axis.lines(*box)
+        for number, axis in enumerate(self.axes[:-1]):
+            lines, squares = axis.lines(low[number], high[number], widest[number])
             keys = (keys[:, :, None] * axis.cells + lines[:, None]).reshape(count, -1)
             room = (room[:, :, None] - squares[:, None]).reshape(count, -1)
         last = self.axes[-1]

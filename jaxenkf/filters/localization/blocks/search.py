@@ -111,8 +111,8 @@ def nearest(
     """Each source's targets within reach, in order, and which entries are no padding."""
     tree = _tree(targets, period)
     width = max(1, np.max(tree.query_ball_point(sources, 1, return_length=True)))
-    found = tree.query(sources, list(range(1, width + 1)), distance_upper_bound=1)[1]
-    indices = np.sort(found, axis=1)
+    found = tree.query(sources, int(width), distance_upper_bound=1)[1]
+    indices = np.sort(np.reshape(found, (len(sources), -1)), axis=1)
     is_real = indices < len(targets)
     width = max(1, is_real.sum(axis=1).max())
     return np.where(is_real, indices, 0)[:, :width].astype(np.int32), is_real[:, :width]
