@@ -46,7 +46,7 @@ def test_drifting_platforms_are_followed_and_compile_once(compilations):
     run = jk.assimilate(model, filter, times, record, inputs={"place": known}, key=KEY)
     assert _error(run, truth) < 0.6  # the noise is 1, and a lost filter's error over 2
     compilations.clear()
-    jk.assimilate(model, filter, times, record, inputs={"place": known + 5}, key=KEY, throw=False)
+    jk.assimilate(model, filter, times, record, inputs={"place": known + 0.5}, key=KEY)
     assert compilations == []
     known[7, np.flatnonzero(~missing[7])[0]] = np.nan
     with pytest.raises(jk.BreakdownError, match="row 7"):
