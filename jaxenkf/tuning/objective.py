@@ -70,6 +70,7 @@ class Objective(Part):
         check_key(key)
         check_count("draws", draws)
         check_scalar("stress", stress, 0, 100, closed=True)
+        assert problem.record is not None
         if not is_traced(problem.record) and np.isnan(problem.record).all():
             raise ValueError("`observations` are all NaN, so there is nothing to fit to.")
         timeline, leaves = problem.timeline, selection.select(where, model, filter)

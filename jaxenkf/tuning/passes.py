@@ -126,7 +126,7 @@ class Pass:
             return jnp.sum(kept) / task.loss.divisor(self._record.targets), last.status
         layout, times = task.setting.model.layout, task.intervals.end
         ensemble = layout.unflatten(last.ensemble)
-        state = FilterState(ensemble, np.int32(len(times)), task.last, last.memory)
+        state = FilterState(ensemble, np.array(len(times), np.int32), task.last, last.memory)
         run = run_of(layout, kept, last.status, state, times, dates=None, names=task.names)
         return task.loss(run, *task.build(offsets)), last.status
 

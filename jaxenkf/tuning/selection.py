@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTreeDef
 
 from ..base.checks import as_floats
 from ..base.parts import Part, is_number, is_number_list, is_traced
@@ -44,7 +43,7 @@ class Leaf:
 
 def _flatten(
     model: Model, filter: Filter
-) -> tuple[list[tuple[jax.tree_util.KeyPath, Numbers]], PyTreeDef]:
+) -> tuple[list[tuple[jax.tree_util.KeyPath, Numbers]], PyTree]:
     """A list of numbers counts as one array."""
     return jax.tree.flatten_with_path((model, filter), is_leaf=_is_list)
 
@@ -123,7 +122,7 @@ def _is_tunable(leaf: Leaf, value: Numbers, *, is_named: bool) -> bool:
         return True
     if not (eqx.is_array(value) or is_number(value) or isinstance(value, complex)):
         return False
-    dtype = value.dtype if eqx.is_array(value) else type(value)
+    dtype = getattr(value, "dtype", type(value))
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise ValueError(
             f"`where` names `{leaf.name}`, which is complex, and only real leaves can be tuned. "
@@ -164,7 +163,7 @@ def values_of(leaves: tuple[Leaf, ...], model: Model, filter: Filter) -> dict[st
 def moved(leaves: tuple[Leaf, ...], starts: dict[str, Numbers], offsets: Offsets) -> Offsets:
     return {
         leaf.name: domains.move(
-            leaf.domain, leaf.limit, as_floats(starts[leaf.name]), offsets[leaf.name]
+            leaf.domain, leaf.limit, as_floats(starts[leaf.name]), as_floats(offsets[leaf.name])
         )
         for leaf in leaves
     }

@@ -22,6 +22,7 @@ def _check_times(truth: State, times: TimeAxis, axis: int) -> None:
 
 def read_truth(truth: State, problem: Problem) -> Float[AnyArray, "records rows d"]:
     layout, times, stacked = problem.setting.model.layout, problem.timeline.axis, problem.record
+    assert stacked is not None
     flat, names, rows = None, None, len(problem.timeline.intervals.end)
     if layout.is_flat:
         given = truth.value if isinstance(truth, Given) else truth

@@ -55,6 +55,7 @@ class _FlatAdditive(Inflation):
     def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
         root, (interval, *_, noise) = self.root, weighed.row
         if root is None:
+            assert self.function is not None
             cov = call(_NAME, self.function, interval.end, inputs=interval.inputs)
             root = _root(cov, self.layout)
         return analysed + apply(root, center(noise.normal("inflation", analysed.shape))[1])

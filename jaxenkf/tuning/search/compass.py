@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import domains
-from ..selection import Leaf
+from ..selection import Leaf, Offsets
 from .ending import Ending, unfinished
 from .surface import Point, Position, Surface, Trail
 
@@ -38,11 +38,11 @@ def _directions(surface: Surface) -> Iterator[tuple[Leaf, Position]]:
         yield from zip(surface.owners, np.eye(len(surface.owners)), strict=True)
         return
     starts = surface.objective.starts
-    nothing = {name: np.zeros(np.shape(start)) for name, start in starts.items()}
+    nothing: Offsets = {name: np.zeros(np.shape(start)) for name, start in starts.items()}
     for leaf in (leaf for leaf in surface.objective.leaves if not leaf.is_models):
         zeros = nothing[leaf.name]
         whole = np.eye(len(zeros)) if leaf.domain == "matrix" else zeros + 1
-        yield leaf, surface.flat(nothing | {leaf.name: whole})
+        yield leaf, surface.flat({**nothing, leaf.name: whole})
 
 
 def _moves(surface: Surface, position: Position) -> Iterator[Move]:
@@ -78,7 +78,8 @@ class Poll:
         return self._losses(self._position + step) - self._here
 
     def _gains(self, changes: Runs, *, clearly: bool) -> bool:
-        return changes.mean() < -self._grain and (not clearly or np.sum(changes < 0) >= _CLEAR)
+        wins = np.count_nonzero(changes < 0)
+        return bool(changes.mean() < -self._grain and (not clearly or wins >= _CLEAR))
 
     def near(self) -> Move | None:
         """A lower mean is enough for a safe move. Any other must also win most runs."""

@@ -122,7 +122,9 @@ def _survey(surface: Surface, at: At, point: Point, wanted: Mask) -> Survey:
     rise = domains.precision() ** (1 / 3)
     hessian = _hessian(surface, at, point, np.flatnonzero(wanted), rise)
     walls, lowest = np.full(len(wanted), 2), point
-    for place in np.flatnonzero(wanted & ~(np.diag(hessian) > _FLAT * surface.grain(point))):
+    for place in np.flatnonzero(
+        wanted & ~(np.diag(hessian) > _FLAT * surface.grain(point))
+    ).tolist():
         rises, points = zip(*(_march(surface, at, point, place, x) for x in (1, -1)), strict=True)
         walls[place], lowest = sum(rises), min(lowest, *points, key=lambda each: each.loss)
     survey = _inverted(point, hessian, wanted & (walls == 2), rise)

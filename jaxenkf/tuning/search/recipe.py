@@ -56,11 +56,10 @@ def _moving(surface: Surface, points: list[Point], paces: Position) -> Bool[np.n
 
 
 def recipe(surface: Surface, trail: Trail, point: Point) -> Ending:
-    paces, cause = np.where(surface.of_model, _COARSE, 1.0), None
+    paces, cause, points = np.where(surface.of_model, _COARSE, 1.0), None, [point]
     for _ in range(_MOST_ROUNDS):
-        points = _round(surface, trail, point, paces)
+        points = _round(surface, trail, points[-1], paces)
         moving, coarse = _moving(surface, points, paces), surface.of_model & (paces > _FINE)
-        mean = np.mean([each.position for each in points], axis=0)
         if sum(trail.rejected[-_AVERAGED:]) > _AVERAGED // 2:
             cause = "most of its last steps made the filter break down"
         else:
@@ -68,7 +67,7 @@ def recipe(surface: Surface, trail: Trail, point: Point) -> Ending:
         if cause is None and not coarse.any():
             break
         paces = np.where(surface.of_model, np.where(moving, _COARSE, _FINE), paces)
-        point = points[-1]
+    mean = np.mean([each.position for each in points], axis=0)
     point = surface.at(mean, surface.objective.trial().unstressed())
     if not np.isfinite(point.loss):
         point, cause = points[-1], "the filter breaks down at the mean of its last steps"

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from ...base.types import Scalar
+from ...base.types import AnyArray, PyTree
 from ..objective import Objective
 from ..selection import Offsets
 from .ending import Ending, unfinished
@@ -29,9 +29,9 @@ def _propose(
     optimizer: optax.GradientTransformation,
     objective: Objective,
     state: optax.OptState,
-    at: tuple[Offsets, Scalar, Offsets],
-    unit: Scalar,
-) -> tuple[Offsets, optax.OptState]:
+    at: tuple[Offsets, AnyArray, Offsets],
+    unit: AnyArray,
+) -> tuple[PyTree, optax.OptState]:
     offsets, loss, gradient = at
     gradient = jax.tree.map(lambda x: x / unit, gradient)
     extras = {"value": loss / unit, "grad": gradient, "value_fn": lambda x: objective(x) / unit}

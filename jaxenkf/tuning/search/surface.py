@@ -66,7 +66,7 @@ class Surface:
         offsets = {name: np.zeros(used.shape) for name, used in self._used.items()}
         for name, used in self._used.items():
             offsets[name][used], position = np.split(position, [used.sum()])
-        return offsets
+        return dict(offsets)
 
     def values(self, position: Position) -> Offsets:
         return jax.device_get(run_once(Task.values, self.objective.task, self.offsets(position)))
