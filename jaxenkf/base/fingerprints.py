@@ -76,12 +76,16 @@ def contents(array: np.ndarray) -> Hashable:
     if array.dtype.hasobject:
         return array.shape, tuple(array.flat)
     data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    return array.shape, array.dtype.str, data.tobytes() if data.size <= 256 else zlib.crc32(data)
+    return (
+        array.shape,
+        array.dtype.str,
+        data.tobytes() if data.size <= 256 else zlib.crc32(data.data),
+    )
 
 
 def host_array(array: PyTree) -> np.ndarray:
     """Any array as a NumPy one, a JAX key as its words."""
-    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    is_key = jax.numpy.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
@@ -250,8 +254,8 @@ class _Walk:
         is_a_value = kind.__hash__ not in (None, object.__hash__)
         self._identify(kind if is_a_value else value, "")
         self._class(kind)
-        attributes = {name: getattr(value, name, None) for name in _slots(kind)}
-        attributes |= getattr(value, "__dict__", {})
+        attributes: dict[str, object] = {name: getattr(value, name, None) for name in _slots(kind)}
+        attributes.update(getattr(value, "__dict__", {}))
         self._unread.append((attributes, True))
         if is_a_value or hasattr(kind, "__array__"):
             self._named.update(attributes)

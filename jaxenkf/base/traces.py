@@ -15,6 +15,8 @@ Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
 Atom: TypeAlias = core.Var | core.Literal
 Value: TypeAlias = PyTree
 """What an atom stands for: an array, a tracer or a Python number."""
+Structure: TypeAlias = PyTree
+"""A `PyTreeDef`, which type checkers cannot see."""
 
 _TURNS_OF_A_WHILE = 8  # a guess, for estimates of work alone
 

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from ..base.fingerprints import ATOMS, Fingerprint
 from ..base.parts import Part, is_number_list
+from ..base.traces import Structure
 from ..base.types import AnyArray, PyTree
 from .footprint import Device
 
@@ -50,20 +50,20 @@ def _is_list(node: object) -> bool:
     return isinstance(node, list) and is_number_list(node)
 
 
-def _nodes(structure: PyTreeDef) -> Iterator[object]:
+def _nodes(structure: Structure) -> Iterator[object]:
     yield from structure.node_data() or ()
     for child in structure.children():
         yield from _nodes(child)
 
 
-def _opened(structure: PyTreeDef, numbers: Numbered) -> tuple[list[PyTree], PyTreeDef]:
+def _opened(structure: Structure, numbers: Numbered) -> tuple[list[PyTree], Structure]:
     """Stand-ins for the leaves, with each user's module and each list of numbers left whole."""
     tree = structure.unflatten(0.0 if is_number else object() for is_number in numbers)
     return jax.tree.flatten(tree, lambda node: _is_foreign(node) or is_number_list(node))
 
 
 @functools.lru_cache(128)
-def _form_of(structure: PyTreeDef, numbers: Numbered) -> _Form:
+def _form_of(structure: Structure, numbers: Numbered) -> _Form:
     places, start = [], 0
     for node in _opened(structure, numbers)[0]:
         count = len(jax.tree.leaves(node))
@@ -82,7 +82,7 @@ class Template:
     """Arguments without their arrays. Equal templates trace to the same program."""
 
     key: Hashable
-    structure: PyTreeDef = dataclasses.field(compare=False)
+    structure: Structure = dataclasses.field(compare=False)
     numbers: Numbered = dataclasses.field(compare=False)
     fixed: list[PyTree] = dataclasses.field(compare=False)
 

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, TypeVar
 
 import jax
@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, Sharding
 from jax.stages import Compiled, Lowered
-from jax.tree_util import PyTreeDef
 
 from ..base import traces
+from ..base.traces import Structure
 from ..base.types import AnyArray, PyTree
 from . import meshes
 from .blas import single_threaded_blas
@@ -61,7 +61,7 @@ def calls_batched_lapack(lowered: Lowered) -> bool:
 
 
 @functools.cache
-def _accepts(option: str, value: str | int) -> bool:
+def _accepts(option: str, value: PyTree) -> bool:
     """XLA's options come and go, and none of ours changes a result beyond rounding."""
     try:
         jax.jit(lambda x: x).lower(0).compile({option: value})
@@ -99,10 +99,10 @@ class Traced:
     footprint: Footprint
 
     @functools.cached_property
-    def structure(self) -> PyTreeDef:
+    def structure(self) -> Structure:
         return jax.tree.structure(self.shapes)
 
-    def unflatten(self, leaves: list[AnyArray]) -> PyTree:
+    def unflatten(self, leaves: Sequence[AnyArray]) -> PyTree:
         return self.structure.unflatten(leaves)
 
 

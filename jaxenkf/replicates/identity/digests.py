@@ -20,7 +20,7 @@ def of_arrays(arrays: Iterable[AnyArray]) -> str:
     for array in map(host_array, arrays):
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         digest.update(f"{array.shape} {array.dtype}".encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
 
 

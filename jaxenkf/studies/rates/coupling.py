@@ -161,7 +161,8 @@ class _Runs:
         def advance(place: Array, levels: _Level) -> _Level:
             at = {"index": order[place], "axis": 0}
             pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, **at)
-            level = self._coarse_step(*jax.tree.map(pick, (levels, sums, ratios)), number)
+            level, own, ratio = jax.tree.map(pick, (levels, sums, ratios))
+            level = self._coarse_step(level, own, ratio, number)
             return jax.tree.map(
                 functools.partial(lax.dynamic_update_index_in_dim, **at), levels, level
             )
