@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.results import draw
-from ..studies.estimates import why_no_rate
+from ..studies.estimates import Error, why_no_rate
 from ..studies.levels.multilevel.result import MeanField
 from ..studies.levels.study_result import MEASURES, Along, LevelStudy, Of
 from .rates import draw_guide, draw_points, lost_note, rate_legend
@@ -19,7 +19,8 @@ _MOST_LINES = 6
 
 @draw.register
 def _(study: LevelStudy, ax: Canvas, *, of: Of | None, along: Along, label: str | None) -> Drawn:
-    errors = {each: study.difference(each, along) for each in (MEASURES if of is None else [of])}
+    shown: tuple[Of, ...] = MEASURES if of is None else (of,)
+    errors: dict[Of, Error] = {each: study.difference(each, along) for each in shown}
     ax, guides = axes(ax), []
     for each, error in errors.items():
         rate = None if why_no_rate(error) else study.rate(each, along)

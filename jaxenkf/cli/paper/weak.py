@@ -83,4 +83,6 @@ def _on_given_records(bench: Bench, ax: Drawn) -> Table:
 def weak_rates(bench: Bench) -> Finding:
     """The weak rate: the bias of an ensemble average, over all records and on a given one."""
     left, right = panels(2)
-    return Finding([_over_records(bench, left), _on_given_records(bench, right)], left.figure)
+    return Finding(
+        [_over_records(bench, left), _on_given_records(bench, right)], left.figure.figure
+    )

@@ -87,8 +87,8 @@ class Design:
                 sample(job, self.sampling.key, self._batch(name)) for name, job in self._jobs()
             ]
             cautions = watch.warnings(found)
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *found)
-        return self._assemble(*joined, cautions)
+        measured, sums = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *found)
+        return self._assemble(measured, sums, cautions)
 
     def _cautions(self, measured: Measured) -> Iterator[str]:
         problem = self.problem

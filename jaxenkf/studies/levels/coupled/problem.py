@@ -111,7 +111,8 @@ def _read(model: Model, filter: Filter, given: Record) -> tuple[Setting, Timelin
         return setting_of(model, filter, timeline.intervals), timeline, None, ()
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     size = observation_function(model, problem.setting.context).shape[0]
-    record = shaped("observations", problem.record, len(problem.timeline.intervals.end), size)
+    rows = len(problem.timeline.intervals.end)
+    record = shaped("observations", np.asarray(problem.record), rows, size)
     return problem.setting, problem.timeline, record, problem.cautions
 
 

@@ -1,6 +1,5 @@
 """The function of a state whose ensemble average is compared."""
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -25,14 +24,17 @@ Average = Callable[[Scalar, PyTree, Members], Float[Array, " q"]]
 class Quantity(Part):
     """A function of `(t, x)`, or `None` for the state itself, and the form of its result."""
 
-    function: UserFunction | None = function_field()
     layout: Layout
+    function: UserFunction | None = function_field()
 
     def average(self, setting: Setting) -> Average:
         """The flat ensemble average, from a time, its `inputs` and an ensemble."""
         if self.function is None:
             return lambda time, inputs, ensemble: center(ensemble)[0]
-        read = functools.partial(self.layout.flatten, name="quantity")
+
+        def read(value: PyTree) -> Array:
+            return jnp.asarray(self.layout.flatten(value, "quantity"))
+
         flat = FlatFunction(
             "quantity",
             _as_floats(self.function),
@@ -61,7 +63,7 @@ def read_quantity(function: UserFunction | None, setting: Setting) -> Quantity:
     """A result in the state's own form keeps the state's labels and masked cells."""
     layout = setting.model.layout
     if function is None:
-        return Quantity(None, layout)
+        return Quantity(layout, None)
     check_callable("quantity", function, "(t, x)")
 
     def both(flat: Array, inputs: PyTree) -> PyTree:
@@ -70,8 +72,8 @@ def read_quantity(function: UserFunction | None, setting: Setting) -> Quantity:
 
     result, state = jax.eval_shape(both, jnp.zeros(layout.size), setting.context.inputs)
     if _form(result) == _form(state):
-        return Quantity(function, layout)
+        return Quantity(layout, function)
     if not sum(leaf.size for leaf in jax.tree.leaves(result)):
         raise ValueError("`quantity` returned no numbers. Return an array, or a dict of arrays.")
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), result)
-    return Quantity(function, read_form("quantity", example)[0])
+    return Quantity(read_form("quantity", example)[0], function)

@@ -112,7 +112,9 @@ class _Runs:
         def walk(setting: Setting) -> Walk:
             complete, continuing = job.record is None, setting.model.is_continuous
             cycle = Cycle(setting, complete=complete, continuing=continuing)
-            return Walk(cycle, draws, record, job.level, job.runs, job.active)
+            return Walk(
+                cycle, draws, record, jnp.asarray(job.level), job.runs, jnp.asarray(job.active)
+            )
 
         self._whole, self._half = walk(job.setting), job.halves and walk(job.halves)
 
@@ -155,7 +157,7 @@ def _status(states: tuple) -> Status:
 
 
 def _replicate(job: Job, label: AnyArray | None, draws: Draws, index: Index) -> Outcome:
-    runs = _Runs(job, draws if label is None else draws.replicate(label), index)
+    runs = _Runs(job, draws if label is None else draws.replicate(jnp.asarray(label)), index)
     average, paired = job.quantity.average(job.setting), job.halves is not None or job.active > 1
 
     def output(states: tuple, row: Index) -> tuple[tuple, tuple[Summed, tuple[Scalar, ...]]]:
@@ -171,12 +173,14 @@ def _replicate(job: Job, label: AnyArray | None, draws: Draws, index: Index) -> 
         )
         return states, (Summed(values[:-1], difference), figures)
 
-    last, (sums, figures) = lax.scan(output, runs.start(), job.ladder.outputs.astype(np.int32))
-    square, distance, *others = (jnp.mean(figure[1:], axis=0) for figure in figures)
+    last, (sums, figures) = lax.scan(
+        output, runs.start(), jnp.asarray(job.ladder.outputs, jnp.int32)
+    )
+    square, distance, spread, magnitude = (jnp.mean(figure[1:], axis=0) for figure in figures)
     status = _status(last)
     ok = (status.fault == 0) & jnp.isfinite(figures[0][0] + square + distance)
     sums = jax.tree.map(lambda x: jnp.where(ok[:, None, None], x.swapaxes(0, 1), 0), sums)
-    return Outcome(Measured(ok, square, distance, *others, figures[2][-1], status), sums)
+    return Outcome(Measured(ok, square, distance, spread, magnitude, figures[2][-1], status), sums)
 
 
 def sample(

@@ -56,6 +56,7 @@ def _result(
     problem, terms = sampler.problem, total.allocation.terms
     outputs, labels = problem.ladder.outputs, problem.timeline.labels
     return MeanField(
+        ok=np.array(True),
         flat_value=total.value,
         flat_stderr=np.sqrt(total.variance),
         layout=problem.quantity.layout,

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ....base.parts import fixed_field
 from ....base.results import Report, Table, counted, draw
-from ....base.types import PyTree
+from ....base.types import AnyArray, PyTree
 from ....records.series import Series
 
 if TYPE_CHECKING:
@@ -44,10 +44,10 @@ class MeanField(Series):
 
     kind: ClassVar[str] = "mean field"
 
+    ok: AnyArray  # always true: no estimate is made from samples that broke down
     flat_value: Float[np.ndarray, "outputs q"]
     flat_stderr: Float[np.ndarray, "outputs q"]
-    times: Float[np.ndarray, " outputs"]
-    dates: np.ndarray | None = fixed_field()
+    times: AnyArray
     steps: Float[np.ndarray, " levels"]
     members: Int[np.ndarray, " levels"]
     samples: Int[np.ndarray, " levels"]
@@ -57,11 +57,7 @@ class MeanField(Series):
     cost: float = eqx.field(static=True)
     plain_cost: float = eqx.field(static=True)
     filter_name: str = eqx.field(static=True)
-
-    @property
-    def ok(self) -> np.ndarray:
-        """Always true: an estimate is never made from samples that broke down."""
-        return np.array(True)
+    dates: np.ndarray | None = fixed_field()
 
     @property
     def value(self) -> PyTree:

@@ -131,4 +131,6 @@ class Sampler:
         paces, stage = self._paces, TIMING if name.startswith(TIMING) else PILOT
         paces[stage] = min(paces.get(stage, np.inf), (time.perf_counter() - start) / cost)
         counts, shared = group_sums(np.ones(count)), self.ladder.reaches(levels[0])
-        return Sampled(members, counts, values[:, 0], terms[:, 0], shared, measured)
+        return Sampled(
+            members, counts, np.asarray(values)[:, 0], np.asarray(terms)[:, 0], shared, measured
+        )
