@@ -143,3 +143,13 @@ def test_intervals_cover_where_the_errors_have_heavy_tails():
         rate = estimates.fit_rate(estimates.mean_of(steps, errors, errors >= 0), falling=True)
         covered += rate.low <= slope <= rate.high
     assert abs(covered / trials - 0.95) < SIGMAS * (0.95 * 0.05 / trials) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_gradient_passes_through_a_study():
+    def error(cov):
+        model = dataclasses.replace(SCALAR, dynamics=jk.SDE(SCALAR.dynamics.drift, cov))
+        return STUDIES["convergence"](model, jk.mixed(4)).final.sum()
+
+    difference = (error(0.5 + 1e-5) - error(0.5 - 1e-5)) / 2e-5
+    close(jax.jit(jax.grad(error))(0.5), difference, rtol=1e-6)
