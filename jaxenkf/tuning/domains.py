@@ -18,8 +18,8 @@ Limit = float | tuple[float, ...] | None
 _FINE_INFLATION = 0.02  # a filter is sensitive to changes of this size near 1
 _EDGE = 0.01  # a start on the edge of an interval is moved this far in, so that it can move
 
-SAFER = {"factor": 1, "fraction": 1, "covariance": 1, "matrix": 1, "width": -1}
-"""The way in which a filter's leaf makes it less likely to lose the truth."""
+SAFER = {"factor": 1, "fraction": 1, "covariance": 1, "matrix": 1}
+"""The way in which a filter's leaf makes it less likely to lose the truth. A width has none."""
 
 
 def free(start: Value, offset: Value) -> Value:

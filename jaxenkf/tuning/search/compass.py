@@ -27,7 +27,7 @@ _BROKEN = 1e100
 
 
 class Move(NamedTuple):
-    """`safety` is 1 for more spread or a narrower taper, −1 for the opposite, and otherwise 0."""
+    """`safety` is 1 if it gives the filter more spread, −1 if less, and otherwise 0."""
 
     step: Position
     safety: int
@@ -97,11 +97,11 @@ class Poll:
         return None
 
     def margin(self) -> Position:
-        """Half a safe move in each leaf whose loss rises faster the other way."""
+        """Half a safe move in each leaf whose typical run loses more the other way."""
         steps = [
             safe.step / 2
             for (safe, gentle), (risky, steep) in itertools.permutations(self._changes, 2)
-            if safe.safety > 0 > safe.step @ risky.step and steep.mean() > gentle.mean()
+            if safe.safety > 0 > safe.step @ risky.step and np.median(steep) > np.median(gentle)
         ]
         return sum(steps, np.zeros_like(self._position))
 
