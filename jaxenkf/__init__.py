@@ -18,12 +18,14 @@ from .filters.analyses.kinds import (
 )
 from .filters.cycle import Cycle
 from .filters.enkf import EnKBF, EnKF, classical, mixed, modified, unperturbed
-from .filters.inflation import *  # noqa: F403
+from .filters.inflation.adaptive import AdaptiveInflation
+from .filters.inflation.additive import Additive
+from .filters.inflation.finite_size import FiniteSize
 from .filters.inflation.interface import Inflation
 from .filters.inflation.relaxation import RTPP, RTPS
-from .filters.iterative import *  # noqa: F403
-from .filters.localization import *  # noqa: F403
+from .filters.iterative.ienks import IEnKS
 from .filters.localization.gaspari_cohn import GaspariCohn
+from .filters.localization.sphere import on_sphere
 from .filters.localization.taper import Taper
 from .filters.model_noise import DeterministicNoise, SampledNoise
 from .filters.schemes import Scheme
@@ -35,23 +37,31 @@ from .models.dynamics.transition import Transition
 from .models.linear import Linear
 from .models.model import Model
 from .models.observations import Increments, Samples
-from .models.outside import *  # noqa: F403
+from .models.outside.simulator import external
 from .models.priors import Ensemble, Gaussian
 from .numerics.draws import FullPrecision, Noise
-from .records import *  # noqa: F403
+from .records.files.stored import load
+from .records.tables.reports import Reports, record_from_table
 from .runs.analysing.analyse import analyse
 from .runs.analysing.result import Analysed
 from .runs.assimilation import assimilate
 from .runs.forecasting import Outlook, forecast
-from .runs.inversion import *  # noqa: F403
-from .runs.results import FilterState, Run, Smoothed
+from .runs.inversion.inverting import invert
+from .runs.inversion.methods import EKI, ESMDA
+from .runs.inversion.result import Inversion
+from .runs.inversion.sampler import EKS
+from .runs.results import Run, Smoothed
 from .runs.simulation import simulate
 from .runs.simulation_result import Simulation
 from .runs.smoothing import smooth
+from .runs.state import FilterState
 from .studies.bounds.result import BoundsStudy
 from .studies.bounds.study import bounds_study
 from .studies.estimates import Error, Rate
-from .studies.levels import *  # noqa: F403
+from .studies.levels.multilevel.estimator import mean_field
+from .studies.levels.multilevel.result import MeanField
+from .studies.levels.study import level_study
+from .studies.levels.study_result import LevelStudy
 from .studies.rates.constants import Constants
 from .studies.rates.convergence import convergence_study
 from .studies.rates.convergence_result import ConvergenceStudy
@@ -59,7 +69,6 @@ from .studies.rates.cost import Plan, cheapest_setting
 from .studies.rates.ensemble_size import EnsembleSizeStudy, ensemble_size_study
 from .studies.rates.measures import FractionalError, MeanError, SquaredError, WeightedError
 from .studies.rates.paths import CoupledPath, coupled_path
-from .studies.saving import load
 from .studies.twins.experiment import TwinExperiment, twin_experiment
 from .studies.twins.published import Setup, published_setups
 from .tuning.descent import tune
@@ -70,12 +79,17 @@ from .tuning.objective import Objective
 __all__ = [
     "CRPS",
     "EAKF",
+    "EKI",
+    "EKS",
+    "ESMDA",
     "ETKF",
     "RK4",
     "RMSE",
     "RTPP",
     "RTPS",
     "SDE",
+    "AdaptiveInflation",
+    "Additive",
     "Analysed",
     "Analysis",
     "BoundsStudy",
@@ -96,6 +110,7 @@ __all__ = [
     "Euler",
     "Evidence",
     "FilterState",
+    "FiniteSize",
     "Fit",
     "Forecast",
     "FractionalError",
@@ -103,10 +118,14 @@ __all__ = [
     "GainAnalysis",
     "GaspariCohn",
     "Gaussian",
+    "IEnKS",
     "Increments",
     "Inflation",
+    "Inversion",
+    "LevelStudy",
     "Linear",
     "MeanError",
+    "MeanField",
     "Model",
     "NegativeLogLikelihood",
     "Noise",
@@ -115,6 +134,7 @@ __all__ = [
     "PerturbedObs",
     "Plan",
     "Rate",
+    "Reports",
     "Row",
     "Run",
     "SampledNoise",
@@ -142,12 +162,18 @@ __all__ = [
     "convergence_study",
     "coupled_path",
     "ensemble_size_study",
+    "external",
     "forecast",
+    "invert",
     "kalman_update",
+    "level_study",
     "load",
+    "mean_field",
     "mixed",
     "modified",
+    "on_sphere",
     "published_setups",
+    "record_from_table",
     "simulate",
     "smooth",
     "systems",

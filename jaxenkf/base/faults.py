@@ -125,7 +125,7 @@ def unless(fine: Flag, otherwise: Fault | Doubt) -> Code:
     return jnp.where(fine, np.int32(0), np.int32(otherwise))
 
 
-def first(*codes: Code) -> Code:
+def combined(*codes: Code) -> Code:
     """All that these codes say."""
     return functools.reduce(operator.or_, codes) if codes else jnp.int32(0)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.faults import Code, Fault, finite, first, unless
+from ..base.faults import Code, Fault, combined, finite, unless
 from ..base.types import PyTree
 from ..models.flat import FlatModel, Moved
 from ..models.observations import Predicted
@@ -55,9 +55,9 @@ class Cycle:
         return self._updater.inflation
 
     def initial_fault(self, ensemble: Members) -> Code:
-        return first(
+        return combined(
             unless(finite(ensemble), Fault.START),
-            first() if self.taper is None else self.taper.fault,
+            combined() if self.taper is None else self.taper.fault,
             unless(not self.is_limit or self.inflation.has_limit(), Fault.NO_LIMIT),
         )
 
@@ -69,7 +69,7 @@ class Cycle:
         stay = not self._continuing and row.number == 0
         moved = self.flat.advance(ensemble, row.interval, row.noise, stay)
         misaligned = self.model.is_continuous and stay & jnp.any(jnp.abs(row.values) > 0)
-        code = first(
+        code = combined(
             unless(stay | (row.interval.length > 0), Fault.TIMES),
             unless(~(misaligned | jnp.any(jnp.isinf(row.values))), Fault.DATA),
             moved.code,
@@ -78,7 +78,7 @@ class Cycle:
 
     def predict(self, ensemble: Members, row: Row) -> Forecast:
         """Predict a row's values from an ensemble that holds at its time already."""
-        return self._predict(ensemble, Moved(ensemble, None, None, first()), row)
+        return self._predict(ensemble, Moved(ensemble, None, None, combined()), row)
 
     def _predict(self, before: Members, moved: Moved, row: Row) -> Forecast:
         notes = {} if moved.clipped is None else {"clipped": moved.clipped}
@@ -95,7 +95,7 @@ class Cycle:
         else:
             predicted = predict(ensemble)
         doubts = self.flat.doubts(ensemble, interval)
-        code = first(moved.code, unless(finite(center(ensemble)[0]), Fault.DYNAMICS), doubts)
+        code = combined(moved.code, unless(finite(center(ensemble)[0]), Fault.DYNAMICS), doubts)
         return Forecast(ensemble, predicted, before if self.is_limit else ensemble, code, notes)
 
     def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:

@@ -4,7 +4,7 @@ import abc
 
 import jax.numpy as jnp
 
-from ..base.faults import Code, Doubt, Fault, finite, first, unless
+from ..base.faults import Code, Doubt, Fault, combined, finite, unless
 from ..base.parts import Part
 from ..models.dynamics.interface import Forcing, Normal, add_samples
 from ..numerics.covariance import apply, as_matrix
@@ -52,7 +52,7 @@ class DeterministicNoise(ModelNoise):
         anomalies = center(moved if forcing.duration is None else before)[1]
         spread = covariance(anomalies, anomalies)
         if forcing.duration is None:
-            factor, doubts = cholesky(spread), first()
+            factor, doubts = cholesky(spread), combined()
             pivots = diagonal(factor) ** 2
             growth = jnp.eye(size) + solve_lower(
                 factor, solve_lower(factor, as_matrix(forcing.cov)).T
@@ -69,6 +69,6 @@ class DeterministicNoise(ModelNoise):
         rounding = 16 * size * jnp.finfo(spread.dtype).eps
         regular = jnp.all(pivots > rounding * diagonal(spread))
         fault = unless(regular | ~finite(spread), Fault.SINGULAR)
-        return moved + jnp.where(regular, push, jnp.nan), first(
+        return moved + jnp.where(regular, push, jnp.nan), combined(
             fault, jnp.where(regular, doubts, 0)
         )

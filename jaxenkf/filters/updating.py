@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.faults import Code, Doubt, Fault, finite, first, unless
+from ..base.faults import Code, Doubt, Fault, combined, finite, unless
 from ..base.types import PyTree
 from ..models.bounds import Bounds
 from ..models.observations import Predicted
@@ -84,11 +84,11 @@ class Updater:
         precise = self._is_limit or is_narrow_enough(
             self._analysis, weighed.evidence, update.misfit, weighed.taper
         )
-        code = first(
+        code = combined(
             weighed.code, self._verdict(weighed, likelihood), unless(precise, Doubt.PRECISION)
         )
         if isinstance(self._analysis, GainAnalysis) and is_costly(weighed.evidence, weighed.taper):
-            code = first(code, unless(self._is_limit, Doubt.COSTLY))
+            code = combined(code, unless(self._is_limit, Doubt.COSTLY))
         return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
 
     def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:
@@ -126,7 +126,7 @@ def finished(step: Step) -> Step:
     lost = lost_spread(step.weighed.evidence.anomalies, mean, variance)
     if "clipped" in step.notes:  # a bound may hold every member
         lost &= variance > 0
-    code = first(
+    code = combined(
         step.code, unless(finite(variance), Fault.ANALYSIS), unless(~lost.any(), Doubt.PRECISION)
     )
     return step._replace(mean=mean, variance=variance, code=code)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..base.checks import as_floats
-from ..base.faults import Doubt, Fault, finite, first, unless
+from ..base.faults import Doubt, Fault, combined, finite, unless
 from ..base.types import Scalar
 from ..models.calling.functions import Context
 from ..models.calling.schedules import Cov, Schedule
@@ -76,7 +76,7 @@ class Scales:
         count = jnp.sum(observed.astype(float))
         constant = -(log_determinant + count * jnp.log(2 * math.pi * exposure)) / 2
         taper = self._taper and self._taper.at(interval.end, interval.inputs, observed)
-        code = first(
+        code = combined(
             forecast.code,
             unless(finite(log_determinant), Fault.OBSERVATION_COV),
             unless(finite(known), Fault.OBSERVATION),

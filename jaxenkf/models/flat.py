@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..base.faults import Code, first
+from ..base.faults import Code, combined
 from ..base.types import Flag, Index, PyTree, Scalar
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
@@ -75,7 +75,7 @@ class FlatModel:
 
     def advance(self, ensemble: Members, interval: Interval, noise: Noise, stay: Flag) -> Moved:
         """With `stay` it holds at the row's time already, so the dynamics see no empty interval."""
-        count, misfit = interval.substeps, first()
+        count, misfit = interval.substeps, combined()
         if count is None:
             count, misfit = self._model.dynamics.count(interval.length)
         gathers = self._model.is_continuous and not (isinstance(count, int) and count == 1)
@@ -83,12 +83,12 @@ class FlatModel:
 
         def rest() -> Moved:
             inside, clipped = self.clip(ensemble)
-            return Moved(inside, nothing, clipped, first())
+            return Moved(inside, nothing, clipped, combined())
 
         def go() -> Moved:
             taken = jnp.asarray(count, float) * noise.draws.row.astype(float)
             doubts = self.stepper.review(ensemble, _part(interval, 0, count), taken)
-            start = Moved(ensemble, nothing, self.bounds and jnp.int32(0), first(misfit, doubts))
+            start = Moved(ensemble, nothing, self.bounds and jnp.int32(0), combined(misfit, doubts))
             step = functools.partial(self._step, interval, noise, count)
             return repeat(step, start, count, self._most_steps())
 
@@ -108,7 +108,7 @@ class FlatModel:
         part = _part(interval, number, count)
         ensemble, code = self.stepper.step(before.ensemble, part, noise, number)
         ensemble, clipped = self.clip(ensemble)
-        after = Moved(ensemble, None, before.clipped, first(before.code, code))
+        after = Moved(ensemble, None, before.clipped, combined(before.code, code))
         if clipped is not None and before.clipped is not None:
             after = after._replace(clipped=clipped + before.clipped)
         if before.gathered is None:

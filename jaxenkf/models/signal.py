@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.faults import Code, Fault, finite, first, unless
+from ..base.faults import Code, Fault, combined, finite, unless
 from ..base.types import Flag, Index, PyTree, Scalar, Vector
 from ..numerics.covariance import apply, square_root
 from ..numerics.draws import Draws, Noise
@@ -45,7 +45,7 @@ class Signal:
         values = (exposure * predicted + jnp.sqrt(exposure) * errors)[0]
         empty = self.model.is_continuous and stay
         absent = empty | _padded(predicted[0], root, interval.inputs)
-        code = first(
+        code = combined(
             unless(stay | (interval.length > 0), Fault.TIMES),
             moved.code,
             unless(finite(moved.ensemble), Fault.DYNAMICS),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..base.faults import Fault, Status, finite, first, unless
+from ..base.faults import Fault, Status, combined, finite, unless
 from ..base.types import AnyArray, Index, PyTree
 from ..filters.cycle import Cycle
 from ..filters.stages import Row, Step
@@ -68,7 +68,7 @@ def take_row(
         row = row._replace(noise=Noise(draws.at(row.number)))
     step = cycle.step(sharded(carry.ensemble), row, carry.memory)
     unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
-    status = carry.status.after(first(step.code, unscored))
+    status = carry.status.after(combined(step.code, unscored))
     return Carry(sharded(step.ensemble), status, step.memory), step
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import check_count
-from ..base.faults import Doubt, Fault, Status, finite, first, unless
+from ..base.faults import Doubt, Fault, Status, combined, finite, unless
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree
 from ..filters.analyses.precision import keeps_digits
@@ -63,7 +63,7 @@ def _smooth(
     moments, (variance, diagnostics, notes), status = _revise(cycle, draws, carry, rows, lag)
     # A past that is pinned to a bound has lost its spread, but not to rounding.
     is_precise = cycle.flat.bounds is not None or keeps_digits(variance, moments[1])
-    code = first(unless(finite(moments), Fault.ANALYSIS), unless(is_precise, Doubt.PRECISION))
+    code = combined(unless(finite(moments), Fault.ANALYSIS), unless(is_precise, Doubt.PRECISION))
     status = status.noting(code)._replace(row=jnp.minimum(status.row, len(rows.values) - 1))
     notes = {name: notes[name] for name in ("rejected", "converged", "last_step") if name in notes}
     return Outcome(((moments, diagnostics, notes), status))

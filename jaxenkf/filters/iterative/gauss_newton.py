@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
 
-from ...base.faults import Code, first
+from ...base.faults import Code, combined
 from ...base.types import Scalar
 from ...numerics.ensembles import Members, center
 from ...numerics.lanes.rare import anywhere_mapped
@@ -102,7 +102,7 @@ def minimize(
         new = _improved(cycle, weighed, _linearized(evidence, old, basis), old)
         # The first pass changes the spread, even if the mean stays. NaN has nowhere to go.
         converged = ~(new.step > tolerance) & ((number > 0) | ~weighed.has_data)
-        new = new._replace(converged=converged, code=first(old.code, code))
+        new = new._replace(converged=converged, code=combined(old.code, code))
         return jax.tree.map(lambda a, b: jnp.where(old.converged, a, b), old, new)
 
     def body(old: Iterate, number: Array) -> tuple[Iterate, None]:
@@ -113,6 +113,6 @@ def minimize(
     zero = jnp.zeros(())
     prior = Iterate(
         prior_coordinates(members), jnp.eye(members), zero + 1, zero, zero,
-        jnp.int32(0), jnp.bool_(False), first(),
+        jnp.int32(0), jnp.bool_(False), combined(),
     )  # fmt: skip
     return lax.scan(body, prior, jnp.arange(iterations))[0]

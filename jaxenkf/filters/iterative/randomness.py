@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ...base import traces
-from ...base.faults import Code, Fault, first, unless
+from ...base.faults import Code, Fault, combined, unless
 from ...models.dynamics.transition import Transition
 from ...numerics.ensembles import Members, moments
 from ..cycle import Cycle
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-4  # of the ensemble's variance
 def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Members) -> Code:
     """Refuse a step that reads its key. An outside simulator always gets one, so it is tried."""
     if not isinstance(cycle.model.dynamics, Transition):
-        return first()
+        return combined()
 
     def with_keys(stream: Array | int) -> Members:
         noise = BlendedNoise(row.noise.draws.stream("trial", stream), plain=row.noise, blend=None)
@@ -35,7 +35,7 @@ def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Member
                 "an effect of the state. Give the noise as the `Transition`'s `cov`, or use `EnKF`."
             ) from None
     else:
-        return first()
+        return combined()
     again = lax.cond(row.number == 1, lambda: with_keys(0), lambda: forecast)
     differs = (again - forecast) ** 2 > _NEGLIGIBLE * moments(forecast)[1][None]
     return unless(~differs.any(), Fault.RANDOM_STEP)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from ...base.checks import as_floats
-from ...base.faults import Code, Fault, finite, first, unless
+from ...base.faults import Code, Fault, combined, finite, unless
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members, center
 from ...numerics.solves import Square
@@ -53,7 +53,7 @@ class Iterated(Scheme):
         step = _settled(cycle, weighed, start, found)
         legs = legs._replace(blends=_settled_blends(cycle, weighed, legs.blends, found))
         result, memory, code = _run_forward(cycle, weighed, step.ensemble, legs)
-        code = first(
+        code = combined(
             step.code, found.code, code, unless(finite(result), Fault.DYNAMICS),
             check_repeatable(cycle, ensemble, row, weighed.forecast.ensemble),
         )  # fmt: skip
@@ -86,7 +86,7 @@ def _blended(coordinates: Square, blends: Blend | None) -> Blend | None:
 def _weigh_again(
     cycle: Cycle, weighed: Weighed, start: Members, legs: Legs, coordinates: Square
 ) -> Weighed:
-    row, blends, code = weighed.row, _blended(coordinates, legs.blends), first()
+    row, blends, code = weighed.row, _blended(coordinates, legs.blends), combined()
     ensemble = cycle.flat.clip(start + _increment(coordinates, start))[0]
     if len(legs.numbers) > 1:
         past = rows(legs._replace(blends=blends), slice(-1))
@@ -94,7 +94,7 @@ def _weigh_again(
         ensemble = path[-1]
     noise = BlendedNoise.of(row.noise, None if blends is None else blends[-1])
     again = cycle.weigh(cycle.forecast(ensemble, row._replace(noise=noise)), row, weighed)
-    return again._replace(code=first(again.code, code))
+    return again._replace(code=combined(again.code, code))
 
 
 def _as_inflated(cycle: Cycle, weighed: Weighed, found: Iterate) -> Weighed:

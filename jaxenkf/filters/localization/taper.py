@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats
-from ...base.faults import Code, Fault, first, unless
+from ...base.faults import Code, Fault, combined, unless
 from ...base.types import PyTree, Scalar
 from ...models.calling.signatures import call
 from ...records.containers import labelled, with_labels
@@ -115,7 +115,7 @@ class Taper:
             check_rows("observation", points.shape[-1], self._size)
             taper._place(jnp.where(observed[None, None], points, jnp.nan))
         is_placed = ~jnp.any(observed & jnp.isnan(taper.points("observation")[0, 0]))
-        taper._fault = first(self._fault, unless(is_placed, Fault.POSITIONS))
+        taper._fault = combined(self._fault, unless(is_placed, Fault.POSITIONS))
         return taper
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...base.checks import as_floats
-from ...base.faults import Code, Doubt, finite, first, unless
+from ...base.faults import Code, Doubt, combined, finite, unless
 from ...base.parts import Static
 from ...base.programs import Program
 from ...base.types import PyTree, Scalar, State, UserFunction, Vector
@@ -113,7 +113,7 @@ class FlatFunction:
         if not self._is_ours and self.program.is_pure and self.program.uses(*INDEXING):
             fits = in_range(self.name, self.program, times, inputs, *(x[0] for x in members))
             found.append(unless(fits, Doubt.INDEX))
-        return first(*found)
+        return combined(*found)
 
 
 def _any_key() -> Array:

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...base.faults import Code, first
+from ...base.faults import Code, combined
 from ...base.types import Numbers, PyTree, Scalar
 from ...numerics.covariance import sized
 from ...records.layout import Layout
@@ -50,7 +50,9 @@ class Schedule(Generic[Derived]):
         return self._derive(self.cov(time, inputs)) if self.varies else self._derived
 
     def doubts(self, step: Scalar, time: Scalar, inputs: PyTree) -> Code:
-        return first() if self._function is None else self._function.doubts(step, (time,), inputs)
+        return (
+            combined() if self._function is None else self._function.doubts(step, (time,), inputs)
+        )
 
 
 def _unless_a_factor(given: Cov, symmetric: Cov) -> Cov:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...base.faults import Code, first
+from ...base.faults import Code, combined
 from ...base.parts import Part, is_literally
 from ...base.types import Index, Numbers, Scalar
 from ...numerics.covariance import apply, square_root
@@ -52,7 +52,7 @@ AddNoise = Callable[[Members, Members, Forcing, Normal], tuple[Members, Code]]
 def add_samples(
     before: Members, moved: Members, forcing: Forcing, normal: Normal
 ) -> tuple[Members, Code]:
-    return moved + forcing.sample(normal, len(moved)), first()
+    return moved + forcing.sample(normal, len(moved)), combined()
 
 
 class Stepper(abc.ABC):
@@ -68,7 +68,7 @@ class Stepper(abc.ABC):
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
         """What is doubtful in the first part of a row, which is about step `taken` of the run."""
-        return first()
+        return combined()
 
 
 class Dynamics(Part):

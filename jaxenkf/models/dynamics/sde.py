@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...base.checks import check_callable, check_count, check_type
-from ...base.faults import Code, Fault, finite, first, unless
+from ...base.faults import Code, Fault, combined, finite, unless
 from ...base.parts import fixed_field, function_field, is_literally
 from ...base.types import Index, Numbers, PyTree, Scalar, UserFunction
 from ...numerics.covariance import variances
@@ -69,9 +69,9 @@ class SDE(Dynamics):
 
     def count(self, length: Scalar) -> tuple[Index, Code]:
         if self.step_length is None:
-            return int(self.substeps), first()
+            return int(self.substeps), combined()
         needed = jnp.ceil(lax.stop_gradient(length) / self.step_length * (1 - SLACK))
-        return jnp.maximum(needed.astype(jnp.int32), np.int32(self.substeps)), first()
+        return jnp.maximum(needed.astype(jnp.int32), np.int32(self.substeps)), combined()
 
     def check_gaps(self, intervals: Interval) -> None:
         check_step_count("max_step", self.step_length, intervals)
@@ -113,27 +113,27 @@ class SDEStepper(Stepper):
             forcing = self._forcing(part.start, part.held)
             return forcing, unless(finite(forcing.root), Fault.MODEL_COV)
         roots = self._diffusion.each((part.start,), part.held, ensemble)
-        return Forcing(jnp.einsum("mdk,mek->de", roots, roots) / len(roots), roots), first()
+        return Forcing(jnp.einsum("mdk,mek->de", roots, roots) / len(roots), roots), combined()
 
     def step(
         self, ensemble: Members, part: Interval, noise: Noise, number: Index
     ) -> tuple[Members, Code]:
         moved = self.move(ensemble, part.start, part.length, part.held)
         if not self._sde.is_noisy:
-            return moved, first()
+            return moved, combined()
         forcing, invalid = self._noise(ensemble, part)
         normal = functools.partial(noise.normal, "model", number=number)
         forcing = forcing._replace(duration=part.length)
         moved, code = self._add_noise(ensemble, moved, forcing, normal)
-        return moved, first(invalid, code)
+        return moved, combined(invalid, code)
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
         functions = [each for each in (self._drift, self._diffusion) if each is not None]
-        lost = first()
+        lost = combined()
         if self._diffusion is None and self._sde.is_noisy:
             spread = variances(self._forcing.cov(part.start, part.held))
             lost = noise_doubts(part.length * spread, ensemble[0], taken)
-        return first(
+        return combined(
             lost,
             *(each.doubts(part.length, (part.start,), part.held, ensemble) for each in functions),
             self._forcing.doubts(part.length, part.start, part.held),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...base.faults import Code, Doubt, first, unless
+from ...base.faults import Code, Doubt, combined, unless
 from ...base.programs import Program
 from ...base.types import Scalar, Vector
 from ...records.times import Interval
@@ -74,7 +74,7 @@ def step_doubts(
 ) -> Code:
     """Only the rows marked `probed` pay for this."""
     if part.probed is None or not program.is_pure or program.uses("custom_vjp"):
-        return first()
+        return combined()
     state, part = lax.stop_gradient((state, part))
 
     def drift(time: Scalar, state: Vector) -> Vector:
@@ -86,9 +86,9 @@ def step_doubts(
         if program.reads(0):
             too_long |= _skips_forcing(drift, state, part)
         stalls = _stalls(changes, state, taken)
-        return first(unless(~too_long, Doubt.LONG_STEP), unless(~stalls, Doubt.LOST_STEPS))
+        return combined(unless(~too_long, Doubt.LONG_STEP), unless(~stalls, Doubt.LOST_STEPS))
 
     try:
-        return lax.cond(part.probed, probe, first)
+        return lax.cond(part.probed, probe, combined)
     except (NotImplementedError, TypeError, ValueError):  # a drift need not have a derivative
-        return first()
+        return combined()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.checks import check_callable
-from ...base.faults import Code, Fault, finite, first, unless
+from ...base.faults import Code, Fault, combined, finite, unless
 from ...base.parts import fixed_field, function_field
 from ...base.types import Crossing, Index, Numbers, Scalar, UserFunction
 from ...numerics.covariance import variances
@@ -50,7 +50,7 @@ class Transition(Dynamics):
 
     def count(self, length: Scalar) -> tuple[Index, Code]:
         if self.step_length is None:
-            return 1, first()
+            return 1, combined()
         steps = jax.lax.stop_gradient(length) / self.step_length
         return jnp.round(steps).astype(jnp.int32), unless(_is_whole(steps), Fault.GAP)
 
@@ -96,11 +96,11 @@ class _TransitionStepper(Stepper):
         forcing = self._forcing(part.end, part.held)
         normal = functools.partial(noise.normal, "model", number=number)
         moved, code = self._add_noise(ensemble, moved, forcing, normal)
-        return moved, first(doubts, unless(finite(forcing.root), Fault.MODEL_COV), code)
+        return moved, combined(doubts, unless(finite(forcing.root), Fault.MODEL_COV), code)
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
         if not self._is_noisy:
-            return first()
+            return combined()
         spread = variances(self._forcing.cov(part.end, part.held))
         doubts = self._forcing.doubts(part.length, part.end, part.held)
-        return first(doubts, noise_doubts(spread, ensemble[0], taken))
+        return combined(doubts, noise_doubts(spread, ensemble[0], taken))

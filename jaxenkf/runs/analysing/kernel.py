@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...base.checks import as_floats
-from ...base.faults import Fault, Status, finite, first, unless
+from ...base.faults import Fault, Status, combined, finite, unless
 from ...base.types import AnyArray, Numbers, PyTree, State
 from ...filters.enkf import Filter
 from ...filters.inflation.interface import Factor
@@ -76,7 +76,7 @@ def analyse_row(
             noise,
             filter.max_failed,
         )
-    code = first(
+    code = combined(
         unless(finite(ensemble), Fault.DYNAMICS),
         unless(~jnp.isinf(values).any(), Fault.DATA),
         *([] if taper is None else [taper.fault]),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...base.checks import as_floats, check_type
-from ...base.faults import first
+from ...base.faults import combined
 from ...base.storage import PathLike
 from ...base.types import Index
 from ...filters.analyses.gain import cross_covariance, innovation_covariance
@@ -124,7 +124,7 @@ def _replicate(coupling: Coupling, constants: Constants, draws: Draws, index: In
     ok = jnp.isfinite(values).all(axis=(0, 1))
     kept = {
         "ok": ok,
-        "doubts": first(*last.doubts),
+        "doubts": combined(*last.doubts),
         "time_means": jnp.sum(jnp.where(later[None], values, 0), axis=1)
         / (1.0 * later.sum(0))[None],
         "log_closest": jnp.max(excess, axis=1),

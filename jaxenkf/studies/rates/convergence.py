@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from ...base.checks import check_type
-from ...base.faults import first
+from ...base.faults import combined
 from ...base.storage import PathLike
 from ...base.types import Index
 from ...filters.enkf import EnKF
@@ -35,7 +35,7 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> 
     ok = (sup_all < jnp.inf) & jnp.isfinite(distance) & jnp.isfinite(last.signal).all()
     kept = {
         "ok": ok,
-        "doubts": first(*last.doubts),
+        "doubts": combined(*last.doubts),
         "final": curve[-1],
         "sup_all": sup_all,
         "sup_grid": jnp.max(jnp.where(own, curve[:: grid.block], nothing), axis=0),

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from ...base.checks import as_floats, check_scalar, check_type
-from ...base.faults import Code, Doubt, first, is_sound
+from ...base.faults import Code, Doubt, combined, is_sound
 from ...base.parts import Part
 from ...base.types import Index, PyTree, Tree
 from ...filters.cycle import Cycle
@@ -149,7 +149,7 @@ class _Runs:
         row = Row(self._interval(number, ratio), values, number, noise)
         step = self.discrete.step(level.analysis, row, level.memory)
         analysis = jnp.where(is_sound(step.code), step.ensemble, jnp.nan)
-        doubts = first(level.doubts, step.code & _HEEDED)
+        doubts = combined(level.doubts, step.code & _HEEDED)
         return _Level(analysis, step.weighed.forecast.ensemble, step.memory, doubts)
 
     def coarse_steps(self, now: Snapshot, sums: Sums, number: Array) -> tuple[Snapshot, Sums]:

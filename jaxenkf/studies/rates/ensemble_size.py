@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...base.checks import check_count
-from ...base.faults import first
+from ...base.faults import combined
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
 from ...base.types import Index, Numbers, PyTree, Vector
@@ -129,7 +129,7 @@ def _replicate(
     last = lax.scan(body, start, (intervals, jnp.arange(count)))[0]
     sound = jnp.stack([carry.status.fault == 0 for carry in last.carries])
     ok = jnp.isfinite(last.total) & sound[:sizes] & sound[sizes:].all()
-    doubts = first(*(carry.status.doubts for carry in last.carries))
+    doubts = combined(*(carry.status.doubts for carry in last.carries))
     return Outcome({"errors": last.total / count, "ok": ok, "doubts": doubts})
 
 
