@@ -82,9 +82,12 @@ class Poll:
         return bool(changes.mean() < -self._grain and (not clearly or wins >= _CLEAR))
 
     def near(self) -> Move | None:
-        """A lower mean is enough for a safe move. Any other must also win most runs."""
+        """A lower mean is enough for half a safe move. Any other must also win most runs."""
         gains = [(move, x) for move, x in self._changes if self._gains(x, clearly=move.safety <= 0)]
-        return min(gains, key=lambda pair: pair[1].mean())[0] if gains else None
+        if not gains:
+            return None
+        move, changes = min(gains, key=lambda pair: pair[1].mean())
+        return move if self._gains(changes, clearly=True) else move._replace(step=move.step / 2)
 
     def far(self) -> Move | None:
         """A filter that is lost is about as lost nearby, so look further for safety."""
