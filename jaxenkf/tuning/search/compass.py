@@ -18,7 +18,7 @@ from .surface import Point, Position, Surface, Trail
 
 Runs = Float[np.ndarray, " runs"]
 
-_RUNS, _CLEAR = 8, 6
+_RUNS, _CLEAR, _SOME = 8, 6, 3
 _FURTHER = 3, 9, 27  # steps
 _MOST_MOVES = 24
 _MOST_SINGLY = 8  # with more numbers than this, only the filter's leaves move, each as a whole
@@ -79,10 +79,10 @@ class Poll:
 
     def _gains(self, changes: Runs, *, clearly: bool) -> bool:
         wins = np.count_nonzero(changes < 0)
-        return bool(changes.mean() < -self._grain and (not clearly or wins >= _CLEAR))
+        return bool(changes.mean() < -self._grain and wins >= (_CLEAR if clearly else _SOME))
 
     def near(self) -> Move | None:
-        """A lower mean is enough for half a safe move. Any other must also win most runs."""
+        """With a lower mean, some wins earn half a safe move. Any other must win most runs."""
         gains = [(move, x) for move, x in self._changes if self._gains(x, clearly=move.safety <= 0)]
         if not gains:
             return None
