@@ -15,6 +15,7 @@ _MUCH_REJECTED = 0.2
 _RECENT = 4  # the last quarter of a record shows a filter that was lost late
 
 
+@np.errstate(all="ignore")  # a run that broke down may hold anything
 def _mean_square(
     innovation: AnyArray, variance: AnyArray, rejected: AnyArray
 ) -> tuple[AnyArray, AnyArray]:

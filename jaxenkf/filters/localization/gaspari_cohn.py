@@ -9,7 +9,7 @@ from ...base.checks import as_floats, check_scalar, host_floats
 from ...base.parts import Part, fixed_field, is_traced
 from ...base.types import Numbers, PyTree, UserFunction
 from ...records.containers import array_field, labelled
-from .places import Places, check_space, places_field, read_observations
+from .places import HeldPlaces, Places, check_space, places_field, read_observations
 
 ROUNDING = 1 + 1e-6  # a half-width at its maximum may have been through float32
 
@@ -66,8 +66,8 @@ class GaspariCohn(Part):
         """The state's positions and the observations', unless they are traced or move."""
         state, observations = (vars(self)[f"{x}_positions"] for x in ("state", "observation"))
         return (
-            state if isinstance(state, Places) else None,
-            observations if isinstance(observations, Places) else None,
+            state.now() if isinstance(state, HeldPlaces) else None,
+            observations.now() if isinstance(observations, HeldPlaces) else None,
         )
 
     def check_axes(self, space: int, observations: int | None) -> None:

@@ -1,7 +1,8 @@
 """Positions as the user gave them, kept on the host, and read into flat arrays."""
 
 import hashlib
-from typing import TypeAlias
+from collections.abc import Hashable
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.checks import host_floats
+from ...base.fingerprints import contents
 from ...base.parts import Wrapper, hide_function, is_traced
 from ...base.types import AnyArray, Numbers, PyTree
 from ...records.containers import carried, labelled, opened
@@ -20,18 +22,21 @@ Positions: TypeAlias = Float[AnyArray, "n space"]
 """A row is finite, or all infinite for what is global, or all NaN for what has no position."""
 
 
-@jax.tree_util.register_static
-class Places(Wrapper):
-    """Known positions, in any container. They stay known in a trace, and compare by content."""
+class Places:
+    """Known positions, in any container, as they were at one moment. They compare by content."""
 
     def __init__(self, value: PyTree) -> None:
-        self.value = value
-        self.tree = jax.tree.map(np.array, opened(_lists_as_arrays(value)))  # a copy: never stale
+        self.value, self._marks = value, _marks(value)
+        self.tree = jax.tree.map(np.array, opened(_lists_as_arrays(value)))
         leaves, self._structure = jax.tree.flatten(self.tree)
         digest = hashlib.sha256(repr([(x.shape, x.dtype) for x in leaves]).encode())
         for leaf in leaves:
             digest.update(host_floats("positions", leaf).tobytes())
         self._digest = digest.hexdigest()
+
+    def now(self) -> "Places":
+        """These, unless the user's arrays have since been changed in place."""
+        return self if _marks(self.value) == self._marks else Places(self.value)
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -44,6 +49,36 @@ class Places(Wrapper):
         return f"Places({self._structure}, {self._digest[:32]})"
 
 
+@jax.tree_util.register_pytree_node_class
+class HeldPlaces(Wrapper):
+    """A part's positions. They are in its structure, so they stay known in a trace."""
+
+    def __init__(self, places: Places) -> None:
+        self.value, self._places = places.value, places
+
+    def now(self) -> Places:
+        self._places = self._places.now()
+        return self._places
+
+    def tree_flatten(self) -> tuple[tuple[()], Places]:
+        return (), self.now()
+
+    @classmethod
+    def tree_unflatten(cls, places: Places, _: tuple[()]) -> Self:
+        return cls(places)
+
+    def __repr__(self) -> str:
+        return repr(self._places)
+
+
+def _marks(value: PyTree) -> list[Hashable]:
+    """Checksums, which cost far less than reading the positions anew."""
+    if isinstance(value, np.ndarray):
+        return [contents(value)]
+    leaves = jax.tree.leaves(opened(_lists_as_arrays(value)))
+    return [contents(np.asarray(leaf)) for leaf in leaves if not isinstance(leaf, jax.Array)]
+
+
 def _lists_as_arrays(value: PyTree) -> PyTree:
     """A long list of numbers is slow to walk as a tree."""
     is_numbers = isinstance(value, list) and all(isinstance(x, int | float) for x in value)
@@ -53,7 +88,7 @@ def _lists_as_arrays(value: PyTree) -> PyTree:
 def _kept_on_host(value: PyTree) -> PyTree:
     if isinstance(value, Wrapper) or callable(value):
         return hide_function(value)
-    return carried(value) if is_traced(value) else Places(value)
+    return carried(value) if is_traced(value) else HeldPlaces(Places(value))
 
 
 def places_field() -> PyTree:

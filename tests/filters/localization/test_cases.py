@@ -179,3 +179,16 @@ def test_arguments_read_back_and_equal_positions_share_a_program():
     assert (taper.half_width, taper.observation_positions, taper.max_half_width) == ([1], _where, 2)
     assert jax.tree.structure(ring(1.0, 4)) == jax.tree.structure(ring(2.0, 4))
     assert jax.tree.structure(ring(1.0, 4)) != jax.tree.structure(ring(1.0, 4, stride=2))
+
+
+def test_positions_that_are_changed_in_place_give_the_new_result():
+    members, site = np.array([[-1.0, -1.0], [0.0, 0.0], [1.0, 1.0]]), np.zeros(1)
+    filter = jk.EnKF(3, jk.ETKF(), localization=jk.GaspariCohn(1.0, [0, 10], site))
+
+    def mean():
+        options = {"predicted": members[:, :1], "cov": 1.0, "key": KEY}
+        return jk.analyse(filter, members, [2.0], **options).ensemble.mean(axis=0)
+
+    close(mean(), [1, 0])
+    site += 10
+    close(mean(), [0, 1])
