@@ -38,7 +38,8 @@ def test_an_inflations_memory_goes_on_with_start_and_rests_without_data():
 
 
 @pytest.mark.slow
-def test_a_scheme_runs_in_smoothers_and_twin_experiments():
+def test_a_scheme_runs_in_a_twin_experiment_and_a_smoother_refuses_it():
     twice, once = jk.EnKF(8, jk.ETKF(), scheme=PARTS["TwoHalves"]()), jk.EnKF(8, jk.ETKF())
-    close(*(jk.smooth(MODEL, f, TIMES, RECORD, key=KEY).mean for f in (twice, once)))
+    with pytest.raises(ValueError, match="cannot tell what the `scheme` TwoHalves"):
+        jk.smooth(MODEL, twice, TIMES, RECORD, key=KEY)
     close(*(jk.twin_experiment(MODEL, f, TIMES, replicates=2, key=KEY).rmse for f in (twice, once)))
