@@ -26,6 +26,7 @@ def above(t, x):
 
 
 @pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
+@pytest.mark.slow
 def test_it_prints_and_writes_what_the_library_gives(tmp_path, capsys):
     options = "--filter mixed --steps 1/4 2^-3 0.0625 --quantity state --replicates 32 --seed 3"
     assert main(["levels", *options.split(), "--out", str(tmp_path)]) == 0

@@ -13,7 +13,7 @@ from jaxenkf.cli.paper import bench
 from ..support.common import SIGMAS, close, slope_is
 from ..support.processes import ROOT
 
-pytestmark = pytest.mark.slow_except("rates-")
+pytestmark = pytest.mark.slow
 
 VIEWS = [(kind, on) for on in ("all", "grid") for kind in ("sup_of_mean", "mean_of_sup")]
 TRANSCRIBED = 0.1  # twice the error of the slopes below, from 256 replicates in plain NumPy
@@ -49,9 +49,8 @@ def test_slopes_are_those_of_a_numpy_transcription(saved, experiment, name, slop
         assert abs(rate.slope - slope) < SIGMAS * np.hypot(rate.stderr, TRANSCRIBED / 4), view
 
 
-@pytest.mark.parametrize("name", ["modified"], ids=["rates-modified"])  # so it is run just once
-def test_the_supremum_over_all_times_is_h_log_one_over_h(saved, name):
-    study = saved("rates", name)
+def test_the_supremum_over_all_times_is_h_log_one_over_h(saved):
+    study = saved("rates", "modified")
     error, logs = study.error("mean_of_sup"), -np.log2(study.steps)
     scaled, margin = error.mean / study.steps, SIGMAS * error.stderr / study.steps
     assert np.all(np.abs(scaled - np.polyval(np.polyfit(logs, scaled, 1), logs)) < margin)
@@ -137,10 +136,8 @@ def test_the_cheapest_setting_splits_the_error_as_the_slopes_say(saved):
     assert plan.extrapolated
 
 
-@pytest.mark.parametrize(
-    "experiments", [["rates", "unperturbed", "square_roots"]], ids=["rates-once"]
-)
-def test_a_study_that_experiments_share_runs_once(experiments, tmp_path, monkeypatch):
+def test_a_study_that_experiments_share_runs_once(tmp_path, monkeypatch):
+    experiments = ["rates", "unperturbed", "square_roots"]
     ran, stand_in = [], jk.load(ROOT / "tests/data/format-1/convergence.npz")
 
     def study(model, filter, **options):

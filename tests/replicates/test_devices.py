@@ -31,12 +31,14 @@ def _agrees_with_one_device(folder, rank=0):
     same_trees(jk.load(folder / f"twin-{rank}.npz"), jobs.twin(replicates=75))
 
 
+@pytest.mark.slow
 def test_two_devices(tmp_path):
     out, _ = finish(start("-m", jobs.__name__, "both", tmp_path, JAX_NUM_CPU_DEVICES="2"))
     assert "2 devices" in out
     _agrees_with_one_device(tmp_path)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -56,6 +56,7 @@ def serial():
     return filtered(simulators.decay)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor_and_a_closure_reaches_it(executor, serial):
     pytest.importorskip("cloudpickle")
     step = simulators.decay
