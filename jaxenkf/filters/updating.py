@@ -10,7 +10,7 @@ from ..base.faults import Code, Doubt, Fault, combined, finite, unless
 from ..base.types import PyTree
 from ..models.bounds import Bounds
 from ..models.observations import Predicted
-from ..numerics.ensembles import Members, center, moments
+from ..numerics.ensembles import Members, center, moments, widened
 from ..records.layout import Layout
 from .analyses.evidence import Evidence, Update
 from .analyses.gain import is_costly
@@ -42,8 +42,7 @@ class Updater:
 
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
         weighed, memory = self._inflate_before(weighed, memory)
-        increment, misfit = self.update(weighed.evidence, weighed)
-        return self.settle(weighed, Update(increment, misfit), memory)
+        return self.settle(weighed, self.update(weighed.evidence, weighed), memory)
 
     def update(self, evidence: Evidence, weighed: Weighed) -> Update:
         update = self._analysis.limit_update if self._is_limit else self._analysis.update
@@ -114,10 +113,6 @@ def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) ->
         return ensemble
     mean, anomalies = center(ensemble)
     return jnp.where(has_data, mean[None] + matrix @ anomalies, ensemble)
-
-
-def widened(rows: Array, factors: Array) -> Array:
-    return rows + (factors - 1)[None] * center(rows)[1]
 
 
 def finished(step: Step) -> Step:

@@ -26,3 +26,8 @@ def covariance(
 def moments(ensemble: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     mean, anomalies = center(ensemble)
     return mean, variance(anomalies)
+
+
+def widened(ensemble: Members, factors: Float[Array, "#d"]) -> Members:
+    """With each variable's anomalies multiplied by its factor."""
+    return ensemble + (factors - 1)[None] * center(ensemble)[1]

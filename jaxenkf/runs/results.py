@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-__all__ = ["Estimate", "FilterState", "Run", "Smoothed"]
-
 Component: TypeAlias = int | str | tuple[int, ...] | None
 Shown: TypeAlias = Literal["mean", "spread", "error", "truth"] | None
 

@@ -12,12 +12,9 @@ from ..base.storage import PathLike
 from ..base.types import Numbers, PyTree
 from ..models.model import Model
 from ..numerics.draws import Key
-from ..records.files.stored import Stored, load
 from ..replicates import checkpoint
 from ..replicates.checkpoint import Checkpoint
 from ..replicates.identity.probes import Probed
-
-__all__ = ["Stored", "load", "open_checkpoint"]
 
 Span = tuple[Numbers, Numbers]
 

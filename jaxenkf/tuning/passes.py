@@ -25,7 +25,7 @@ from ..records.observations import shaped
 from ..records.times import Interval, Moment
 from ..runs.driver import Carry, begin, from_prior, take_row
 from ..runs.filtering.keeping import Keeper, Kept, run_of
-from ..runs.results import FilterState
+from ..runs.state import FilterState
 from . import selection
 from .losses import RowLoss, UsersLoss
 from .selection import Leaf, Offsets

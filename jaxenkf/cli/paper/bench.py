@@ -13,10 +13,10 @@ from ...models import systems
 from ...models.dynamics.sde import SDE
 from ...models.model import Model
 from ...numerics.draws import Key
+from ...records.files.stored import Stored
 from ...studies.rates.constants import Constants
 from ...studies.rates.convergence import convergence_study
 from ...studies.rates.convergence_result import ConvergenceStudy, Kind, On
-from ...studies.saving import Stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure

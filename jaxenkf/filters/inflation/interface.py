@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...base.checks import as_floats, check_scalar
 from ...base.parts import Part, is_literally, is_traced
 from ...base.types import Flag, Numbers, PyTree
-from ...numerics.ensembles import Members, center
+from ...numerics.ensembles import Members, widened
 from ...records.containers import opened, with_labels
 from ...records.layout import Layout
 from ..stages import Weighed
@@ -61,7 +61,7 @@ class FixedFactor(Inflation):
     def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
         if is_literally(self.factor, 1):
             return analysed
-        return analysed + (as_floats(self.factor) - 1)[None] * center(analysed)[1]
+        return widened(analysed, as_floats(self.factor))
 
     def has_limit(self) -> Flag:
         xp = jnp if is_traced(self.factor) else np

@@ -14,12 +14,12 @@ from ...filters.localization.plan import Plan
 from ...filters.localization.taper import taper_of
 from ...filters.repair import failures, repaired
 from ...filters.stages import Forecast, Row, Weighed
-from ...filters.updating import Updater, finished, widened
+from ...filters.updating import Updater, finished
 from ...filters.weighing import Scales
 from ...models.calling.functions import Context
 from ...models.observations import Predicted, Samples
 from ...numerics.draws import Key, Noise, draws_from
-from ...numerics.ensembles import Members, center, variance
+from ...numerics.ensembles import Members, center, variance, widened
 from ...numerics.roots import nonzero, safe_sqrt
 from ...records.layout import Layout
 from ...records.times import Interval

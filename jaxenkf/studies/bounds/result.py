@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 
 from ...base.results import Report, Table, draw
+from ...records.files.stored import Stored
 from .. import estimates, trust
 from ..estimates import Error, Rate
-from ..saving import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

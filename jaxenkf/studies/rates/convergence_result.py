@@ -8,9 +8,9 @@ import numpy as np
 
 from ...base.checks import check_scalar
 from ...base.results import Report, Table, draw
+from ...records.files.stored import Stored
 from .. import estimates, trust
 from ..estimates import Error, Rate, Resampled
-from ..saving import Stored
 from .claims import LINEAR, LOGARITHM
 
 if TYPE_CHECKING:

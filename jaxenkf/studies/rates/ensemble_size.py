@@ -24,13 +24,13 @@ from ...models.priors import Gaussian
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
+from ...records.files.stored import Stored
 from ...records.times import Interval, read_times
 from ...replicates.outcome import Outcome
 from ...runs.driver import Carry, begin, from_prior, take_row
 from .. import estimates, trust
 from ..estimates import Error, Rate
 from ..sampling import Experiment, Sampling
-from ..saving import Stored
 from .kalman import Belief, Kalman, is_linear_gaussian
 
 if TYPE_CHECKING:

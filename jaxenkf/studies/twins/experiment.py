@@ -26,11 +26,12 @@ from ...models.outside.watch import watching
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
+from ...records.files.stored import Stored
 from ...records.times import Interval, read_times
 from ...replicates.outcome import Outcome
 from ...replicates.runner import Batch, run_replicates
 from ...runs.driver import Carry, begin, from_prior, take_row
-from ..saving import Stored, open_checkpoint
+from ..saving import open_checkpoint
 from . import scores
 
 if TYPE_CHECKING:
