@@ -1,5 +1,6 @@
 """Symmetric matrix roots whose derivatives are finite at repeated eigenvalues."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,11 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.types import Scalar
+from .fusion import once
+from .lanes.rare import anywhere_mapped
 from .solves import Square, diagonal
 
 Number = TypeVar("Number", float, Array)
 
 _MOST_ITERATIONS = 60
+_NARROW = 1.8  # a condition number, up to which one polynomial gives a root to rounding
+_POWERS = 4
 
 
 def _root_change(root: Square, change: Square, solve: Callable[[Square], Square]) -> Square:
@@ -45,22 +50,52 @@ def unfinished(state: tuple) -> Array:
     return (count < _MOST_ITERATIONS) & (1 - low > 4 * jnp.finfo(low.dtype).eps)
 
 
+@functools.cache
+def _near_one(degree: int) -> list[float]:
+    """The coefficients of `(1 + y)^(−1/2)`, for `y` from 0, where it is exact, to `_NARROW − 1`."""
+    slope = np.polynomial.Chebyshev.interpolate(
+        lambda y: -1 / (1 + y + np.sqrt(1 + y)), degree - 1, [0, _NARROW - 1]
+    )
+    return [1.0, *slope.convert(kind=np.polynomial.Polynomial).coef.tolist()]
+
+
+def _narrow_root(matrix: Square) -> Square:
+    """For eigenvalues from 1 to `_NARROW`, in the order of Paterson and Stockmeyer (1973)."""
+    *coefficients, highest = _near_one(16 if matrix.dtype == jnp.float64 else 8)
+    powers = [jnp.eye(len(matrix)), once(matrix - jnp.eye(len(matrix)))]
+    while len(powers) <= _POWERS:
+        powers.append(powers[-1] @ powers[1])
+    total = highest * powers[-1]
+    for start in reversed(range(0, len(coefficients), _POWERS)):
+        total += sum(coefficients[start + k] * powers[k] for k in reversed(range(_POWERS)))
+        total = total @ powers[-1] if start else total
+    return total
+
+
 @jax.custom_jvp
 def inverse_root(matrix: Square) -> Square:
-    """`matrix^(−1/2)`, for a symmetric matrix with no eigenvalue below 1, by products alone."""
+    """`matrix^(−1/2)`, for a symmetric matrix with no eigenvalue below 1, by products alone.
+
+    Newton–Schulz steps narrow the spectrum, if it is too wide for one polynomial.
+    """
     if len(matrix) == 1:
         return lax.rsqrt(matrix)
 
-    def iterate(state: tuple) -> tuple:
-        count, low, root, inverse, step = state
-        root = root @ step
-        low, step, _ = newton_schulz(low, inverse @ root)
-        return count + 1, low, root, step @ inverse, step
+    def is_wide(state: tuple) -> Array:
+        return (state[0] < _MOST_ITERATIONS) & (state[1] < _NARROW**-0.5)
 
-    largest = largest_eigenvalue_bound(matrix)
-    low, step, _ = newton_schulz(lax.rsqrt(largest), matrix / largest)
-    first = (jnp.int32(0), low, matrix / largest, step, step)
-    return lax.while_loop(unfinished, iterate, first)[3] * lax.rsqrt(largest)
+    def narrow(state: tuple) -> tuple:
+        count, low, root, inverse, square = state
+        lifted, step, _ = newton_schulz(low, low**2 * square)
+        step *= low / lifted  # which keeps the least eigenvalue at 1
+        root, inverse = root @ step, step @ inverse
+        return count + 1, lifted, root, inverse, inverse @ root
+
+    low = lax.rsqrt(largest_eigenvalue_bound(matrix))
+    first = (jnp.int32(0), low, matrix, jnp.eye(len(matrix)), matrix)
+    count, _, _, inverse, square = lax.while_loop(is_wide, narrow, first)
+    rest = _narrow_root(square)
+    return lax.cond(anywhere_mapped(count > 0), lambda: rest @ inverse, lambda: rest)
 
 
 @inverse_root.defjvp

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from ...numerics.ensembles import Members
+from ...numerics.fusion import once
 from ...numerics.roots import safe_sqrt
 
 State = Float[Array, " d"]
@@ -15,11 +16,22 @@ def root_mean(squares: State) -> Float[Array, ""]:
     return safe_sqrt(jnp.mean(squares))
 
 
+def _gaps_around_a_ring(errors: Members) -> State:
+    """Over all ordered pairs of members. Taken as shifts, they are one vectorized pass."""
+    members = len(errors)
+    ring = once(jnp.concatenate([errors, errors[: members // 2]]))
+    gaps = (
+        (1 if 2 * shift == members else 2) * jnp.abs(ring[:members] - ring[shift : shift + members])
+        for shift in range(1, members // 2 + 1)
+    )
+    return jnp.sum(once(sum(gaps, jnp.zeros_like(errors))), axis=0)
+
+
 def crps(ensemble: Members, truth: State) -> State:
     """The fair continuous ranked probability score (Ferro, 2014) of each variable."""
     members, errors = len(ensemble), ensemble - truth[None]
     if members <= _MOST_FOR_PAIRS:
-        pairs = jnp.sum(jnp.abs(errors[:, None] - errors[None]), axis=(0, 1))
+        pairs = _gaps_around_a_ring(errors)
     else:
         pairs = 2 * jnp.arange(1 - members, members, 2, dtype=float) @ jnp.sort(errors, axis=0)
     return jnp.mean(jnp.abs(errors), axis=0) - pairs / (2 * members * (members - 1))
