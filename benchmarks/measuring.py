@@ -16,7 +16,7 @@ import jax
 
 import jaxenkf as jk
 from jaxenkf.base.types import PyTree
-from jaxenkf.replicates.blocks import cores
+from jaxenkf.replicates.footprint import cores
 
 CORES = cores()
 

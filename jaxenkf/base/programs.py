@@ -1,6 +1,6 @@
 """A user's function as a list of operations, which can be read and run again in another way."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -11,11 +11,11 @@ from jax import lax
 from . import traces
 from .fingerprints import host_array
 from .parts import is_traced
+from .traces import Apply
 from .types import PyTree, UserFunction
 
 Equation: TypeAlias = Any
 """One operation of a trace."""
-Apply = Callable[[Equation, list[PyTree]], list[PyTree]]
 
 
 class Program:
@@ -61,23 +61,11 @@ class Program:
         constants = [
             lax.stop_gradient(x) if frozen and is_traced(x) else x for x in self._constants
         ]
-        inputs = [*constants, *jax.tree.leaves(arguments)]
-        return jax.tree.structure(self.result).unflatten(_evaluate(self._jaxpr, inputs, apply))
 
+        def opened(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
+            if equation.primitive.name == "jit":
+                return traces.evaluate(equation.params["jaxpr"], operands, opened)
+            return apply(equation, operands)
 
-def _evaluate(jaxpr: PyTree, inputs: Sequence[PyTree], apply: Apply) -> list[PyTree]:
-    body, variables, _ = traces.open_jaxpr(jaxpr)
-    values = dict(zip(variables, inputs, strict=True))
-
-    def read(atom: PyTree) -> PyTree:
-        return atom.val if traces.is_literal(atom) else values[atom]
-
-    for equation in body.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = _evaluate(inner, [*traces.open_jaxpr(inner)[2], *operands], apply)
-        else:
-            results = apply(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in body.outvars]
+        results = traces.evaluate(self._jaxpr, jax.tree.leaves(arguments), opened, constants)
+        return jax.tree.structure(self.result).unflatten(results)

@@ -1,7 +1,7 @@
 """Everything that reads JAX's traces, so that a change in JAX touches one module."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax.core
@@ -12,11 +12,14 @@ from .types import PyTree
 
 Equation: TypeAlias = core.JaxprEqn
 Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
+Var: TypeAlias = core.Var
 Atom: TypeAlias = core.Var | core.Literal
 Value: TypeAlias = PyTree
 """What an atom stands for: an array, a tracer or a Python number."""
 Structure: TypeAlias = PyTree
 """A `PyTreeDef`, which type checkers cannot see."""
+Known: TypeAlias = dict[core.Var, Value]
+Apply: TypeAlias = Callable[[Equation, list[Value]], list[Value]]
 
 _TURNS_OF_A_WHILE = 8  # a guess, for estimates of work alone
 
@@ -42,6 +45,12 @@ def open_jaxpr(jaxpr: Jaxpr) -> tuple[core.Jaxpr, list[core.Var], list[Value]]:
     return inner, [*inner.constvars, *inner.invars], consts
 
 
+def inputs(jaxpr: Jaxpr) -> list[core.Var]:
+    """Without the constants."""
+    _, variables, consts = open_jaxpr(jaxpr)
+    return variables[len(consts) :]
+
+
 def outputs(jaxpr: Jaxpr) -> list[Atom]:
     return open_jaxpr(jaxpr)[0].outvars
 
@@ -58,7 +67,7 @@ def is_literal(atom: Atom) -> bool:
     return isinstance(atom, core.Literal)
 
 
-def value_of(atom: Atom, values: dict[core.Var, Value]) -> Value:
+def value_of(atom: Atom, values: Known) -> Value:
     return atom.val if isinstance(atom, core.Literal) else values[atom]
 
 
@@ -68,6 +77,27 @@ def bind(equation: Equation, inputs: Sequence[Value]) -> list[Value]:
     with equation.ctx.manager:
         result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def run_equations(equations: Iterable[Equation], values: Known, apply: Apply = bind) -> None:
+    """Add the results of each to `values`."""
+    for equation in equations:
+        results = apply(equation, [value_of(atom, values) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+
+
+def evaluate(
+    jaxpr: Jaxpr, inputs: Sequence[Value], apply: Apply = bind, consts: list[Value] | None = None
+) -> list[Value]:
+    """Its outputs, with each equation done by `apply`, and other `consts` if they are given."""
+    inner, variables, own = open_jaxpr(jaxpr)
+    values = dict(zip(variables, [*(consts or own), *inputs], strict=True))
+    run_equations(inner.eqns, values, apply)
+    return [value_of(atom, values) for atom in inner.outvars]
+
+
+def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
+    return core.jaxprs_in_params(equation.params)
 
 
 def scan_inputs(equation: Equation) -> tuple[int, int]:
@@ -113,7 +143,7 @@ def equations(
         yield equation, repeats
         turns = _TURNS_OF_A_WHILE if name(equation) == "while" else 1
         turns = equation.params["length"] if name(equation) == "scan" else turns
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in inner_jaxprs(equation):
             yield from equations(inner, repeats * turns, skip=skip)
 
 
@@ -123,6 +153,11 @@ def shape(atom: Atom) -> tuple[int, ...]:
 
 def dtype(atom: Atom) -> np.dtype:
     return getattr(atom.aval, "dtype", np.dtype(float))
+
+
+def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
+    is_weak = getattr(atom.aval, "weak_type", False)
+    return jax.ShapeDtypeStruct(shape(atom), dtype(atom), weak_type=is_weak)
 
 
 def size(atom: Atom) -> int:

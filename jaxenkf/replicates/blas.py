@@ -1,14 +1,18 @@
-"""Keep LAPACK on one thread while it factors small matrices.
+"""LAPACK beside other threads. It is kept on one while it factors small matrices.
 
 Its own threads spin on the cores that the other replicates need, and slow a run several times.
 """
 
 import contextlib
 import functools
+import re
 import threading
 from collections.abc import Iterator
 
 import threadpoolctl
+from jax.stages import Lowered
+
+_BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 
 _lock = threading.Lock()
 _threads: list[int] = []
@@ -43,3 +47,13 @@ def single_threaded_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _set_threads(_threads)
+
+
+def calls_batched_lapack(lowered: Lowered) -> bool:
+    """Whether two runs at once could deadlock.
+
+    A batched LAPACK call waits on the thread pool that it runs in. In JAX 0.10.2, as many callers
+    as cores then wait for ever. Calls on a single matrix do not wait.
+    """
+    batches = _BATCHED_LAPACK.findall(lowered.as_text())
+    return any(set(batch[:-1].split("x")) != {"1"} for batch in batches)

@@ -1,7 +1,6 @@
 """The compiled program that runs one block of replicates on every local device."""
 
 import dataclasses
-import os
 from collections.abc import Hashable
 
 import jax
@@ -15,14 +14,10 @@ from ..base import traces
 from ..base.types import AnyArray, Index
 from ..numerics.lanes.known import fits_lanes
 from ..numerics.lanes.replay import replay
+from .blas import calls_batched_lapack
 from .calls import Call, default_device
-from .compilation import (
-    Traced,
-    calls_batched_lapack,
-    compile_for_device,
-    remembered,
-)
-from .footprint import Device, Footprint, check_memory, device_memory
+from .compilation import Traced, compile_for_device, remembered
+from .footprint import Device, Footprint, check_memory, cores, device_memory
 from .outcome import Outcome, Tally, sum_in_groups
 
 Indices = UInt32[Array, " block"]
@@ -78,10 +73,6 @@ def run_block(
     else:
         leaves = jax.vmap(one)(jnp.minimum(indices, stop - 1))
     return sum_in_groups(traced.unflatten(leaves), indices < stop)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Blocks:

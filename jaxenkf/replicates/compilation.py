@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, TypeVar
@@ -21,7 +20,8 @@ from ..base.types import AnyArray, PyTree
 from . import meshes
 from .blas import single_threaded_blas
 from .calls import Call, Recipe, default_device, settings, split
-from .footprint import Footprint, check_memory, measure
+from .footprint import Footprint, check_memory, cores, measure
+from .stages import Runner, in_stages, leads_to_map
 
 __all__ = ["Call", "prepare", "remembered", "run_once"]
 
@@ -34,7 +34,6 @@ _cache_lock = threading.Lock()
 
 _WORTH_SPLITTING = 2**18  # elements; on smaller arrays, waking a thread costs more than it saves
 _ONE_KERNEL = 2**13  # elements
-_BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 
 
 def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
@@ -50,16 +49,6 @@ def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
     return value
 
 
-def calls_batched_lapack(lowered: Lowered) -> bool:
-    """Whether two runs at once could deadlock.
-
-    A batched LAPACK call waits on the thread pool that it runs in. In JAX 0.10.2, as many callers
-    as cores then wait for ever. Calls on a single matrix do not wait.
-    """
-    batches = _BATCHED_LAPACK.findall(lowered.as_text())
-    return any(set(batch[:-1].split("x")) != {"1"} for batch in batches)
-
-
 @functools.cache
 def _accepts(option: str, value: PyTree) -> bool:
     """XLA's options come and go, and none of ours changes a result beyond rounding."""
@@ -70,7 +59,8 @@ def _accepts(option: str, value: PyTree) -> bool:
     return True
 
 
-def compile_for_device(lowered: Lowered, footprint: Footprint) -> Compiled:
+def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Compiled:
+    """A program that is not `threaded` is called from several threads at once."""
     if default_device().platform != "cpu":
         return lowered.compile()
     # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
@@ -78,7 +68,7 @@ def compile_for_device(lowered: Lowered, footprint: Footprint) -> Compiled:
     # A loop made into one kernel is faster only on short arrays. Older JAX fails on its barriers.
     if footprint.widest > _ONE_KERNEL or jax.__version_info__ < (0, 12, 1):
         skipped.append("small-while-loop-hoisting")
-    if footprint.widest < _WORTH_SPLITTING:
+    if footprint.widest < _WORTH_SPLITTING or not threaded:
         skipped.append("cpu-parallel-task-assigner")
     options = {
         "xla_cpu_prefer_vector_width": 512,
@@ -117,7 +107,7 @@ def trace(recipe: Recipe, arrays: list[AnyArray], *more: PyTree) -> Traced:
 @dataclasses.dataclass(frozen=True)
 class Program:
     traced: Traced
-    compiled: Compiled
+    compiled: Runner
 
     def __call__(self, arrays: list[AnyArray]) -> PyTree:
         footprint = self.traced.footprint
@@ -138,6 +128,12 @@ def _home(chosen: object) -> Sharding | None:
 def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
     traced, device = trace(recipe, arrays), default_device()
     check_memory(traced.footprint.working_bytes, "One run", device)
+    if device.platform == "cpu" and cores() > 1 and leads_to_map(traced.jaxpr):
+
+        def compile(lowered: Lowered, threaded: bool) -> Compiled:
+            return compile_for_device(lowered, traced.footprint, threaded)
+
+        return Program(traced, in_stages(traced.jaxpr, compile))
     lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*jax.device_put(arrays, device))
     return Program(traced, compile_for_device(lowered, traced.footprint))
 

@@ -14,11 +14,11 @@ from ..base.checks import check_count
 from ..base.types import Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
 from .blas import single_threaded_blas
-from .blocks import Blocks, cores
+from .blocks import Blocks
 from .calls import Call, default_device
 from .checkpoint import Checkpoint, Chunks
 from .compilation import Traced, remembered, run_once, trace
-from .footprint import certain_work, check_memory
+from .footprint import certain_work, check_memory, cores
 from .gathering import Work, plan
 from .identity.computation import Identity, identity_of, what_differs
 from .outcome import GROUPS, Outcome, sum_in_groups

@@ -10,7 +10,7 @@ import numpy as np
 from ...base.checks import check_count
 from ...base.types import AnyArray
 from ...models.outside.watch import watching
-from ...replicates.blocks import cores
+from ...replicates.footprint import cores
 from ...replicates.runner import Batch
 from ...runs.problem import Execution
 from .. import trust

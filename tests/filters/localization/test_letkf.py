@@ -18,13 +18,14 @@ from .reference import evidence, from_inputs, lattice, letkf, transform, weights
 RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("tolerance", [1e-6, 1e-8, 1e-12])
-def test_every_series_meets_its_tolerance_on_its_whole_interval(tolerance):
-    series, places = ladder(tolerance, 1000.0), np.cos(np.linspace(0, np.pi, 801))
-    assert series.tops[-1] >= 1000
-    for top, steps, start in zip(series.tops, series.steps, series.starts, strict=True):
+@pytest.mark.parametrize(("tolerance", "most"), [(2e-6, 200.0), (4e-9, 1e4), (4e-13, 1e3)])
+def test_every_series_meets_its_tolerance_on_its_whole_interval(tolerance, most):
+    series, places = ladder(tolerance, most), np.cos(np.linspace(0, np.pi, 401))
+    assert series.tops[-1] >= most
+    for top, shift, steps, start in zip(*series[:3], series.starts, strict=True):
         coefficients = series.rows[start : start + steps + 1].reshape(-1, 2)[1:]
-        sums = eval_chebyu(np.arange(2 * steps + 1), places[:, None]) @ coefficients
+        arguments = (1 + shift / 2) * (1 + places) / 2 - shift / 2
+        sums = eval_chebyu(np.arange(2 * steps + 1), arguments[:, None]) @ coefficients
         values = 1 + top * (1 + places) / 2
         close(sums, np.stack([values**-0.5 - 1, 1 / values], 1), rtol=0, atol=2 * tolerance)
 
@@ -35,7 +36,7 @@ def test_a_large_field_at_any_conditioning():
     sites = np.vstack([RNG.uniform(0, 20, (100, 2)), RNG.normal(8, 0.5, (150, 2))])
     run = with_taper(transform, jk.GaspariCohn(2.0, state, sites, (None, 24)), len(state), 250)
     expected = weights(state, sites, 2.0, (np.inf, 24))
-    for spread in (1e-4, 1.0, 8.0, 1e5, np.where(np.arange(250) == 3, 1e6, 1.0)):
+    for spread in (1e-4, 1.0, 8.0, 30.0, 1e5, np.where(np.arange(250) == 3, 1e6, 1.0)):
         row = evidence(6, len(state), 250, spread)
         actual = np.asarray(run(None, row))
         close(actual, letkf(row, expected), rtol=0, atol=3e-8)

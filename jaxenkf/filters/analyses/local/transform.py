@@ -1,66 +1,41 @@
 """The LETKF, with no matrix root.
 
 A variable with anomalies `a` has its own `G = I + Y W Yᵀ / n`, for its weights `W`. Its anomalies
-become `G^(−1/2) a`, and its mean moves by `(Y W δ / n) · G⁻¹ a`. A block of close variables shares
-the columns of `Y`, so a product with all their `G`s is two dense products and the weights between.
+become `G^(−1/2) a`, and its mean moves by `(Y W δ / n) · G⁻¹ a`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ....base.types import PyTree, Scalar
+from ....base.types import PyTree, Scalar, Tree
 from ....numerics.ensembles import Members, variance
-from ....numerics.fusion import once
 from ....numerics.lanes.rare import rarely
 from ....numerics.roots import nonzero
 from ...localization.blocks.loops import with_open_loops
 from ...localization.blocks.sweep import Partition
-from ...localization.blocks.tiles import Blocked, Blocks, Tile
+from ...localization.blocks.tiles import Blocked, Blocks
 from ...localization.blocks.widths import tile_widths
 from ...localization.taper import Taper
 from ..evidence import Evidence, Update
 from ..gain import transform_increment
-from .series import MOST, Accuracy, root_and_inverse
+from .operators import (
+    Observations,
+    Problem,
+    Sums,
+    factored,
+    formed,
+    observations_of,
+    pays_to_form,
+    sums_of,
+)
+from .series import Accuracy, root_and_inverse
 from .stiff import Solved, stable_increments
 
 _FEW_VARIABLES = 1024
-_MOST_IN_FLOAT32 = 200.0  # rounding errors grow with it
-_TILE = 64  # observations
-_ROUNDING = 1.001  # of a bound in float32
-
-PerVariable = Float[Array, "batch size"]
-
-
-class Observations(NamedTuple):
-    """`Y`'s columns as directions and sizes, so that no product of them leaves float32's range.
-
-    `Y W Yᵀ / n` weighs the directions by `W strengths`, and `Y W δ / n` by `W pulls`.
-    """
-
-    directions: Float[Array, "p members"]
-    strengths: Float[Array, " p"]
-    pulls: Float[Array, " p"]
-
-
-class Problem(NamedTuple):
-    """`G − I` for each variable of a batch.
-
-    Attributes:
-        bounds: On its eigenvalues.
-        pulls: `Y W δ / n`.
-        operator: Its arrays, from a factor for each variable.
-        multiply: Its product with vectors, from these arrays.
-    """
-
-    bounds: PerVariable
-    pulls: Blocked
-    operator: Callable[[PerVariable], PyTree]
-    multiply: Callable[[PyTree, Blocked], Blocked]
 
 
 def local_transform(evidence: Evidence, taper: Taper) -> Update:
@@ -72,33 +47,38 @@ def local_transform(evidence: Evidence, taper: Taper) -> Update:
 
 
 def _accuracy(size: int, is_differentiated: bool) -> Accuracy:
-    """Tolerances are relative to a variable's spread. A small state can afford more digits."""
+    """Tolerances are relative to a variable's spread. A small state can afford more digits.
+
+    Rounding errors grow with the largest eigenvalue, and so do a derivative's loops.
+    """
     if jnp.result_type(float) == jnp.float32:
-        return Accuracy(1e-5, _MOST_IN_FLOAT32, False, is_differentiated)
+        return Accuracy(2e-6, 200.0, False, is_differentiated)
     if size <= _FEW_VARIABLES:
-        return Accuracy(1e-12, MOST, False, is_differentiated)
-    return Accuracy(1e-8, MOST, not is_differentiated, is_differentiated)
+        return Accuracy(4e-13, 1e3, False, is_differentiated)
+    return (
+        Accuracy(4e-9, 1e3, False, True) if is_differentiated else Accuracy(4e-9, 1e4, True, False)
+    )
 
 
 def _increment(is_differentiated: bool, partition: Partition, evidence: Evidence) -> Members:
     anomalies, predicted, innovation, _ = evidence
-    members, size = anomalies.shape
-    lengths = nonzero(jnp.linalg.norm(lax.stop_gradient(predicted), axis=0))
-    shares = lengths / (members - 1)
-    rows = once(Observations((predicted / lengths[None]).T, shares * lengths, shares * innovation))
-    table = jnp.vstack([innovation, predicted]).T
+    (members, size), sizes = anomalies.shape, partition.blocks.sizes
+    shared = observations_of(predicted, innovation), jnp.vstack([innovation, predicted]).T
 
     def for_globals(own: Members) -> Members:
         return transform_increment(evidence._replace(anomalies=own))
 
-    widths = tile_widths(partition.blocks.sizes, members, few=is_differentiated)
-    work = functools.partial(_batch, _accuracy(size, is_differentiated), widths)
-    return partition.sweep(work, for_globals, (rows, table), anomalies, widths)
+    widths = tile_widths(sizes, members, few=is_differentiated)
+    forms = pays_to_form(members, sizes.usual) and not is_differentiated
+    work = functools.partial(_batch, _accuracy(size, is_differentiated), widths, forms)
+    rows = members**2 // 4 if forms else members
+    return partition.sweep(work, for_globals, shared, anomalies, widths, rows)
 
 
 def _batch(
     accuracy: Accuracy,
     widths: list[float],
+    forms: bool,
     blocks: Blocks,
     own: Blocked,
     shared: tuple[Observations, Array],
@@ -106,60 +86,26 @@ def _batch(
     """Take the narrowest tile that holds the batch's observations."""
     rows, table = shared
 
+    def by_width(function: Callable[[float], Tree], widths: list[float]) -> Tree:
+        branch = sum(jnp.int32(blocks.count > width) for width in widths[:-1])
+        return lax.switch(branch, [functools.partial(function, width) for width in widths])
+
+    def summed(width: float) -> Sums:
+        return sums_of(blocks, rows, width, accuracy.is_differentiated)
+
     def solve(width: float) -> Solved:
         if width == 0:
             return jnp.zeros_like(own), jnp.zeros(blocks.shape, bool)
         if width == jnp.inf:
-            return _solved(_formed(blocks, rows, accuracy), own, accuracy)
-        return _solved(_factored(blocks.tile(0, int(width)), rows, accuracy), own, accuracy)
+            sums = by_width(summed, [x for x in widths if x]) if forms else summed(width)
+            return _solved(formed(sums), own, accuracy)
+        return _solved(factored(blocks.tile(0, int(width)), rows, accuracy), own, accuracy)
 
     def mended() -> Blocked:
         return stable_increments(blocks, table, own, solved, accuracy.is_differentiated)
 
-    branch = sum(jnp.int32(blocks.count > width) for width in widths[:-1])
-    solved = lax.switch(branch, [functools.partial(solve, width) for width in widths])
+    solved = by_width(solve, [0] * (0 in widths) + [jnp.inf] if forms else widths)
     return rarely(jnp.any(solved[1]), mended, solved[0])
-
-
-def _factored(tile: Tile, rows: Observations, accuracy: Accuracy) -> Problem:
-    """`G` is never formed. The bound is the Frobenius norm, from the directions' products."""
-    directions, strengths, pulls = map(tile.take, rows)
-    across, weights = once((directions.mT, tile.weights()))
-    scaled = weights * strengths[:, :, None]
-    rough = jnp.float32 if accuracy.mixed else float
-    left, right, capped = (
-        lax.stop_gradient(x).astype(rough)
-        for x in (directions, across, jnp.minimum(scaled, 2 * MOST))
-    )
-    squares = jnp.sum(capped * ((left @ right) ** 2 @ capped), axis=1)
-    return Problem(
-        _ROUNDING * jnp.sqrt(squares).astype(float),
-        (across * pulls[:, None]) @ weights,
-        lambda factors: (across, scaled * factors[:, None], directions),
-        lambda parts, vectors: parts[0] @ (parts[1] * (parts[2] @ vectors)),
-    )
-
-
-def _formed(blocks: Blocks, rows: Observations, accuracy: Accuracy) -> Problem:
-    """With many times more observations than members it is cheaper to form `G`, tile by tile."""
-    (batch, size), members = blocks.shape, rows.directions.shape[1]
-
-    def add(tile: Tile, sums: tuple[Blocked, Blocked]) -> tuple[Blocked, Blocked]:
-        directions, strengths, pulls = map(tile.take, rows)
-        across, weights = once((directions.mT, tile.weights()))
-        outer = (across[:, :, None] * across[:, None]).reshape(batch, members**2, -1)
-        more = outer @ (weights * strengths[:, :, None]), (across * pulls[:, None]) @ weights
-        return sums[0] + more[0], sums[1] + more[1]
-
-    nothing = jnp.zeros((batch, members**2, size)), jnp.zeros((batch, members, size))
-    flat, pulls = blocks.fold(add, nothing, _TILE, accuracy.is_differentiated)
-    matrices = flat.reshape(batch, members, members, size)
-    return Problem(
-        _ROUNDING * jnp.linalg.norm(lax.stop_gradient(flat), axis=1),
-        pulls,
-        lambda factors: matrices * factors[:, None, None],
-        lambda matrices, vectors: jnp.sum(matrices * vectors[:, :, None], axis=1),
-    )
 
 
 def _solved(problem: Problem, own: Blocked, accuracy: Accuracy) -> Solved:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 BLOCK = 32  # variables: more share too few of their neighbours, and fewer make poor products
 _QUERIES = 2**12  # at a time, since SciPy answers with lists of Python integers
+_EDGE = 1 - 1e-12  # a grid has many points at exactly the reach, which rounding would let in
 
 Scaled = Float[np.ndarray, "n space"]
 Period = Float[np.ndarray, " space"]
@@ -89,7 +90,7 @@ def near_boxes(
         point = np.fromiter(itertools.chain.from_iterable(lists), np.int32, len(box))
         gaps = np.abs(points[point] - centres[box])
         gaps = np.maximum(np.minimum(gaps, period - gaps) - halves[box], 0)
-        pairs.append(np.stack([box.astype(np.int32), point])[:, np.sum(gaps**2, axis=1) < 1])
+        pairs.append(np.stack([box.astype(np.int32), point])[:, np.sum(gaps**2, axis=1) < _EDGE])
     box, point = np.concatenate(pairs, axis=1)
     return box, point
 

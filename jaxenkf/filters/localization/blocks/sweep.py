@@ -1,4 +1,4 @@
-"""Go through the state a batch of blocks at a time, with a share of them on each device."""
+"""Go through the state a batch of blocks at a time, with a share on each core or device."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,12 +13,13 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int, Shaped
 
 from ....base.types import Tree
-from ....numerics.sharding import sharded
+from ....numerics.sharding import map_on_cores, sharded
 from ..weights import Metric, Points
 from .tiles import Blocked, Blocks, Sizes
 
 _ROWS_ON_CPU = 160  # of all blocks in a batch, whose matrices then stay in cache
 _ELEMENTS_ON_ACCELERATOR = 2**24
+_WORTH_THREADS = 2**16  # values of an ensemble
 
 Columns: TypeAlias = Shaped[Array, "rows d"]
 Work: TypeAlias = Callable[[Blocks, Blocked, Tree], Blocked]
@@ -44,11 +45,13 @@ class Partition(eqx.Module):
         shared: Tree,
         columns: Columns | None = None,
         widths: Sequence[float] = (),
+        rows: int = 0,
     ) -> Columns:
         """A column of results for each variable, from its own among `columns`.
 
         `work` must close over no array: what it reads of the observations is in `shared`.
-        Its cost steps up where a block's candidates pass one of `widths`.
+        Its cost steps up where a block's candidates pass one of `widths`. `rows` says how much
+        of the cache a block takes, if that is more than its columns do.
         """
         if columns is None:
             columns = jnp.zeros((0, len(self.slots)))
@@ -57,9 +60,10 @@ class Partition(eqx.Module):
 
         def through(batches: tuple[Array, Array], blocks: Blocks, shared: Tree) -> Array:
             one = jax.checkpoint(lambda x: work(blocks.of(x[0]), x[1], shared), prevent_cse=False)
-            return lax.map(one, batches)
+            is_large = self.variables.size * max(len(columns), 2) >= _WORTH_THREADS
+            return (map_on_cores if is_large else lax.map)(one, batches)
 
-        batches = self._batches(len(columns), widths or (0, self.blocks.sizes.usual))
+        batches = self._batches(len(columns), rows, widths or (0, self.blocks.sizes.usual))
         taken = _split(_taken(columns, self.variables[batches].ravel()), 1)
         own = jnp.moveaxis(taken.reshape(len(columns), *batches.shape, self.blocks.shape[1]), 0, 2)
         results = _on_devices(through)((batches, own), self.blocks, shared)
@@ -69,10 +73,12 @@ class Partition(eqx.Module):
             return results
         return results.at[:, self.everywhere].set(for_globals(columns[:, self.everywhere]))
 
-    def _batches(self, rows: int, widths: Sequence[float]) -> Int[Array, "batches batch"]:
+    def _batches(
+        self, members: int, rows: int, widths: Sequence[float]
+    ) -> Int[Array, "batches batch"]:
         """A batch's blocks cost about the same. Batches are dealt to devices in turn."""
         count, devices = len(self.variables), _devices()
-        rounds = -(-count // (devices * _batch_size(rows, self.blocks)))
+        rounds = -(-count // (devices * _batch_size(members, rows, self.blocks)))
         ranks = np.arange(devices * rounds * -(-count // (devices * rounds)), dtype=np.int32)
         ranks = ranks.clip(max=count - 1).reshape(rounds, devices, -1).swapaxes(0, 1)
         ranks = jnp.asarray(ranks.reshape(devices * rounds, -1))
@@ -101,10 +107,10 @@ def all_pairs(state: Points, observations: Points, metric: Metric, most: int) ->
     return Partition(blocks, variables, slots[:size])
 
 
-def _batch_size(rows: int, blocks: Blocks) -> int:
+def _batch_size(members: int, rows: int, blocks: Blocks) -> int:
     if jax.default_backend() == "cpu":
-        return max(1, _ROWS_ON_CPU // max(rows, 20))
-    return max(1, _ELEMENTS_ON_ACCELERATOR // (blocks.shape[1] * (rows**2 + blocks.sizes.usual)))
+        return max(1, _ROWS_ON_CPU // max(members, rows, 20))
+    return max(1, _ELEMENTS_ON_ACCELERATOR // (blocks.shape[1] * (members**2 + blocks.sizes.usual)))
 
 
 def _axes() -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ....base.types import Index, Tree
+from ....numerics.fusion import once
 from ..weights import Metric, Points
 from .cells import Candidates
 from .loops import repeat
@@ -29,10 +30,16 @@ class Tile(NamedTuple):
         return rows.at[self.indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def weights(self) -> Float[Array, "batch width size"]:
-        return self.metric.weights(self.observations[..., None], self.variables[..., None, :])
+        return self.metric.weights(*self._pairs())
 
     def reaches(self) -> Bool[Array, "batch width size"]:
-        return self.metric.reaches(self.observations[..., None], self.variables[..., None, :])
+        return self.metric.reaches(*self._pairs())
+
+    def _pairs(self) -> tuple[Points, Points]:
+        observations, variables = self.observations, self.variables
+        if self.indices is not None:  # fused with their lookup, they would not be vectorized
+            observations, variables = once((observations, variables))
+        return observations[..., None], variables[..., None, :]
 
 
 class Sizes(NamedTuple):
