@@ -18,6 +18,7 @@ _LIVE_COPIES = 3  # of the largest array: an operand, a result and a carried cop
 _FACTORIZATIONS = {"cholesky", "eigh", "svd", "lu", "qr", "geqrf", "triangular_solve", "fft"}
 _TINY_PRODUCT = 4096  # multiply–adds
 _TINY_ARRAY = 1024  # elements
+_MUCH = 0.1  # of all work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +47,16 @@ def _multiply_adds(equation: traces.Equation) -> int:
     return traces.size(equation.outvars[0]) * length
 
 
+def _elements(equation: traces.Equation) -> int:
+    return max(map(traces.size, equation.outvars), default=0)
+
+
+def _cost(equation: traces.Equation) -> int:
+    return _elements(equation) + _multiply_adds(equation) // 4
+
+
 def _work(jaxpr: traces.Jaxpr, skip: Callable[[traces.Equation], bool]) -> int:
-    return 1 + sum(
-        repeats * (max(map(traces.size, each.outvars), default=0) + _multiply_adds(each) // 4)
-        for each, repeats in traces.equations(jaxpr, skip=skip)
-    )
+    return 1 + sum(repeats * _cost(each) for each, repeats in traces.equations(jaxpr, skip=skip))
 
 
 def certain_work(jaxpr: traces.Jaxpr) -> int:
@@ -59,22 +65,21 @@ def certain_work(jaxpr: traces.Jaxpr) -> int:
 
 
 def measure(jaxpr: traces.Jaxpr) -> Footprint:
-    widest, tiny, factors = 0, True, False
-    for equation, repeats in traces.equations(jaxpr, skip=is_rare_branch):
-        elements = max(map(traces.size, equation.outvars), default=0)
-        products = _multiply_adds(equation)
-        if repeats > 1:
-            widest = max(widest, elements)
-            tiny &= products <= _TINY_PRODUCT
-            factors |= equation.primitive.name in _FACTORIZATIONS
-    tiny &= 0 < widest <= _TINY_ARRAY and not factors
+    usual, work = list(traces.equations(jaxpr, skip=is_rare_branch)), _work(jaxpr, is_rare_branch)
+    looped = [equation for equation, repeats in usual if repeats > 1]
+    single = [equation for equation, repeats in usual if repeats == 1]
+    widest = max(map(_elements, looped), default=0)
+    factors = any(equation.primitive.name in _FACTORIZATIONS for equation in looped)
+    tiny = 0 < widest <= _TINY_ARRAY and not factors
+    tiny &= all(_multiply_adds(equation) <= _TINY_PRODUCT for equation in looped)
+    if sum(map(_cost, single)) > _MUCH * work:  # one row or one analysis has no loop around it
+        widest = max([widest, *map(_elements, single)])
     every = [equation for equation, _ in traces.equations(jaxpr)]
     largest = max((traces.nbytes(x) for equation in every for x in equation.outvars), default=0)
     outputs = sum(map(traces.nbytes, traces.outputs(jaxpr)))
     working = max(_LIVE_COPIES * largest, outputs + largest, 1)
     calls_host = any(map(traces.calls_host, every))
     may_factor = any(equation.primitive.name in _FACTORIZATIONS for equation in every)
-    work = _work(jaxpr, is_rare_branch)
     return Footprint(working, work, widest, tiny, factors, calls_host, may_factor)
 
 
