@@ -118,7 +118,14 @@ def assembled(kind: type[Made], **values: PyTree) -> Made:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) is np.ndarray:
+        return False
+    return any(map(_is_tracer_class, map(type, jax.tree_util.tree_leaves(tree))))
+
+
+@functools.lru_cache(256)
+def _is_tracer_class(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def hide_function(value: PyTree) -> PyTree:

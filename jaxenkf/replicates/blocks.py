@@ -36,6 +36,11 @@ class Layout:
     kind: str
     size: int
 
+    @property
+    def axis_of_sums(self) -> int:
+        """Where the groups lie in what the device returns. Sums can be too large to transpose."""
+        return -1 if self.kind == "lanes" else 0
+
 
 def choose_layout(footprint: Footprint, platform: str, memory: float, most: int) -> Layout:
     """On a CPU the layout depends on the problem alone, never on `most`.
@@ -72,7 +77,8 @@ def run_block(
         leaves = [jnp.moveaxis(leaf, -1, 0) for leaf in lanes]
     else:
         leaves = jax.vmap(one)(jnp.minimum(indices, stop - 1))
-    return sum_in_groups(traced.unflatten(leaves), indices < stop)
+    outcome = sum_in_groups(traced.unflatten(leaves), indices < stop)
+    return outcome.with_sums(lambda sums: jnp.moveaxis(sums, 0, layout.axis_of_sums))
 
 
 class Blocks:
@@ -129,4 +135,5 @@ class Blocks:
             )
         for device, first in enumerate(range(start, stop, self.layout.size)):
             part = jax.tree.map(lambda x, n=device: np.split(x, self._mesh.size)[n], outcome)
+            part = part.with_sums(lambda sums: np.moveaxis(sums, self.layout.axis_of_sums, 0))
             tally.add(part, first, min(stop, first + self.layout.size))

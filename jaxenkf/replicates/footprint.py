@@ -48,6 +48,9 @@ def _multiply_adds(equation: traces.Equation) -> int:
 
 
 def _elements(equation: traces.Equation) -> int:
+    """How many it computes. Rows that it only stacks or stores count where they are made."""
+    if equation.primitive.name in ("scan", "dynamic_update_slice"):
+        return 0
     return max(map(traces.size, equation.outvars), default=0)
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..base import storage
+from ..base.types import AnyArray
 from .blocks import Blocks
 from .checkpoint import Chunks, Source
 from .outcome import Outcome, Tally, completed, from_arrays, to_arrays
@@ -84,7 +85,7 @@ class Work:
                     tally.add(outcome, chunk.start, chunk.stop)
             own = slice(None) if len(shares) == 1 else _replicates_of(mine)
             kept = jax.tree.map(lambda rows: rows[own], tally.outcome.kept)
-            return to_arrays(tally.outcome._replace(kept=kept))
+            return to_arrays(tally.outcome._replace(kept=kept).with_sums(_own))
 
         parts = [from_arrays(self.shapes, arrays) for arrays in on_every_process(work)]
         return parts[0] if len(parts) == 1 else _joined(parts, shares)
@@ -136,6 +137,10 @@ class Work:
             stopped.set()
             pool.shutdown(wait=False, cancel_futures=True)
             bar.close()
+
+
+def _own(sums: AnyArray) -> np.ndarray:
+    return np.require(sums, requirements=["C", "W"])
 
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:

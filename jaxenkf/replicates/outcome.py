@@ -1,5 +1,6 @@
 """What a replicate returns, and how many of those add up."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..base.types import PyTree
+from ..base.types import AnyArray, PyTree
 
 GROUPS = 32
 
@@ -24,14 +25,17 @@ class Outcome(NamedTuple):
     summed: PyTree = ()
     log_summed: PyTree = ()
 
+    def with_sums(self, change: Callable[[AnyArray], AnyArray]) -> "Outcome":
+        return Outcome(self.kept, *jax.tree.map(change, self[1:]))
+
 
 def sum_in_groups(outcome: Outcome, wanted: Bool[Array, " rows"]) -> Outcome:
-    """Sum stacked rows that are a multiple of `GROUPS` apart, leaving out unwanted ones."""
+    """Sum stacked rows that are a multiple of `GROUPS` apart. Unwanted ones join no other."""
 
     def reduce(rows: Array, nothing: float, total: Callable[..., Array]) -> Array:
-        rows = jnp.where(wanted.reshape(-1, *[1] * (rows.ndim - 1)), rows, nothing)
         if len(rows) <= GROUPS:
             return rows
+        rows = jnp.where(wanted.reshape(-1, *[1] * (rows.ndim - 1)), rows, nothing)
         padding = [(0, -len(rows) % GROUPS), *[(0, 0)] * (rows.ndim - 1)]
         rows = jnp.pad(rows, padding, constant_values=nothing)
         return total(rows.reshape(-1, GROUPS, *rows.shape[1:]), axis=0)
@@ -47,24 +51,40 @@ class Tally:
     """The outcome of the replicates from `start` to `stop`, gathered on the host."""
 
     def __init__(self, shapes: Outcome, start: int, stop: int) -> None:
-        self.start = start
-        self._sums = min(GROUPS, stop - start)
+        self.start, self._is_blank = start, True
+        self._groups = groups = min(GROUPS, stop - start)
         self.outcome = Outcome(
             jax.tree.map(lambda x: np.zeros((stop - start, *x.shape), x.dtype), shapes.kept),
-            jax.tree.map(lambda x: np.zeros((self._sums, *x.shape)), shapes.summed),
-            jax.tree.map(lambda x: np.full((self._sums, *x.shape), -np.inf), shapes.log_summed),
+            jax.tree.map(lambda x: np.broadcast_to(0.0, (groups, *x.shape)), shapes.summed),
+            jax.tree.map(lambda x: np.broadcast_to(-np.inf, (groups, *x.shape)), shapes.log_summed),
         )
 
     def add(self, part: Outcome, start: int, stop: int) -> None:
-        """Take in replicates whose sums, like these, begin with the group of their first."""
+        """Take in replicates whose sums, like these, begin with the group of their first.
+
+        Sums can be large, so the first stay as they lie in memory, and are copied only to add more.
+        """
         offset, count = start - self.start, stop - start
         for whole, rows in _paired(self.outcome.kept, part.kept):
             whole[offset : offset + count] = rows[:count]
-        for combine, field in ((np.add, "summed"), (np.logaddexp, "log_summed")):
-            for whole, rows in _paired(getattr(self.outcome, field), getattr(part, field)):
-                for row in range(min(count, GROUPS)):
-                    group = whole[(offset + row) % GROUPS, ...]
-                    combine(group, rows[row], out=group)
+        first, count = offset % GROUPS, min(count, GROUPS)
+
+        def added(combine: np.ufunc, whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            if self._is_blank and first == 0 and count == self._groups:
+                return np.broadcast_to(rows[:count].astype(float, copy=False), whole.shape)
+            whole = whole if whole.flags.writeable else whole.copy("K" if whole.strides[0] else "C")
+            head = min(count, GROUPS - first)
+            for own, more in ((whole[first:], rows[:head]), (whole, rows[head:count])):
+                combine(own[: len(more)], more, out=own[: len(more)])
+            return whole
+
+        kept, summed, log_summed = self.outcome
+        self.outcome = Outcome(
+            kept,
+            jax.tree.map(functools.partial(added, np.add), summed, part.summed),
+            jax.tree.map(functools.partial(added, np.logaddexp), log_summed, part.log_summed),
+        )
+        self._is_blank = False
 
 
 def _paired(left: PyTree, right: PyTree) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -65,10 +65,19 @@ def _twin(filter):
     [
         lambda: jobs.study(jk.systems.bounded(), jk.classical(8), replicates=2),
         lambda: jobs.study(jk.systems.bounded(), jk.modified(8), replicates=2),
+        lambda: jk.convergence_study(
+            jk.systems.bounded(),
+            jk.mixed(8),
+            horizon=1.0,
+            steps=[1 / 2, 1 / 4],
+            reference_step=2**-12,
+            replicates=2,
+            key=KEY,
+        ),
         lambda: _twin(jk.EnKF(10, jk.ETKF(), inflation=1.02)),
         lambda: _twin(jk.EnKF(10, jk.EAKF(), inflation=jk.RTPS(0.5))),
     ],
-    ids=["classical", "modified", "etkf", "eakf"],
+    ids=["classical", "modified", "fine reference", "etkf", "eakf"],
 )
 def test_our_own_kernels_stay_on_the_lanes(work, monkeypatch):
     def stop(call, traced, *_):

@@ -96,7 +96,8 @@ class GaspariCohn(Part):
         else:
             width = _positive("half_width", self.half_width)
             most = width if most is None else _at_least(most, width)
-        if most is None or is_traced((vars(self)["state_positions"], self.period)):
+        state = vars(self)["state_positions"]  # flattening held ones would take their checksum
+        if most is None or is_traced((isinstance(state, HeldPlaces) or state, self.period)):
             return None
         return tuple(2 * x for x in most) if isinstance(most, tuple) else 2 * most
 

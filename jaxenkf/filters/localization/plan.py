@@ -184,9 +184,10 @@ class Plan(Part):
 def plan_for(
     localization: GaspariCohn, layout: Layout, reach: Lengths | None, names: Index | None = None
 ) -> Plan:
-    state, observations = localization.places()
+    kind = type(localization)  # Equinox binds a method slowly
+    state, observations = kind.places(localization)
     rows = observations and rows_by_label(observations.tree, names)
-    period, dtype = localization.known_period(), jax.dtypes.canonicalize_dtype(float)
+    period, dtype = kind.known_period(localization), jax.dtypes.canonicalize_dtype(float)
     return _plan(Request(layout, state, observations, rows, period, reach, dtype))
 
 
@@ -214,7 +215,8 @@ def plan_of(
     if localization is None:
         return None
     unbounded = any_width and localization.max_half_width is None
-    plan = plan_for(localization, layout, None if unbounded else localization.reach(), names)
+    reach = None if unbounded else type(localization).reach(localization)
+    plan = plan_for(localization, layout, reach, names)
     if isinstance(observed, np.ndarray):
         _check_placed(survey_of(plan.request), observed)
     return plan

@@ -11,6 +11,7 @@ from jax import lax
 
 from ...base import traces
 from ...base.traces import Equation, Value
+from ..fusion import once
 
 Values = list[Value]
 Results = Values | None
@@ -22,7 +23,7 @@ div eq erf erf_inv exp expm1 floor ge gt imag integer_pow is_finite le log log1p
 mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
 shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
-_UNROLLED_TERMS = 8
+_UNROLLED_TERMS, _STORED_TERMS = 8, 4
 _STACKED_PIECES = 8
 
 
@@ -124,7 +125,9 @@ def _sum_of_products(factors: Values, axes: tuple[int, ...]) -> Value:
 
 
 def _reduce_sum(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:
-    return [_sum_of_products(inputs, tuple(equation.params["axes"]))]
+    """A mean that is fused would be summed anew for each member that it is taken from."""
+    total = _sum_of_products(inputs, tuple(equation.params["axes"]))
+    return [once(total) if inputs[0].size >= _STORED_TERMS * total.size else total]
 
 
 def _dot(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:

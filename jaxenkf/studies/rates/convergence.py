@@ -11,6 +11,7 @@ from ...base.types import Index
 from ...filters.enkf import EnKF
 from ...models.model import Model
 from ...numerics.draws import Draws, Key
+from ...numerics.fusion import once
 from ...replicates.footprint import check_memory
 from ...replicates.outcome import Outcome
 from .. import trust
@@ -44,7 +45,8 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> 
         # Each step rounds by about eps / 4, and these errors add up like a random walk.
         "rounding": grid.count * jnp.sum((jnp.finfo(curve.dtype).eps / 4 * last.limit) ** 2),
     }
-    curve = jnp.where(ok[None], curve, nothing)
+    ceiling = once(jnp.where(ok, jnp.inf, nothing))[None]  # which vectorizes, as flags do not
+    curve = jnp.where(curve < ceiling, curve, ceiling)
     return Outcome(kept, (), curve) if measure.in_logarithms else Outcome(kept, curve)
 
 

@@ -198,19 +198,27 @@ def coupled_scan(
             watch(now) if every_step else None
         )
 
-    def block(carry: _Carry, done: Array) -> tuple[_Carry, PyTree]:
-        before, sums = carry
+    def block(state: tuple[_Carry, Tree], done: Array) -> tuple[tuple[_Carry, Tree], None]:
+        (before, sums), stacks = state
         numbers = done + 1 + jnp.arange(grid.block, dtype=done.dtype)
         (now, gathered), seen = lax.scan(step, (before, runs.no_sums()), numbers)
         sums = jax.tree.map(lambda total, more: total + more[None], sums, gathered)
-        after = runs.coarse_steps(now, sums, done + grid.block)
-        return after, seen if every_step else jax.tree.map(lambda x: x[None], watch(before))
+        stacks = noted(stacks, seen if every_step else as_stack(before), done)
+        return (runs.coarse_steps(now, sums, done + grid.block), stacks), None
 
-    carry = runs.start(coupling.initial_gap), runs.no_sums(len(grid.ratios))
+    def as_stack(now: Snapshot) -> Tree:
+        return jax.tree.map(lambda x: x[None], watch(now))
+
+    def noted(stacks: Tree, rows: PyTree, done: Index) -> Tree:
+        """In place, since a scan's own stacks would be copied to give them their last row."""
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=done // stride, axis=0)
+        return jax.tree.map(put, stacks, rows)
+
+    first, stride = runs.start(coupling.initial_gap), 1 if every_step else grid.block
+    shapes, length = jax.eval_shape(watch, first), grid.count // stride + 1
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
     starts = grid.block * jnp.arange(grid.count // grid.block, dtype=jnp.int32)
-    (last, _), seen = lax.scan(block, carry, starts)
-
-    def join(earlier: Array, final: Array) -> Array:
-        return jnp.concatenate([earlier.reshape(-1, *final.shape), final[None]])
-
-    return jax.tree.map(join, seen, watch(last)), last
+    ((last, _), stacks), _ = lax.scan(
+        block, ((first, runs.no_sums(len(grid.ratios))), blank), starts
+    )
+    return noted(stacks, as_stack(last), grid.count), last
