@@ -16,8 +16,8 @@ from .measuring import machine
 _HELPERS = {"__main__", "measuring", "numpy_study"}
 NAMES = sorted({module.name for module in pkgutil.iter_modules([Path(__file__).parent])} - _HELPERS)
 
-# `device` is what to run on a GPU or a TPU: one large run, and many small ones.
-GROUPS = {"all": NAMES, "device": ["letkf", "localization", "study"]}
+# `device` is what to run on a GPU or a TPU: one large run, one row at a time, and many small runs.
+GROUPS = {"all": NAMES, "device": ["letkf", "localization", "waiting", "study"]}
 
 
 def main() -> None:

@@ -1,5 +1,7 @@
-"""One large run on a mesh: its time as cores become devices, and each device's memory."""
+"""One large run: its time on one core, on all and on a mesh, and each device's memory."""
 
+import functools
+import os
 from pathlib import Path
 
 import jax
@@ -28,24 +30,31 @@ def _mesh(count: int) -> Mesh:
     return jax.make_mesh((count,), ("variables",), (AxisType.Auto,), devices=jax.devices()[:count])
 
 
-def _times() -> list[list[str]]:
-    jax.config.update("jax_num_cpu_devices", CORES)
+def _runs(way: str) -> list[tuple[str, float, np.ndarray]]:
+    """Each filter's name, its seconds for a row, and its means."""
+    if way == "one core":
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if way == "mesh":
+        jax.config.update("jax_num_cpu_devices", CORES)
+        jax.set_mesh(_mesh(jax.device_count()))
     taper = jk.GaspariCohn(14.0, np.arange(SIZE), np.arange(0, SIZE, 2), SIZE)
     model, record = _model(np.zeros(SIZE), 2), np.zeros((len(TIMES), SIZE // 2))
-    rows = []
+    found = []
     for filter in (jk.EnKF(MEMBERS, jk.ETKF()), jk.EnKF(MEMBERS, jk.ETKF(), localization=taper)):
+        run = functools.partial(jk.assimilate, model, filter, TIMES, record, key=jax.random.key(0))
+        seconds, _, result = timed(run)
+        found.append((filter.name, seconds / len(TIMES), np.asarray(result.mean)))
+    return found
 
-        def run(filter: jk.EnKF = filter) -> jax.Array:
-            return jk.assimilate(model, filter, TIMES, record, key=jax.random.key(0)).mean
 
-        alone = timed(run, 2)
-        with jax.set_mesh(_mesh(jax.device_count())):
-            split = timed(run, 2)
-        gap = np.abs(np.asarray(split.result) - np.asarray(alone.result)).max()
-        each = (f"{1e3 * timing.seconds / len(TIMES):.0f}" for timing in (alone, split))
-        ratio = f"{alone.seconds / split.seconds:.1f}×"
-        rows.append([filter.name, str(jax.device_count()), *each, ratio, f"{gap:.0e}"])
-    return rows
+def _times() -> Table:
+    ways = ["one core"] * hasattr(os, "sched_setaffinity") + ["all cores", "mesh"]
+    rows = []
+    for runs in zip(*(in_fresh_process(_runs, way)[0] for way in ways), strict=True):
+        names, seconds, means = zip(*runs, strict=True)
+        gap = np.ptp(means, axis=0).max()
+        rows.append([names[0], *(f"{1e3 * x:.0f}" for x in seconds), f"{gap:.0e}"])
+    return Table(["filter", *(f"{way}, ms a row" for way in ways), "largest difference"], rows)
 
 
 def _memory() -> list[list[str]]:
@@ -72,10 +81,9 @@ def _memory() -> list[list[str]]:
 
 
 def run(folder: Path) -> Report:
-    header = ["filter", "devices", "ms a row on one", "on all", "ratio", "largest difference"]
     return [
         f"Lorenz-96 with {SIZE:,} variables, half of them observed, and {MEMBERS} members.",
-        Table(header, in_fresh_process(_times)[0]),
+        _times(),
         f"An ETKF on {HUGE:,} variables in float32, by XLA's analysis of the compiled program.",
         Table(["devices", "GB on each", "ensembles on all"], in_fresh_process(_memory)[0]),
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import jaxenkf as jk
 from jaxenkf.base.results import Report, Table
 
-from .measuring import clocked, timed
+from .measuring import clocked, timed_in_turn
 
 KEY, ROWS, TIMES = jax.random.key(0), 300, 0.05 * np.arange(700)
 MODEL, PLACES = jk.systems.lorenz96(), np.arange(40)
@@ -29,20 +29,34 @@ def _costs(filter: jk.EnKF, record: np.ndarray) -> list[str]:
     def streamed() -> jk.FilterState | None:
         return functools.reduce(lambda state, k: run(k, k + 1, state).state, range(ROWS), None)
 
+    @jax.jit
+    def row(state: jk.FilterState | None, time: jax.Array, values: jax.Array) -> jk.Run:
+        return jk.assimilate(MODEL, filter, time, values, key=KEY, start=state, throw=False)
+
+    def streamed_in_jit() -> jk.FilterState | None:
+        """No check or fingerprint is repeated, which leaves JAX's dispatch and the wait."""
+        state = None
+        for k in range(ROWS):
+            latest = row(state, TIMES[k : k + 1], record[k : k + 1])
+            state = latest.state if np.asarray(latest.ok) else None
+        return state
+
     first, _ = clocked(lambda: run(0, ROWS))
     others, _ = clocked(lambda: [run(0, rows) for rows in (120, 250, 431, 700)])
-    whole, _, finished = timed(lambda: run(0, ROWS), 5)
-    ensemble, keys = np.asarray(finished.state.ensemble), list(jax.random.split(KEY, ROWS))
+    ensemble, keys = np.asarray(run(0, ROWS).state.ensemble), list(jax.random.split(KEY, ROWS))
     analyse = functools.partial(jk.analyse, filter, ensemble, predicted=ensemble, cov=1.0)
-    analysed = timed(lambda: [analyse(record[ROWS], key=key).ensemble for key in keys]).seconds
-    return [
-        f"{first:.1f}", f"{others / first:.2f}×", f"{1e6 * whole / ROWS:.0f}",
-        f"{timed(streamed).seconds / whole:.1f}×", f"{analysed / whole:.1f}×",
-    ]  # fmt: skip
+
+    def analysed() -> list[jax.Array]:
+        return [analyse(record[ROWS], key=key).ensemble for key in keys]
+
+    works = [lambda: run(0, ROWS), streamed, analysed, streamed_in_jit]
+    whole, *rest = (timing.seconds for timing in timed_in_turn(works, [2, 1, 1, 1], rounds=4))
+    ratios = [f"{seconds / whole:.1f}×" for seconds in rest]
+    return [f"{first:.1f}", f"{others / first:.2f}×", f"{1e6 * whole / ROWS:.0f}", *ratios]
 
 
 def run(folder: Path) -> Report:
     record = np.asarray(jk.simulate(MODEL, TIMES, key=KEY).observations)
     header = ["Lorenz-96", "first record, s", "four new lengths", "µs a row in one call"]
-    header += ["row by row", "by analyse"]
+    header += ["row by row", "by analyse", "in your own jit"]
     return [Table(header, [[name, *_costs(filter, record)] for name, filter in FILTERS.items()])]
