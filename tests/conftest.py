@@ -42,6 +42,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    compiler.optimize(any(map(item.get_closest_marker, ("heavy", "examples"))))
+
+
 def pytest_collection_finish():
     """Tracing makes millions of small objects, and need not search the loaded modules for more."""
     gc.freeze()

@@ -12,6 +12,7 @@ from jaxenkf.cli.main import main
 
 from ..support.common import close, mean_is, slope_is
 
+pytestmark = pytest.mark.heavy
 OWN = """
 import jax
 import jaxenkf as jk

@@ -13,7 +13,7 @@ from jaxenkf.cli.paper import bench
 from ..support.common import SIGMAS, close, slope_is
 from ..support.processes import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.heavy, pytest.mark.slow]
 
 VIEWS = [(kind, on) for on in ("all", "grid") for kind in ("sup_of_mean", "mean_of_sup")]
 TRANSCRIBED = 0.1  # twice the error of the slopes below, from 256 replicates in plain NumPy

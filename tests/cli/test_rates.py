@@ -16,6 +16,7 @@ from jaxenkf.cli.main import main
 from ..support.common import close
 from ..support.processes import ROOT, finish, start
 
+pytestmark = pytest.mark.heavy
 SMALL = ["--steps", "2^-3", "1/16", "--horizon", "0.5", "--replicates", "32"]
 OWN = """
 import jaxenkf as jk

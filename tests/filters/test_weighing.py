@@ -56,6 +56,7 @@ def test_a_rejected_value_is_as_if_missing(analysis, cov):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_limit_undoes_gross_errors_on_lorenz96():
     model, times, count = jk.systems.lorenz96(), 0.05 * np.arange(800), 8
     truth, rng = jk.simulate(model, times, key=KEY, replicates=count), np.random.default_rng(0)

@@ -10,7 +10,10 @@ import jaxenkf as jk
 
 from ..support.common import KEY, close, stay
 
-pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # importing netCDF4
+pytestmark = [
+    pytest.mark.heavy,
+    pytest.mark.filterwarnings("ignore:numpy.ndarray size changed"),  # importing netCDF4
+]
 
 
 @pytest.fixture(scope="module")

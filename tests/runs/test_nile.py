@@ -9,6 +9,8 @@ import jaxenkf as jk
 from ..support import nile
 from ..support.common import KEY, close, each_analysis, mean_is
 
+pytestmark = pytest.mark.heavy
+
 
 def test_the_exact_filter_gives_the_known_values():
     exact = nile.exact(nile.FLOW)

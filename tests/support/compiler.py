@@ -1,32 +1,42 @@
 """Most of the tests' time goes to compiling, so they ask XLA for less.
 
-With `JAXENKF_TEST_XLA=default` they run the machine code that users get.
+Only `heavy` tests get optimized machine code. With `JAXENKF_TEST_XLA=optimized` all do, and with
+`JAXENKF_TEST_XLA=default` they run the code that users get.
 """
 
 import gc
 import os
+import platform
 import tempfile
 from pathlib import Path
 
 import jax
 
+_IS_X86 = platform.machine() in ("x86_64", "AMD64")
+_MODE = os.environ.get("JAXENKF_TEST_XLA", "plain" if _IS_X86 else "optimized")
+
 _CHEAP = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
     _CHEAP.append("--xla_cpu_use_fusion_emitters=false")
+if _MODE == "plain":  # else only some programs would fuse multiply–adds, and their draws differ
+    _CHEAP.append("--xla_cpu_max_isa=AVX")
 
 _MOST_MAPS = 30_000  # Linux ends a process at 65,530 by default, and each kernel takes a few
 
 
-def usual_flags():
-    """`XLA_FLAGS` without ours, for a process that should run as a user's does."""
-    return " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in _CHEAP)
-
-
 def make_cheap():
     """It must come before JAX starts a backend. Child processes inherit it."""
-    if os.environ.get("JAXENKF_TEST_XLA") != "default":
-        os.environ["XLA_FLAGS"] = " ".join([usual_flags(), *_CHEAP]).strip()
+    if _MODE != "default":
+        others = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in _CHEAP]
+        os.environ["XLA_FLAGS"] = " ".join([*others, *_CHEAP])
         jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def optimize(wanted):
+    """Code that is not optimized compiles in half the time, and runs about eight times slower."""
+    if _MODE == "plain":
+        jax.config.update("jax_disable_most_optimizations", not wanted)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not wanted)
 
 
 def share_compilations():

@@ -8,7 +8,7 @@ import jaxenkf as jk
 
 from ..support.common import KEY, SIGMAS, close, ring
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.heavy, pytest.mark.slow]
 
 TIMES, FRESH = 0.05 * np.arange(1000), jax.random.key(1)
 HALF = jk.systems.lorenz96(stride=2)

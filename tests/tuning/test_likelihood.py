@@ -15,6 +15,7 @@ import jaxenkf as jk
 from ..support import nile
 from ..support.common import KEY, SIGMAS, close, identity, still
 
+pytestmark = pytest.mark.heavy
 FILTER, NAMES = jk.EnKF(2000, jk.ETKF()), ("model.dynamics.cov", "model.observation.cov")
 FAR = list(itertools.product((1e-4, 1e4), repeat=2))
 

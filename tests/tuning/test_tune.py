@@ -15,6 +15,7 @@ import jaxenkf as jk
 from ..support.common import KEY, SIGMAS, close, identity, ring, same_trees, stay, still
 from ..support.figures import drawn, warnings_on
 
+pytestmark = pytest.mark.heavy
 SCALAR = jk.systems.ornstein_uhlenbeck(continuous=False)
 TIMES = 0.25 * np.arange(80)
 

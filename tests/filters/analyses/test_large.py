@@ -9,6 +9,8 @@ from jaxenkf.base import traces
 
 from ...support.common import KEY, close, random_cov, ring, static_model
 
+pytestmark = pytest.mark.heavy
+
 
 def _arguments(members, stride, cov=1.0, localized=True):
     size = members.shape[1]

@@ -12,6 +12,7 @@ from jaxenkf.filters.localization.weights import gaspari_cohn
 
 from ...support.common import KEY, close, mean_is, ring, static_model
 
+pytestmark = pytest.mark.heavy
 RNG = np.random.default_rng(0)
 MEMBERS = RNG.normal(size=(5, 8))
 GAPS = np.abs(np.arange(8)[:, None] - np.arange(8))

@@ -8,6 +8,7 @@ import jaxenkf as jk
 from ...support.common import KEY, close, each_analysis, static_model
 from ...support.scalar import B
 
+pytestmark = pytest.mark.heavy
 RNG = np.random.default_rng(0)
 MEMBERS, Y, NOISE = RNG.normal(size=(5, 70)), RNG.normal(size=24), RNG.uniform(0.5, 2, 24)
 Y[4] = np.nan

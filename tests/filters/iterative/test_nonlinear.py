@@ -10,6 +10,7 @@ import jaxenkf as jk
 
 from ...support.common import KEY, SIGMAS, close, exact_members, identity
 
+pytestmark = pytest.mark.heavy
 MEMBERS = 1 + exact_members(4, [[0.25]])
 
 

@@ -14,6 +14,8 @@ import jaxenkf as jk
 from ...support.common import KEY, SIGMAS, close, identity
 from .two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
 
+pytestmark = pytest.mark.heavy
+
 
 def field_of(known, rmse, seed=0, **options):
     arguments = known.model(), jk.classical(16), TIMES, known.record

@@ -12,6 +12,7 @@ from ...support.common import KEY, SIGMAS, close, identity, mean_is, same_trees,
 from ...support.figures import warnings_on
 from .two_problems import LINEAR, PROBLEMS, TIMES, WELLS, Drift
 
+pytestmark = pytest.mark.heavy
 quiet = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
 ROUNDED = 0.05  # the share by which a constant of two digits, or a fitted power law, may be off
 

@@ -11,7 +11,7 @@ import jaxenkf as jk
 
 from ...support.common import KEY, SIGMAS, close, identity, ring, slope_is
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")]
 
 GRID = {"horizon": 0.5, "steps": [1 / 8, 1 / 32, 1 / 16], "reference_step": 1 / 256}
 VIEWS = [(kind, on) for kind in ("sup_of_mean", "mean_of_sup") for on in ("all", "grid")]

@@ -12,7 +12,7 @@ from jaxenkf.studies import estimates
 
 from ...support.common import KEY, SIGMAS, close, identity, same_trees, slope_is
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore::jaxenkf.StudyWarning")]
 
 GRID = {"horizon": 0.5, "steps": [1 / 4, 1 / 8], "reference_step": 1 / 32}
 OPTIONS = {"replicates": 4, "key": KEY}

@@ -12,6 +12,7 @@ import jaxenkf as jk
 
 from ...support.common import KEY, SIGMAS
 
+pytestmark = pytest.mark.heavy
 REPLICATES = 32
 MEDIAN_VARIANCE = np.pi / 2 / REPLICATES  # in units of one run's
 
