@@ -152,6 +152,7 @@ def test_the_modified_limit_follows_kalman_bucy_and_riccati_at_first_order():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_classical_limit_approaches_kalman_bucy_as_members_grow():
     model, record, logs, variances = (
         _linear(jk.Gaussian(np.zeros(3), 1.0)),

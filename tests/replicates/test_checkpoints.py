@@ -44,6 +44,7 @@ def _interrupt(command, folder, how):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_killed_and_an_interrupted_command_resume(tmp_path, capsys):
     command = "rates --model ornstein_uhlenbeck --filter mixed --json --steps 1/8 1/64"
     command = [*command.split(), "--replicates", "16384", "--chunk-size", "256"]
