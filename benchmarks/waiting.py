@@ -38,7 +38,9 @@ def _costs(filter: jk.EnKF, record: np.ndarray) -> list[str]:
         state = None
         for k in range(ROWS):
             latest = row(state, TIMES[k : k + 1], record[k : k + 1])
-            state = latest.state if np.asarray(latest.ok) else None
+            if not np.asarray(latest.ok):
+                raise RuntimeError(f"The streamed run broke down in row {k}.")
+            state = latest.state
         return state
 
     first, _ = clocked(lambda: run(0, ROWS))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -58,17 +58,18 @@ def _cost(equation: traces.Equation) -> int:
     return _elements(equation) + _multiply_adds(equation) // 4
 
 
-def _work(jaxpr: traces.Jaxpr, skip: Callable[[traces.Equation], bool]) -> int:
-    return 1 + sum(repeats * _cost(each) for each, repeats in traces.equations(jaxpr, skip=skip))
+def _work(repeated: Iterable[tuple[traces.Equation, int]]) -> int:
+    return 1 + sum(repeats * _cost(equation) for equation, repeats in repeated)
 
 
 def certain_work(jaxpr: traces.Jaxpr) -> int:
     """Array elements that are computed whichever way the branches go."""
-    return _work(jaxpr, lambda equation: equation.primitive.name == "cond")
+    return _work(traces.equations(jaxpr, skip=lambda equation: equation.primitive.name == "cond"))
 
 
 def measure(jaxpr: traces.Jaxpr) -> Footprint:
-    usual, work = list(traces.equations(jaxpr, skip=is_rare_branch)), _work(jaxpr, is_rare_branch)
+    usual = list(traces.equations(jaxpr, skip=is_rare_branch))
+    work = _work(usual)
     looped = [equation for equation, repeats in usual if repeats > 1]
     single = [equation for equation, repeats in usual if repeats == 1]
     widest = max(map(_elements, looped), default=0)

@@ -97,7 +97,8 @@ class GaspariCohn(Part):
             width = _positive("half_width", self.half_width)
             most = width if most is None else _at_least(most, width)
         state = vars(self)["state_positions"]  # flattening held ones would take their checksum
-        if most is None or is_traced((isinstance(state, HeldPlaces) or state, self.period)):
+        is_known = isinstance(state, HeldPlaces) or not is_traced(state)
+        if most is None or not is_known or is_traced(self.period):
             return None
         return tuple(2 * x for x in most) if isinstance(most, tuple) else 2 * most
 
