@@ -18,7 +18,7 @@ from ...base.traces import under_transformation
 from ...base.types import PyTree, UserFunction
 from .expected import Expected, Structure, expected_like
 from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
-from .watch import Audience, Failures, Stopped, Watched
+from .watch import Audience, Failures, Stopped, Watched, describe_failure
 from .words import Form, form_of, from_words, is_key, read_words, to_words
 
 
@@ -161,8 +161,8 @@ class _Batch:
                         result[member] = value
         if failed:
             member, error = failed[-1]
-            shown = _in_short(self._arguments(arrays, member)[0])
-            audience.record(Failures(self.simulator.name, len(failed), error, shown))
+            last = describe_failure(_in_short(self._arguments(arrays, member)[0]), error)
+            audience.record(Failures(self.simulator.name, len(failed), last, error))
         pairs = zip(results, self.expected.forms, strict=True)
         return [x.reshape(*shape, -1).view(form.words().dtype) for x, form in pairs]
 

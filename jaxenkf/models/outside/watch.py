@@ -20,6 +20,7 @@ import jax.core
 from ...base.faults import BreakdownError
 from ...base.parts import Static, is_traced
 from ...base.results import counted
+from ...base.storage import Json
 from ...base.types import PyTree
 from .interrupts import Interrupts
 
@@ -42,34 +43,39 @@ class Stopped(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Failures:
-    """How often a simulator raised, and the last time that it did."""
+    """How often a simulator raised, and the last time that it did. Restored, it has no `error`."""
 
     name: str
     count: int
-    error: BaseException
-    arguments: str
+    last: str
+    error: BaseException | None = None
 
     def sentence(self) -> str:
-        error = "".join(traceback.format_exception_only(self.error)).strip()
-        frames = traceback.extract_tb(self.error.__traceback__)
-        is_own = frames and "jaxenkf" not in frames[-1].filename
-        place = f" (line {frames[-1].lineno} of `{frames[-1].name}`)" if is_own else ""
-        output = getattr(self.error, "stderr", None)  # a subprocess says why only there
-        output = output.decode(errors="replace") if isinstance(output, bytes) else output
-        said = f" It wrote: {output.strip()[-300:]}" if isinstance(output, str) and output else ""
         return (
             f"The `external` function `{self.name}` raised in {counted(self.count, 'call')}. The "
-            f"last was for {self.arguments}{place}: {error.rstrip('.'):.500}.{said}"
+            f"last was for {self.last}"
         )
+
+
+def describe_failure(arguments: str, error: BaseException) -> str:
+    text = "".join(traceback.format_exception_only(error)).strip()
+    frames = traceback.extract_tb(error.__traceback__)
+    is_own = frames and "jaxenkf" not in frames[-1].filename
+    place = f" (line {frames[-1].lineno} of `{frames[-1].name}`)" if is_own else ""
+    output = getattr(error, "stderr", None)  # a subprocess says why only there
+    output = output.decode(errors="replace") if isinstance(output, bytes) else output
+    said = f" It wrote: {output.strip()[-300:]}" if isinstance(output, str) and output else ""
+    return f"{arguments}{place}: {text.rstrip('.'):.500}.{said}"
 
 
 class Watch:
     """What the simulators did during one public call."""
 
-    def __init__(self, held: frozenset[Watched] = frozenset()) -> None:
+    def __init__(self, held: tuple[Watched, ...] = ()) -> None:
         self.held = held
+        self.thread = threading.current_thread()
         self.reason: BaseException | None = None
-        self.failures: dict[Watched, Failures] = {}
+        self.failures: dict[Watched | str, Failures] = {}  # by name, if restored and not held
         self.interrupts: Interrupts | None = None
         self.last_call: float | None = None
         self.after_run: Callable[[], object] = lambda: None  # moves a progress bar
@@ -86,6 +92,12 @@ class Watch:
         if self.reason is None and self.interrupts is not None and self.interrupts.heard():
             self.reason = KeyboardInterrupt()
         return self.reason is not None
+
+    def _add(self, simulator: Watched | str, failures: Failures) -> None:
+        with _lock:
+            before = self.failures.pop(simulator, None) or self.failures.pop(failures.name, None)
+            count = failures.count + (before.count if before else 0)
+            self.failures[simulator] = dataclasses.replace(failures, count=count)
 
     def _explain(self, breakdown: BreakdownError) -> None:
         if self.failures and breakdown.__cause__ is None:
@@ -150,7 +162,7 @@ def watching(tree: PyTree) -> Iterator[Watch]:
     if not _alive:
         yield Watch()
         return
-    watch = Watch(frozenset(_held_by(tree)))
+    watch = Watch(tuple(_held_by(tree)))
     with contextlib.closing(Interrupts()) as watch.interrupts:
         _open.append(watch)
         try:
@@ -168,6 +180,30 @@ def watching(tree: PyTree) -> Iterator[Watch]:
             raise watch.reason
         finally:
             watch.reason.__context__ = None  # XLA's error, which only says that it was stopped
+
+
+def _of_this_thread() -> list[Watch]:
+    """The watches of the present call, from the outermost to the innermost."""
+    return [watch for watch in list(_open) if watch.thread is threading.current_thread()]
+
+
+def remembered_failures() -> list[Json]:
+    """What the innermost watch of the present call has seen so far, for a checkpoint."""
+    with _lock:
+        return [
+            [watch.held.index(key) if key in watch.held else None, x.name, x.count, x.last]
+            for watch in _of_this_thread()[-1:]
+            for key, x in watch.failures.items()
+        ]
+
+
+def restore_failures(saved: list[Json]) -> None:
+    """Add what `remembered_failures` gave to the present call, as if it had just happened."""
+    watches = _of_this_thread()
+    held = dict(enumerate(watches[-1].held)) if watches else {}
+    for watch in watches:
+        for place, name, count, last in saved:
+            watch._add(held.get(place, name), Failures(name, count, last))
 
 
 class Audience:
@@ -203,11 +239,8 @@ class Audience:
     def record(self, failures: Failures) -> None:
         if not self._watches:  # inside the user's own `jit`, where no call of ours is left
             _show(failures)
-        with _lock:
-            for watch in self._watches:
-                before = watch.failures.pop(self._simulator, None)
-                count = failures.count + (before.count if before else 0)
-                watch.failures[self._simulator] = dataclasses.replace(failures, count=count)
+        for watch in self._watches:
+            watch._add(self._simulator, failures)
 
 
 def _show(failures: Failures) -> None:
