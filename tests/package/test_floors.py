@@ -30,6 +30,10 @@ def test_a_floor_imports_only_from_floors_below():
         assert set(_floors_imported_by(path)) <= set(allowed), path
 
 
+def test_the_reference_shares_no_code_with_what_it_checks():
+    assert list(_floors_imported_by(ROOT / "jaxenkf/reference.py")) == []
+
+
 def test_importing_changes_no_setting_and_loads_nothing_optional():
     code = """
 import os, sys, jax, equinox, optax

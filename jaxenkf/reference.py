@@ -1,0 +1,279 @@
+"""Each method in textbook form, on float64 NumPy arrays. The tests hold the fast code to these.
+
+Nothing here is fast, checks its input or allows for missing values. Members are rows.
+
+    X     the ensemble of M members, with anomalies A (the members less their mean)
+    HX    the observation operator applied to each member, with anomalies Y
+    y, R  the observations, and the covariance of their errors
+    rho   localization weights: rho_xy from variables to observations, rho_yy among observations
+
+The `--8<--` comments mark the excerpts that the manual's page on the mathematics shows.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+Ensemble = Float[np.ndarray, "M d"]
+Predictions = Float[np.ndarray, "M p"]
+Trajectory = Float[np.ndarray, "times M d"]
+Observations = Float[np.ndarray, " p"]
+ObservationCov = Float[np.ndarray, "p p"]
+StateCov = Float[np.ndarray, "d d"]
+TaperXY = Float[np.ndarray, "d p"] | float
+TaperYY = Float[np.ndarray, "p p"] | float
+Operator = Callable[[Ensemble], Predictions]
+Update = Callable[[Ensemble, Predictions, Observations, ObservationCov], Ensemble]
+
+
+# --8<-- [start:kalman]
+def anomalies(X: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "M n"]:
+    """The members less their mean."""
+    return X - X.mean(axis=0)
+
+
+def cov(X: Float[np.ndarray, "M n"], Z: Float[np.ndarray, "M k"]) -> Float[np.ndarray, "n k"]:
+    """The sample covariance between two ensembles."""
+    return anomalies(X).T @ anomalies(Z) / (len(X) - 1)
+
+
+def kalman_update(
+    x: Float[np.ndarray, " d"],
+    B: StateCov,
+    H: Float[np.ndarray, "p d"],
+    R: ObservationCov,
+    y: Observations,
+) -> tuple[Float[np.ndarray, " d"], StateCov, float]:
+    """The analysis mean and covariance, and the log-likelihood of y, for a background N(x, B)."""
+    innovation = y - H @ x
+    S = H @ B @ H.T + R
+    K = B @ H.T @ np.linalg.inv(S)
+    misfit = innovation @ np.linalg.solve(S, innovation) + np.linalg.slogdet(2 * np.pi * S)[1]
+    return x + K @ innovation, B - K @ H @ B, float(-misfit / 2)
+    # --8<-- [end:kalman]
+
+
+# --8<-- [start:gain]
+def kalman_gain(
+    X: Ensemble, HX: Predictions, R: ObservationCov, rho_xy: TaperXY = 1, rho_yy: TaperYY = 1
+) -> Float[np.ndarray, "d p"]:
+    """The ensemble's Kalman gain, with both covariances localized."""
+    return (rho_xy * cov(X, HX)) @ np.linalg.inv(rho_yy * cov(HX, HX) + R)
+
+
+def perturbed_obs(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    errors: Predictions,
+    rho_xy: TaperXY = 1,
+    rho_yy: TaperYY = 1,
+    center: bool = False,
+) -> Ensemble:
+    """The stochastic EnKF (Burgers et al., 1998). Each row of `errors` is a draw from N(0, R)."""
+    if center:
+        errors = anomalies(errors) * np.sqrt(len(X) / (len(X) - 1))
+    return X + (y + errors - HX) @ kalman_gain(X, HX, R, rho_xy, rho_yy).T
+
+
+def unperturbed_obs(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    rho_xy: TaperXY = 1,
+    rho_yy: TaperYY = 1,
+) -> Ensemble:
+    """The same with no perturbations, which leaves too little spread."""
+    return X + (y - HX) @ kalman_gain(X, HX, R, rho_xy, rho_yy).T
+
+
+def denkf(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    rho_xy: TaperXY = 1,
+    rho_yy: TaperYY = 1,
+) -> Ensemble:
+    """The deterministic EnKF (Sakov and Oke, 2008): the anomalies get half the gain."""
+    innovations = y - HX.mean(axis=0) - anomalies(HX) / 2
+    return X + innovations @ kalman_gain(X, HX, R, rho_xy, rho_yy).T
+    # --8<-- [end:gain]
+
+
+# --8<-- [start:etkf]
+def etkf(X: Ensemble, HX: Predictions, y: Observations, R: ObservationCov) -> Ensemble:
+    """The ensemble transform Kalman filter, with the symmetric root (Hunt et al., 2007).
+
+    G = I + S Sᵀ is taken from the SVD of S, since forming it loses digits when R is small.
+    """
+    M = len(X)
+    whiten = np.linalg.inv(np.linalg.cholesky(R)) / np.sqrt(M - 1)
+    S, innovation = anomalies(HX) @ whiten.T, whiten @ (y - HX.mean(axis=0))
+    U, s, Vt = np.linalg.svd(S, full_matrices=False)
+    w = U @ (s / (1 + s**2) * (Vt @ innovation))  # G⁻¹ S innovation
+    T = np.eye(M) + U * (1 / np.sqrt(1 + s**2) - 1) @ U.T  # G^(−1/2)
+    return X.mean(axis=0) + (w + T) @ anomalies(X)
+    # --8<-- [end:etkf]
+
+
+# --8<-- [start:eakf]
+def eakf(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    rho_xy: TaperXY = 1,
+    rho_yy: TaperYY = 1,
+) -> Ensemble:
+    """The serial ensemble adjustment Kalman filter (Anderson, 2001), for a diagonal R."""
+    d, p = X.shape[1], len(y)
+    Z = np.hstack([X, HX])  # the predictions of later observations are updated with the state
+    rho = np.vstack([np.broadcast_to(rho_xy, (d, p)), np.broadcast_to(rho_yy, (p, p))])
+    for j in range(p):
+        z = Z[:, d + j]
+        mean, variance = z.mean(), z.var(ddof=1)
+        gain = variance / (variance + R[j, j])
+        adjusted = mean + gain * (y[j] - mean) + np.sqrt(1 - gain) * (z - mean)
+        regression = cov(Z, z[:, None])[:, 0] / variance
+        Z = Z + np.outer(adjusted - z, rho[:, j] * regression)
+    return Z[:, :d]
+    # --8<-- [end:eakf]
+
+
+# --8<-- [start:letkf]
+def gaspari_cohn(r: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The taper of Gaspari and Cohn (1999, equation 4.10), at r = distance / half-width.
+
+    The outer piece is factored, since its expanded form cancels near r = 2.
+    """
+    a, b = np.clip(r, 0, 1), np.clip(r, 1, 2)
+    inner = 1 - 5 / 3 * a**2 + 5 / 8 * a**3 + a**4 / 2 - a**5 / 4
+    outer = (2 - b) ** 4 * (2 * b**2 + 4 * b - 1) / (24 * b)
+    return np.where(r <= 1, inner, outer)
+
+
+def letkf(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    rho_xy: Float[np.ndarray, "d p"],
+) -> Ensemble:
+    """The local ETKF (Hunt et al., 2007), for a diagonal R: one ETKF for each variable."""
+    columns = []
+    for i, rho in enumerate(rho_xy):
+        near = rho > 0
+        local_R = np.diag(np.diag(R)[near] / rho[near])
+        columns.append(etkf(X[:, [i]], HX[:, near], y[near], local_R))
+    return np.hstack(columns)
+    # --8<-- [end:letkf]
+
+
+# --8<-- [start:smoothers]
+def lagged_smoother(
+    X: Ensemble,
+    forecast: Callable[[int, Ensemble], Ensemble],
+    H: Operator,
+    record: Sequence[Observations] | Float[np.ndarray, "times p"],
+    R: ObservationCov,
+    lag: int,
+    update: Update = etkf,
+) -> Trajectory:
+    """The ensemble Kalman smoother (Evensen and van Leeuwen, 2000). With lag 0 it is the filter.
+
+    X is the prior at time 0, and `forecast(k, X)` takes an ensemble from time k − 1 to time k.
+    """
+    path = []
+    for k, y in enumerate(record):
+        path.append(forecast(k, path[-1]) if k else X)
+        HX = H(path[k])
+        for j in range(max(k - lag, 0), k + 1):
+            path[j] = update(path[j], HX, y, R)
+    return np.stack(path)
+
+
+def rts_smoother(Xf: Trajectory, Xa: Trajectory, rho_xx: StateCov | float = 1) -> Trajectory:
+    """The ensemble Rauch–Tung–Striebel smoother, from a filter's forecasts Xf and analyses Xa."""
+    Xs = Xa.copy()
+    for k in reversed(range(len(Xa) - 1)):
+        B = rho_xx * cov(Xf[k + 1], Xf[k + 1])  # singular if there are few members and no taper
+        J = (rho_xx * cov(Xa[k], Xf[k + 1])) @ np.linalg.pinv(B, rtol=1e-12)
+        Xs[k] = Xa[k] + (Xs[k + 1] - Xf[k + 1]) @ J.T
+    return Xs
+    # --8<-- [end:smoothers]
+
+
+# --8<-- [start:ienks]
+def ienks(
+    X: Ensemble, forward: Operator, y: Observations, R: ObservationCov, iterations: int
+) -> Ensemble:
+    """One window of the iterative ensemble Kalman smoother (Bocquet and Sakov, 2014).
+
+    X and the result hold at the window's start. `forward` runs the model to its end, and observes.
+    """
+    M, mean, A = len(X), X.mean(axis=0), anomalies(X)
+    w, T = np.zeros(M), np.eye(M)
+    for _ in range(iterations):
+        HX = forward(mean + (w + T) @ A)
+        Y = np.linalg.solve(T, anomalies(HX))
+        gradient = (M - 1) * w - Y @ np.linalg.solve(R, y - HX.mean(axis=0))
+        hessian = (M - 1) * np.eye(M) + Y @ np.linalg.solve(R, Y.T)
+        w = w - np.linalg.solve(hessian, gradient)
+        values, V = np.linalg.eigh(hessian / (M - 1))
+        T = V / np.sqrt(values) @ V.T
+    return mean + (w + T) @ A
+    # --8<-- [end:ienks]
+
+
+# --8<-- [start:esmda]
+def esmda(
+    X: Ensemble, forward: Operator, y: Observations, R: ObservationCov, steps: int, update: Update
+) -> Ensemble:
+    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds, 2013).
+
+    In that paper `update` is `perturbed_obs`, with new draws from N(0, steps R) at each step.
+    """
+    for _ in range(steps):
+        X = update(X, forward(X), y, steps * R)
+    return X
+    # --8<-- [end:esmda]
+
+
+# --8<-- [start:bucy]
+def euler_forecast(
+    X: Ensemble, f: Callable[[Ensemble], Ensemble], Q: StateCov, h: float, noise: Ensemble | None
+) -> Ensemble:
+    """A step h of dX = f(X) dt + Q^(1/2) dW. Each row of `noise` is a draw from N(0, h Q).
+
+    With None, the deterministic term of Lange and Stannat's Algorithm 3.2 takes its place.
+    """
+    if noise is None:
+        noise = h / 2 * anomalies(X) @ np.linalg.solve(cov(X, X), Q)
+    return X + h * f(X) + noise
+
+
+def kalman_bucy_step(
+    X: Ensemble,
+    f: Callable[[Ensemble], Ensemble],
+    g: Operator,
+    Q: StateCov,
+    C: ObservationCov,
+    h: float,
+    dY: Observations,
+    noise: Ensemble | None,
+    errors: Predictions | None,
+) -> Ensemble:
+    """An Euler–Maruyama step of the ensemble Kalman–Bucy filter (Lange and Stannat).
+
+    Each row of `errors` is a draw from N(0, h C). With None for both it is the modified filter.
+    """
+    gX = g(X)
+    if errors is None:
+        errors = h / 2 * anomalies(gX)
+    K = cov(X, gX) @ np.linalg.inv(C)
+    return euler_forecast(X, f, Q, h, noise) + (dY + errors - h * gX) @ K.T
+    # --8<-- [end:bucy]
