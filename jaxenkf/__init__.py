@@ -1,5 +1,6 @@
 """Ensemble Kalman filters in JAX. The names below are the public interface."""
 
+from . import compat as _compat  # noqa: F401  adds the members that only old programs use
 from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
 from .base.faults import BreakdownError
 from .base.results import StudyWarning

@@ -11,6 +11,7 @@ from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.iterative.convergence import unconverged
 from ..filters.stages import Diagnostics, Notes
 from ..records.datasets import Export
+from ..records.layout import Layout
 from ..records.series import Series
 from .health import ailments, consistency
 from .state import FilterState
@@ -42,6 +43,11 @@ class Estimate(Series):
     ok: AnyArray
     times: AnyArray
     dates: np.ndarray | None = eqx.field(converter=hide_array)
+    layout: Layout = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.layout is None:
+            self.layout = Layout.flat(np.shape(self.mean)[-1])
 
     def _table(self) -> Report:
         def cell(mean: float, variance: float) -> str:

@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import numpy as np
 
 from ..base.parts import fixed_field
 from ..base.results import Report, draw
 from ..base.types import AnyArray, State
+from ..records.layout import Layout
 from ..records.series import Series
 from .results import Component, View
 
@@ -32,6 +34,11 @@ class Simulation(Series):
     ok: AnyArray
     times: AnyArray
     dates: np.ndarray | None = fixed_field()
+    layout: Layout = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.layout is None:
+            self.layout = Layout.flat(np.shape(self.states)[-1])
 
     def report(self) -> Report:
         return [*self._report("A simulation", "", "{:.4g}".format, self.states), *self._warned()]

@@ -35,9 +35,12 @@ class Fit(Result):
     rejected: Bool[np.ndarray, " steps"]
     history: dict[str, Float[np.ndarray, "steps ..."]]
     loss_name: str = eqx.field(static=True)
-    best: int = eqx.field(static=True)
-    converged: bool = eqx.field(static=True)
-    review: Review = eqx.field(static=True, repr=False)
+    best: int = eqx.field(default=-1, static=True)
+    converged: bool = eqx.field(default=False, static=True)
+    review: Review | None = eqx.field(default=None, static=True, repr=False)
+
+    def __post_init__(self) -> None:
+        self.best = int(np.argmin(self.losses)) if self.best < 0 else self.best
 
     @property
     def stderr(self) -> dict[str, AnyArray]:
@@ -47,15 +50,15 @@ class Fit(Result):
         that is not identified gets infinity, and one on its boundary NaN; `warnings` names both.
         Where they cost more than the fit did, they are worked out when first read.
         """
-        return self.review.errors.stderr
+        return self.review.errors.stderr if self.review else {}
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the search, the fitted filter's run, and the standard errors."""
-        return self.review.warnings
+        return self.review.warnings if self.review else ()
 
     def report(self) -> Report:
-        stderr = self.review.known.stderr
+        stderr = self.review.known.stderr if self.review else {}
         header = ["leaf", "start", "fit", *["standard error"] * bool(stderr)]
         rows = [
             [name, _cell(path[0]), _cell(path[self.best]), _cell(stderr.get(name, ()))]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats
-from ..base.parts import Part, function_field, is_traced
+from ..base.parts import Part, assembled, function_field, is_traced
 from ..base.types import AnyArray, Index, Numbers, Scalar, State
 from ..filters.enkf import Filter
 from ..filters.stages import Step
@@ -31,8 +31,8 @@ class Loss(Part):
         """Checked against the problem, and ready for it."""
         return self
 
-    def targets(self, which: Index) -> AnyArray | None:
-        """What each row of this record is compared with."""
+    def _targets(self, which: Index, shape: tuple[int, ...]) -> AnyArray | None:
+        """What each row of this record is compared with. `shape` is that of all the means."""
         return None
 
     def unit(self, observed: float) -> float:
@@ -95,9 +95,12 @@ class AgainstTruth(RowLoss):
         """Over the variables whose truth is known."""
 
     def prepared(self, problem: Problem) -> Self:
-        return type(self)(read_truth(with_labels(self, "truth"), problem))
+        # Not by the constructor, which a subclass may have changed.
+        return assembled(
+            type(self), **vars(self) | {"truth": read_truth(with_labels(self, "truth"), problem)}
+        )
 
-    def targets(self, which: Index) -> AnyArray:
+    def _targets(self, which: Index, shape: tuple[int, ...]) -> AnyArray:
         return as_floats(self.truth)[which]
 
     def score(self, step: Step, target: AnyArray | None) -> Scalar:

@@ -95,7 +95,8 @@ class Pass:
         (size,) = observation_function(setting.model, setting.context).shape
         records = shaped("observations", task.record, count, size).reshape(-1, count, size)
         rows = Row(task.intervals, as_floats(records)[which], jnp.arange(count))
-        self._record = Stretch(rows, task.loss.targets(which))
+        means = (*task.record.shape[:-2], count, setting.model.layout.size)
+        self._record = Stretch(rows, task.loss._targets(which, means))
         self._stress = None if trial.stress is None else Stress(setting, size, trial.stress)
 
     def _cycle(self, offsets: Offsets) -> Cycle:

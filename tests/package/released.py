@@ -1,15 +1,9 @@
-"""The interface and the results of release 0.1.0, which every later release must keep.
+"""The results of release 0.1.0, which every later release must keep.
 
 `tests/data/release-0.1` holds what that release gave. This file uses its public names alone, and
 wrote the folder when run as a script against it. Never write the folder from a later release.
 """
 
-import contextlib
-import dataclasses
-import inspect
-import io
-import json
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -19,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxenkf as jk
-from jaxenkf.cli.main import main
 
 KEY, TIMES, RING = jax.random.key(7), np.array([0, 0.05, 0.1, 0.2, 0.22, 0.3]), np.arange(12)
 GRID = {"horizon": 0.5, "steps": [1 / 4, 1 / 8], "reference_step": 1 / 64, "key": KEY}
@@ -138,68 +131,9 @@ CALLS = {
     "tune": _fit,
 }  # fmt: skip
 
-_NOT_BUILT_BY_USERS = {"FilterState", "Noise", "Taper"}
-_MEMBERS = {  # of the classes that are not results, all of whose members are public
-    "Analysis": "update limit_update why_no_limit mixing whitens_locally",
-    "GainAnalysis": "innovations",
-    "EnKF": "limit name",
-    "FilterState": "ensemble time",
-    "Model": "dimension",
-    "Noise": "normal",
-    "Objective": "value_and_grad build",
-    "Setup": "run",
-    "Taper": "between neighbours",
-}
-
-
-def parameters(function):
-    """Each parameter's name, whether it is keyword-only, and its default if that is plain."""
-
-    def default(value):
-        if value is inspect.Parameter.empty:
-            return "required"
-        return repr(value) if isinstance(value, int | float | str | None) else "optional"
-
-    found = inspect.signature(function).parameters.values()
-    return [[each.name, each.kind is each.KEYWORD_ONLY, default(each.default)] for each in found]
-
-
-def fields(kind):
-    return (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
-
-
-def flags(command):
-    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    return sorted(set(re.findall(r"--[a-z][a-z0-9-]+[a-z0-9]\b", text.getvalue())))
-
-
-def _interface():
-    """Each public name, with its parameters if users call it."""
-    systems = "bounded linear ornstein_uhlenbeck double_well lorenz63 lorenz96 kuramoto_sivashinsky"
-    found = {f"systems.{name}": parameters(getattr(jk.systems, name)) for name in systems.split()}
-    for name in jk.__all__:
-        value = getattr(jk, name)
-        is_result = hasattr(value, "report")
-        is_error = inspect.isclass(value) and issubclass(value, Exception)
-        called = callable(value) and not (is_result or is_error or name in _NOT_BUILT_BY_USERS)
-        found[name] = parameters(value) if called else None
-        for member in dir(value) + fields(value) if is_result else _MEMBERS.get(name, "").split():
-            if not member.startswith(("_", "excerpt")):  # the second only helps `report`
-                method = getattr(value, member, None)
-                found[f"{name}.{member}"] = parameters(method) if callable(method) else None
-    return found
-
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jk.StudyWarning)
-    folder = Path(sys.argv[1])
     arrays = {f"{call}/{name}": x for call, run in CALLS.items() for name, x in run().items()}
-    np.savez_compressed(folder / "results.npz", **arrays)
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in _interface().items()]
-    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    commands = {command: flags(command) for command in ("rates", "paper")}
-    (folder / "flags.json").write_text(json.dumps(commands) + "\n")
+    np.savez_compressed(Path(sys.argv[1]) / "results.npz", **arrays)

@@ -85,7 +85,7 @@ class SDE(Dynamics):
 
     def move(self, ensemble: Members, time: Scalar, step: Scalar) -> Members:
         """One substep of the drift alone, where states are vectors."""
-        stepper = self.stepper(Layout.flat(ensemble.shape[1]), Context(), add_samples)
+        stepper = SDEStepper(self, Layout.flat(ensemble.shape[1]), Context(), add_samples)
         return stepper.move(ensemble, time, step)
 
 
