@@ -50,6 +50,7 @@ nav:
       - accuracy.md
       - architecture.md
   - Reference:
+      - glossary.md
       - api.md
       - errors.md
       - formats.md
@@ -63,6 +64,8 @@ markdown_extensions:
   - attr_list
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight: { noclasses: true }
+  # Excerpts are fenced as `numpy`, since ruff would reformat the `--8<--` line of a `python` block.
+  - pymdownx.snippets: { base_path: !relative $config_dir, check_paths: true }
   - pymdownx.superfences
   - toc:
       permalink: true

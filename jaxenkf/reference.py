@@ -197,7 +197,10 @@ def lagged_smoother(
 
 
 def rts_smoother(Xf: Trajectory, Xa: Trajectory, rho_xx: StateCov | float = 1) -> Trajectory:
-    """The ensemble Rauch–Tung–Striebel smoother, from a filter's forecasts Xf and analyses Xa."""
+    """The ensemble Rauch–Tung–Striebel smoother (Raanes, 2016).
+
+    Xf and Xa are a filter's forecasts and analyses, and rho_xx is the taper among variables.
+    """
     Xs = Xa.copy()
     for k in reversed(range(len(Xa) - 1)):
         B = rho_xx * cov(Xf[k + 1], Xf[k + 1])  # singular if there are few members and no taper
