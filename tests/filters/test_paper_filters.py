@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import sqrtm
 
 import jaxenkf as jk
+from jaxenkf import reference
 
-from ..support import transcription
 from ..support.common import KEY, SIGMAS, close, exact_members, random_cov
 from . import noise
 
@@ -21,7 +22,9 @@ MODEL = jk.Model(
     jk.Increments(lambda t, x: jnp.sin(H @ x), C),
     jk.Ensemble(START),
 )
-PARTS = (lambda x: np.tanh(A @ x), lambda x: np.sin(H @ x), Q, C)
+# The roots that the package draws with. Any others give the same law.
+SCALE = np.sqrt(np.diag(Q))
+Q_ROOT, C_ROOT = SCALE[:, None] * sqrtm(Q / np.outer(SCALE, SCALE)), np.linalg.cholesky(C)
 each_filter = pytest.mark.parametrize("name", ["classical", "modified", "mixed", "unperturbed"])
 
 
@@ -30,11 +33,31 @@ def _noises(count, step):
     return [noise.increments(KEY, name, shape, count, step) for name, shape in shapes.items()]
 
 
+def _f(X):
+    return np.tanh(X @ A.T)
+
+
+def _g(X):
+    return np.sin(X @ H.T)
+
+
+def _discrete_step(X, h, dY, noise, errors):
+    X = reference.euler_forecast(X, _f, Q, h, noise)
+    row = X, h * _g(X), dY, h * C
+    return reference.denkf(*row) if errors is None else reference.perturbed_obs(*row, errors)
+
+
+def _limit_step(X, h, dY, noise, errors):
+    return reference.kalman_bucy_step(X, _f, _g, Q, C, h, dY, noise, errors)
+
+
 def _transcribed(step, name, lengths, record, model_noise, observation_noise):
-    path = [START.T]
+    path = [START]
     for h, dY, dW, dV in zip(lengths, record, model_noise, observation_noise, strict=True):
-        path.append(step(name, path[-1], *PARTS, h, dY, dW.T, dV.T))
-    return np.stack(path).swapaxes(1, 2)
+        noise = None if name == "modified" else dW @ Q_ROOT.T
+        errors = {"classical": dV @ C_ROOT.T, "unperturbed": 0 * dV}.get(name)
+        path.append(step(path[-1], h, dY, noise, errors))
+    return np.stack(path)
 
 
 def _whole(t, ensemble):
@@ -47,7 +70,7 @@ def test_steps_on_uneven_times_equal_the_transcription(name):
     times, filter = np.array([0, 0.1, 0.13, 0.4]), getattr(jk, name)(6)
     record, lengths = np.array([[0, 0], [0.2, -0.1], [0.05, 0.1], [-0.4, 0.3]]), np.diff(times)
     noises = [np.sqrt(lengths)[:, None, None] * x for x in _noises(3, 1.0)]
-    steps = (filter, transcription.discrete_step), (filter.limit(), transcription.limit_step)
+    steps = (filter, _discrete_step), (filter.limit(), _limit_step)
     for each, step in steps:
         run = jk.assimilate(MODEL, each, times, record, key=KEY, save=_whole)
         close(run.saved, _transcribed(step, name, lengths, record[1:], *noises))
@@ -63,7 +86,7 @@ def test_a_study_drives_every_step_with_sums_of_the_limits_increments(name):
         np.asarray(jk.simulate(MODEL, fine * np.arange(25), key=KEY).observations[1:]),
         *_noises(24, fine),
     )
-    limit = _transcribed(transcription.limit_step, name, [fine] * 24, *drivers)
+    limit = _transcribed(_limit_step, name, [fine] * 24, *drivers)
     path, study = (
         jk.coupled_path(MODEL, filter, **grid),
         jk.convergence_study(MODEL, filter, replicates=2, **grid),
@@ -71,9 +94,7 @@ def test_a_study_drives_every_step_with_sums_of_the_limits_increments(name):
     close(path.limit, limit)
     for level, ratio in enumerate(ratios):
         sums = [x.reshape(-1, ratio, *x.shape[1:]).sum(axis=1) for x in drivers]
-        coarse = _transcribed(
-            transcription.discrete_step, name, [ratio * fine] * (24 // ratio), *sums
-        )
+        coarse = _transcribed(_discrete_step, name, [ratio * fine] * (24 // ratio), *sums)
         held = coarse[np.arange(25) // ratio]
         close(path.ensembles[level], held)
         errors = np.sum((held - limit) ** 2, axis=(1, 2))
@@ -110,9 +131,9 @@ def test_the_limit_agrees_with_diffrax_on_the_same_brownian_path(name):
 
     terms = [diffrax.ODETerm(drift), driven(lambda X, dY: gain(X) @ dY, paths[0])]
     if name != "modified":
-        terms.append(driven(lambda X, dW: dW @ transcription.model_root(Q).T, paths[1]))
+        terms.append(driven(lambda X, dW: dW @ Q_ROOT.T, paths[1]))
     if name == "classical":
-        terms.append(driven(lambda X, dV: dV @ (gain(X) @ np.linalg.cholesky(C)).T, paths[2]))
+        terms.append(driven(lambda X, dV: dV @ (gain(X) @ C_ROOT).T, paths[2]))
     solution = diffrax.diffeqsolve(diffrax.MultiTerm(*terms), diffrax.Euler(), 0, 1, step, START)
     run = jk.assimilate(MODEL, getattr(jk, name)(6).limit(), times, record, key=KEY)
     close(run.state.ensemble, solution.ys[0], rtol=1e-8)

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import jaxenkf as jk
+from jaxenkf import reference
 
 from ..support.common import KEY, close, stay
 
@@ -41,17 +42,13 @@ def _local_means(members, reports):
     innovation, spread = reports.sst.to_numpy() - predicted.mean(0), predicted - predicted.mean(0)
     kept = innovation**2 <= 16 * (spread.var(0, ddof=1) + 0.04)
     lat, lon = (np.radians(reports[name].to_numpy(float)) for name in ("lat", "lon"))
-    means = members.mean("time").to_numpy()
-    for i, j in np.ndindex(means.shape):
-        north, east = np.radians([float(members.latitude[i]), float(members.longitude[j])])
-        cosine = np.sin(north) * np.sin(lat) + np.cos(north) * np.cos(lat) * np.cos(lon - east)
-        r = 6371 * np.sqrt(np.maximum(2 - 2 * cosine, 1e-30)) / 3000
-        near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
-        far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / (3 * r)
-        weighed = spread * np.select([r < 1, r < 2], [near, far]) * kept / 0.04
-        weights = np.linalg.solve(29 * np.eye(30) + weighed @ spread.T, weighed @ innovation)
-        means[i, j] += (members.to_numpy()[:, i, j] - means[i, j]) @ weights
-    return means
+    cells = np.meshgrid(members.latitude, members.longitude, indexing="ij")
+    north, east = np.radians(np.array(cells, float)).reshape(2, -1, 1)
+    cosine = np.sin(north) * np.sin(lat) + np.cos(north) * np.cos(lat) * np.cos(lon - east)
+    rho = reference.gaspari_cohn(6371 * np.sqrt(np.maximum(2 - 2 * cosine, 0)) / 3000) * kept
+    flat, noise = members.to_numpy().reshape(len(members), -1), 0.04 * np.eye(len(reports))
+    analysed = reference.letkf(flat, predicted, reports.sst.to_numpy(), noise, rho)
+    return analysed.mean(axis=0).reshape(members.shape[1:])
 
 
 def test_one_local_analysis_of_each_winter(winters, reports):

@@ -6,9 +6,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import jaxenkf as jk
+from jaxenkf.reference import kalman_update
 
 from ..support.common import ANALYSES, KEY, SIGMAS, close, each_analysis, exact_members, ring
-from ..support.transcription import kalman_update
 
 F, H = np.array([[0.9, 0.4], [-0.3, 0.8]]), np.array([[1.0, 0.5]])
 TIMES, RECORD = np.arange(6), np.array([0.3, -1.0, np.nan, 0.5, 2.0, 1.0])

@@ -1,4 +1,7 @@
-"""The Kalman update in 120 digits, and how far the rounding of its inputs moves it."""
+"""The Kalman update in 120 digits, and how far the rounding of its inputs moves it.
+
+`jaxenkf.reference` cannot serve here, since it has only the digits of the code under test.
+"""
 
 import mpmath
 import numpy as np

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
+from jaxenkf import reference
 from jaxenkf.base import traces
 
 from ...support.common import KEY, close, random_cov, ring, static_model
@@ -22,10 +23,7 @@ def _arguments(members, stride, cov=1.0, localized=True):
 
 def _ring_weights(sources, targets, size, half_width):
     gaps = np.abs(sources[:, None] - targets[None])
-    r = np.maximum(np.minimum(gaps, size - gaps) / half_width, 1e-300)
-    near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
-    far = r**5 / 12 - r**4 / 2 + 5 / 8 * r**3 + 5 / 3 * r**2 - 5 * r + 4 - 2 / (3 * r)
-    return np.where(r < 1, near, np.where(r < 2, far, 0))
+    return reference.gaspari_cohn(np.minimum(gaps, size - gaps) / half_width)
 
 
 @pytest.mark.parametrize("correlated", [False, True])

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxenkf as jk
+from jaxenkf.reference import kalman_update
 
 from ...support.common import ANALYSES, KEY, close, each_analysis, random_cov, static_model
-from ...support.transcription import kalman_update
 
 seeds = st.integers(0, 2**32 - 1)
 each_shape = pytest.mark.parametrize(

@@ -1,16 +1,15 @@
-"""Weights and the LETKF for all pairs, in plain NumPy, and a way to run the kernels alone."""
+"""Weights and the textbook LETKF for all pairs, and a way to run the kernels alone."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxenkf import reference
 from jaxenkf.filters.analyses.evidence import Evidence
 from jaxenkf.filters.analyses.local.transform import local_transform
 from jaxenkf.filters.localization.plan import plan_of
 from jaxenkf.filters.localization.taper import taper_of
 from jaxenkf.records.layout import Layout
-
-from ...support.transcription import gaspari_cohn
 
 
 def lattice(*sides):
@@ -28,10 +27,7 @@ def weights(here, there, half_width, period=np.inf):
         gaps = np.abs(here[:, None] - there[None]) % np.asarray(period)
         gaps = np.minimum(gaps, np.asarray(period) - gaps) / np.asarray(half_width)
     ratios = np.nan_to_num(np.linalg.norm(gaps, axis=-1), nan=3.0)
-    # The printed polynomial cancels near its fourfold root, where precise data magnify the error.
-    rim = np.clip(ratios, 1.9, 2)
-    factored = (2 - rim) ** 4 * (2 * rim**2 + 4 * rim - 1) / (24 * rim)
-    result = np.where(ratios < 1.9, gaspari_cohn(ratios), factored)
+    result = reference.gaspari_cohn(ratios)
     result[np.isinf(here).any(1)[:, None] | np.isinf(there).any(1)[None]] = 1
     result[np.isnan(here).any(1)[:, None] | np.isnan(there).any(1)[None]] = 0
     return result
@@ -45,16 +41,10 @@ def evidence(members, size, observed, spread=1.0, seed=0):
 
 
 def letkf(evidence, weights):
-    """The increment of Hunt, Kostelich and Szunyogh (2007), by one SVD for each variable."""
+    """The textbook's increment."""
     anomalies, predicted, innovation, _ = evidence
-    scale, result = (len(anomalies) - 1) ** -0.5, np.zeros_like(anomalies)
-    for i, row in enumerate(weights):
-        near, roots = row > 0, scale * np.sqrt(row[row > 0])
-        left, values, right = np.linalg.svd(predicted[:, near] * roots, full_matrices=False)
-        own = anomalies[:, i] @ left
-        move = own * values / (1 + values**2) @ right @ (roots * innovation[near])
-        result[:, i] = move + left @ (((1 + values**2) ** -0.5 - 1) * own)
-    return result
+    noise = np.eye(len(innovation))
+    return reference.letkf(anomalies, predicted, innovation, noise, weights) - anomalies
 
 
 def with_taper(work, localization, size, observed):

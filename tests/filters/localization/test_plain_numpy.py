@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import sqrtm
 
 import jaxenkf as jk
+from jaxenkf import reference
 
 from ...support.common import KEY, close, each_analysis, ring, static_model
 from ...support.mistakes import run_with
 from ...support.scalar import analyse_once
-from ...support.transcription import gaspari_cohn
 
 RNG = np.random.default_rng(0)
 PLACES = RNG.uniform(-10, 10, (70, 2))  # more than one block of variables
@@ -23,39 +22,15 @@ Y[4] = np.nan
 def _weights(period):
     gaps = np.abs(PLACES[:, None] - PLACES[SEEN])
     gaps = np.minimum(gaps, np.abs(np.asarray(period or np.inf) - gaps))
-    return gaspari_cohn(np.linalg.norm(gaps, axis=-1) / 2.5)
+    return reference.gaspari_cohn(np.linalg.norm(gaps, axis=-1) / 2.5)
 
 
-def _denkf(X, W):
-    keep, A = ~np.isnan(Y), X - X.mean(axis=0)
-    W, seen = W[:, keep], SEEN[keep]
-    cross = W * np.cov(X.T)[:, seen]
-    gain = cross @ np.linalg.inv(cross[seen] + np.diag(NOISE[keep]))
-    return X + (Y[keep] - X.mean(axis=0)[seen] - A[:, seen] / 2) @ gain.T
-
-
-def _letkf(X, W):
-    """Hunt, Kostelich and Szunyogh (2007), one variable at a time."""
-    mean, A, result = X.mean(axis=0), X - X.mean(axis=0), X.copy()
-    innovation = np.nan_to_num(Y - mean[SEEN])
-    for i, weights in enumerate(W):
-        C = A[:, SEEN] * (weights * ~np.isnan(Y) / NOISE)
-        P = np.linalg.inv(4 * np.eye(5) + C @ A[:, SEEN].T)
-        result[:, i] = mean[i] + (sqrtm(4 * P) + P @ C @ innovation) @ A[:, i]
-    return result
-
-
-def _eakf(X, W):
-    """Anderson (2003), one observation at a time."""
-    X = X.copy()
-    for j in np.flatnonzero(~np.isnan(Y)):
-        y = X[:, SEEN[j]].copy()
-        before = y.var(ddof=1)
-        after = 1 / (1 / before + 1 / NOISE[j])
-        mean = after * (y.mean() / before + Y[j] / NOISE[j])
-        change = mean + (after / before) ** 0.5 * (y - y.mean()) - y
-        X += np.outer(change, W[:, j] * np.cov(X.T)[SEEN[j]] / before)
-    return X
+def _textbook(update, period):
+    """On the observations that are there."""
+    there = ~np.isnan(Y)
+    seen, rho = SEEN[there], _weights(period)[:, there]
+    tapers = (rho,) if update is reference.letkf else (rho, rho[seen])
+    return update(MEMBERS, MEMBERS[:, seen], Y[there], np.diag(NOISE[there]), *tapers)
 
 
 def _local_run(analysis, localization):
@@ -65,23 +40,24 @@ def _local_run(analysis, localization):
 
 @pytest.mark.parametrize("period", [None, (20, np.inf)], ids=["plane", "cylinder"])
 @pytest.mark.parametrize(
-    ("analysis", "plain"), [(jk.DEnKF(), _denkf), (jk.ETKF(), _letkf), (jk.EAKF(), _eakf)]
+    ("analysis", "plain"),
+    [(jk.DEnKF(), reference.denkf), (jk.ETKF(), reference.letkf), (jk.EAKF(), reference.eakf)],
 )
 @pytest.mark.slow_except("cylinder")
 def test_localized_analyses(analysis, plain, period):
     run = _local_run(analysis, jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], period))
-    close(run.state.ensemble, plain(MEMBERS, _weights(period)))
+    close(run.state.ensemble, _textbook(plain, period))
 
 
 @pytest.mark.slow
 def test_localized_perturbed_observations_move_the_mean_by_the_tapered_gain():
     run = _local_run(jk.PerturbedObs(center=True), jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], 20))
-    close(run.mean[0], _denkf(MEMBERS, _weights(20)).mean(axis=0))
+    close(run.mean[0], _textbook(reference.denkf, 20).mean(axis=0))
 
 
 def test_the_letkfs_likelihood_is_the_sum_of_the_marginal_ones():
     run = _local_run(jk.ETKF(), jk.GaspariCohn(2.5, PLACES, PLACES[SEEN], max_half_width=4))
-    close(run.state.ensemble, _letkf(MEMBERS, _weights(None)))
+    close(run.state.ensemble, _textbook(reference.letkf, None))
     total = MEMBERS.var(axis=0, ddof=1)[SEEN] + NOISE
     misfits = (Y - MEMBERS.mean(axis=0)[SEEN]) ** 2 / total + np.log(2 * np.pi * total)
     close(run.log_likelihood, -np.nansum(misfits) / 2)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxenkf as jk
+from jaxenkf.reference import kalman_update
 
 from ...support.common import KEY
 
@@ -18,8 +19,7 @@ def line(x):
 
 
 def posterior(data=DATA, noise=NOISE * np.eye(3), matrix=MATRIX):
-    gain = np.linalg.solve(matrix @ COV @ matrix.T + noise, matrix @ COV).T
-    return MEAN + gain @ (data - matrix @ MEAN), COV - gain @ matrix @ COV
+    return kalman_update(MEAN, COV, matrix, noise, data)[:2]
 
 
 def inverted(forward=line, prior=PRIOR, data=DATA, cov=NOISE, **options):

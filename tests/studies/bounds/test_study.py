@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
+from jaxenkf import reference
 
 from ...support.common import KEY, close, mean_is
 
@@ -14,8 +15,10 @@ GRID = {"horizon": 0.5, "steps": [1 / 4, 1 / 8], "reference_step": 1 / 32, "key"
 
 
 def _gain(ensemble, step):
-    joint = np.cov(ensemble.T, np.tanh(ensemble).T)
-    return joint[:2, 2:] @ np.linalg.inv(0.25 * np.eye(2) + step * joint[2:, 2:])
+    """Of increments over `step`, or the limit's for a step of 0."""
+    if step == 0:
+        return reference.cov(ensemble, np.tanh(ensemble)) / 0.25
+    return reference.kalman_gain(ensemble, step * np.tanh(ensemble), 0.25 * step * np.eye(2))
 
 
 def test_gains_spreads_and_eigenvalues_along_a_path():
