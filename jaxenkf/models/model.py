@@ -1,5 +1,6 @@
 """A state-space model: dynamics, an observation and a prior."""
 
+import dataclasses
 import math
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Bool
 from ..base.checks import as_floats, check_type
 from ..base.parts import Part, is_traced
 from ..base.traces import under_transformation
-from ..base.types import Numbers, PyTree
+from ..base.types import AnyArray, Numbers, PyTree
 from ..numerics.covariance import check_cov
 from ..records.containers import array_field, with_labels
 from ..records.layout import Layout
@@ -73,11 +74,29 @@ def context_of(
     differentiated = under_transformation() if differentiated is None else differentiated
     if intervals is None:
         return Context(None, differentiated)
-    longest = None
-    if differentiated and model.dynamics.step_length and not is_traced(intervals.length):
-        # Rounded up, so that few records need a program of their own.
-        longest = 2.0 ** math.frexp(intervals.length.max())[1]
+    needs_bound = differentiated and model.dynamics.step_length
+    longest = _bound(intervals.length) if needs_bound else None
     return Context(_row(intervals.inputs, 0), differentiated, longest)
+
+
+def going_on(context: Context, intervals: Interval, repeated: AnyArray | None) -> Context:
+    """For a run with a `start`. `repeated` are the lengths of earlier gaps that it runs again."""
+    if repeated is not None and context.longest is not None:
+        longest = _bound(repeated)
+        context = dataclasses.replace(context, longest=longest and max(longest, context.longest))
+    if intervals.held is not None and _form(intervals.held) != _form(intervals.inputs):
+        context = dataclasses.replace(context, held=_row(intervals.held, 0))
+    return context
+
+
+def _bound(lengths: AnyArray) -> float | None:
+    """Rounded up, so that few records need a program of their own."""
+    return None if is_traced(lengths) else 2.0 ** math.frexp(np.asarray(lengths).max())[1]
+
+
+def _form(table: PyTree) -> PyTree:
+    columns, structure = jax.tree.flatten(table)
+    return structure, [(column.shape, column.dtype.kind) for column in columns]
 
 
 def _row(table: PyTree, row: int) -> PyTree:

@@ -1,5 +1,8 @@
 """What drives a model from outside: a table or a tree of arrays, with a row for each time."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -7,8 +10,23 @@ from ..base.checks import plain
 from ..base.types import AnyArray, PyTree
 from .containers import Labelled, is_dataset, is_frame, labelled
 from .labels import listed
-from .leaves import library
+from .leaves import Leaf, library
 from .rows import TimeAxis
+from .tables.held import Drives
+
+
+class Readers(NamedTuple):
+    """What is known of the model and the record that `inputs` go with.
+
+    Attributes:
+        leaves: The state's.
+        names: The labels of the record's columns.
+        driving: Given the `inputs`, which of their columns the dynamics read.
+    """
+
+    leaves: tuple[Leaf, ...] = ()
+    names: np.ndarray | None = None
+    driving: Callable[[PyTree], Drives] = lambda inputs: lambda path: True
 
 
 def _is_column(node: PyTree) -> bool:
@@ -78,49 +96,3 @@ def read_inputs(inputs: PyTree, times: TimeAxis) -> PyTree:
     return structure.unflatten(
         _column(f"inputs{jax.tree_util.keystr(path)}", given, times) for path, given in pairs
     )
-
-
-def last_row(inputs: PyTree) -> PyTree:
-    return jax.tree.map(lambda column: column[-1, ...].copy(), inputs)
-
-
-def held_inputs(inputs: PyTree, before: PyTree) -> PyTree:
-    """Each row's predecessor. A first run's row 0 covers no time, and holds its own."""
-    if before is None:
-        return jax.tree.map(lambda x: library(x).concatenate([x[:1], x[:-1]]), inputs)
-    if isinstance(inputs, dict) and isinstance(before, dict) and inputs.keys() != before.keys():
-        shared = [name for name in inputs if name in before]  # a drift that reads another fails
-        inputs, before = ({name: table[name] for name in shared} for table in (inputs, before))
-    if jax.tree.structure(inputs) != jax.tree.structure(before):
-        raise ValueError(
-            f"`inputs` holds {_paths(inputs)}, but the run that `start` comes from had "
-            f"{_paths(before)}. Go on with the same structure."
-        )
-    return jax.tree.map_with_path(_after, inputs, before)
-
-
-def _after(path: jax.tree_util.KeyPath, column: AnyArray, last: AnyArray) -> AnyArray:
-    """Two days' tables may differ in width. The narrower is padded, as a table is."""
-    rows = [last[None], column[:-1]]
-    if last.ndim == column.ndim - 1 == 1 and len(last) != column.shape[1]:
-        rows = [_widened(x, max(len(last), column.shape[1])) for x in rows]
-    if rows[0].shape[1:] != rows[1].shape[1:]:
-        raise ValueError(
-            f"`inputs{jax.tree_util.keystr(path)}` has rows of shape {column.shape[1:]}, but "
-            f"those of the run that `start` comes from had {last.shape}. Keep the shape."
-        )
-    return library(*rows).concatenate(rows)
-
-
-def padding(dtype: np.dtype) -> float:
-    return np.nan if dtype.kind in "fc" else 0
-
-
-def _widened(rows: AnyArray, width: int) -> AnyArray:
-    widths = [(0, 0), (0, width - rows.shape[1])]
-    return library(rows).pad(rows, widths, constant_values=padding(rows.dtype))
-
-
-def _paths(tree: PyTree) -> str:
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-    return ", ".join(paths) or "one array"

@@ -11,9 +11,10 @@ from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Crossing, Numbers, PyTree
 from . import dates
-from .inputs import held_inputs, last_row, read_inputs
+from .inputs import Readers, read_inputs
 from .leaves import library
 from .rows import TimeAxis
+from .tables.held import held_inputs, last_row
 
 _PROBE_EVERY = 16
 _CLEARLY_LONGER = 1.05
@@ -55,6 +56,7 @@ class Timeline:
     last: Moment
     labels: np.ndarray | None  # the times as the caller gave them, if floats cannot show them
     axis: TimeAxis
+    cautions: tuple[str, ...] = ()  # what is doubtful in the `inputs`
 
     def label(self, row: int) -> str:
         if self.labels is not None:
@@ -79,13 +81,23 @@ def read_times(
         labels = values if max(abs(ends[0]), abs(ends[-1])) >= 2**53 else None
     before = ends[0] if after is None else after.value
     starts = library(ends, before).concatenate([before.reshape(1), ends[:-1]])
-    axis, held = TimeAxis(times, len(ends)), None
-    if inputs is not None:
-        inputs = read_inputs(inputs, axis)
-        held = held_inputs(inputs, after and after.inputs)
-    intervals = Interval(starts, ends, lengths, inputs, held, probed=_probed(lengths))
-    moment = Moment(*last, calendar, None if inputs is None else last_row(inputs))
-    return Timeline(intervals, moment, labels, axis)
+    intervals = Interval(starts, ends, lengths, probed=_probed(lengths))
+    timeline = Timeline(intervals, Moment(*last, calendar), labels, TimeAxis(times, len(ends)))
+    return with_inputs(timeline, inputs, after)
+
+
+def with_inputs(
+    timeline: Timeline, inputs: PyTree, after: Moment | None = None, readers: Readers = Readers()
+) -> Timeline:
+    """The same times, each with its own row of `inputs` and the one before."""
+    if inputs is None:
+        return timeline
+    inputs = read_inputs(inputs, timeline.axis)
+    drives = readers.driving(inputs)
+    held = held_inputs(inputs, after and after.inputs, drives)
+    intervals = timeline.intervals._replace(inputs=inputs, held=held)
+    last = timeline.last._replace(inputs=last_row(inputs))
+    return Timeline(intervals, last, timeline.labels, timeline.axis)
 
 
 def _numbers(

@@ -11,14 +11,16 @@ from ..base.parts import is_traced
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, Tree
 from ..filters.enkf import Filter
+from ..filters.iterative.window import Window
 from ..filters.setting import Setting, setting_of
-from ..models.model import Model, check_model
+from ..models.driving import driving, readers_of
+from ..models.model import Model, check_model, going_on
 from ..models.outside.watch import watching
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
 from ..records.observations import check_aligned, read_observations
-from ..records.times import Timeline, read_times
+from ..records.times import Timeline, read_times, with_inputs
 from ..replicates.checkpoint import open_checkpoint
 from ..replicates.outcome import Outcome
 from ..replicates.runner import Batch, run_one_or_many, run_replicates
@@ -36,6 +38,7 @@ class Problem:
         record: `None` if nothing is observed.
         names: The labels of the record's columns, if it has any.
         cautions: What is doubtful in how they were lined up.
+        start: The state to go on from, with its memory in the form that these rows need.
     """
 
     setting: Setting
@@ -44,6 +47,17 @@ class Problem:
     record: AnyArray | None
     names: np.ndarray | None
     cautions: tuple[str, ...] = ()
+    start: FilterState | None = None
+
+    def handed_on(self, memory: PyTree) -> PyTree:
+        """The filter's memory after the last row, as a `FilterState` keeps it."""
+        if not isinstance(memory, Window):
+            return memory
+        return memory.with_known_lengths(_window(self.start), self.timeline.intervals.length)
+
+
+def _window(start: FilterState | None) -> Window | None:
+    return start.memory if start is not None and isinstance(start.memory, Window) else None
 
 
 def read_problem(
@@ -60,22 +74,33 @@ def read_problem(
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
     if start is not None:
         check_type("start", start, FilterState, "the `.state` of an earlier run")
-    timeline = read_times(times, time_unit, start and start.moment, inputs)
-    intervals, layout = timeline.intervals, model.layout
+    after, layout = start and start.moment, model.layout
+    timeline = read_times(times, time_unit, after)
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
     if observations is not NOTHING:
         record, names, cautions = read_observations(
             "observations", observations, timeline.axis, names, layout.names
         )
-        observed = _observed(record, len(intervals.end))
+        observed = _observed(record, timeline.axis.count)
         if model.is_continuous and start is None:
-            check_aligned(record, len(intervals.end))
+            check_aligned(record, timeline.axis.count)
+    if inputs is not None:
+        timeline = with_inputs(timeline, inputs, after, readers_of(model, names))
+    intervals, window = timeline.intervals, _window(start)
+    if start is not None and window is not None:
+        window, intervals = window.joining(intervals, driving(model, intervals.inputs))
+        start = dataclasses.replace(start, memory=window)
+        timeline = dataclasses.replace(timeline, intervals=intervals)
     check_model("model", model, intervals, observed)
     observed = None if record is None else observed
     setting = setting_of(
         model, filter, intervals, observed, differentiated=differentiated, names=names
     )
-    return Problem(setting, layout, timeline, record, names, cautions)
+    if start is not None:
+        context = going_on(setting.context, intervals, window and window.lengths)
+        if context is not setting.context:
+            setting = dataclasses.replace(setting, context=context)
+    return Problem(setting, layout, timeline, record, names, cautions + timeline.cautions, start)
 
 
 def _observed(record: AnyArray, rows: int) -> np.ndarray | None:

@@ -6,11 +6,12 @@ from jax import lax
 from ..base.faults import Fault, Status, finite, unless
 from ..base.types import Index, Numbers, PyTree, Vector
 from ..models.calling.functions import Context
+from ..models.driving import read_timeline
 from ..models.model import Model, check_model, context_of
 from ..models.signal import Signal
 from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
-from ..records.times import Interval, read_times
+from ..records.times import Interval
 from ..replicates.meshes import on_any_mesh
 from ..replicates.outcome import Outcome
 from .problem import Execution
@@ -64,7 +65,7 @@ def simulate(
         chunk_size: How many replicates make one piece of work. It changes no result.
         progress: Whether to show a bar. By default, only to a person who is waiting.
     """
-    timeline = read_times(times, time_unit, inputs=inputs)
+    timeline = read_timeline(model, times, time_unit, inputs)
     intervals, execution = (
         timeline.intervals,
         Execution(key, replicates, throw, chunk_size, progress),
@@ -77,5 +78,6 @@ def simulate(
     layout = model.layout
     return Simulation(
         states=layout.unflatten(states), observations=record, ok=status.ok, times=intervals.end,
-        dates=timeline.labels, layout=layout, doubts=status.doubts, cautions=sentences,
+        dates=timeline.labels, layout=layout, doubts=status.doubts,
+        cautions=(*timeline.cautions, *sentences),
     )  # fmt: skip

@@ -5,15 +5,18 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, UInt32
 
 from ...base.faults import Code
-from ...base.types import Flag, Index, Tree
+from ...base.parts import is_traced
+from ...base.types import AnyArray, Flag, Index, PyTree, Tree
 from ...models.flat import FlatModel
 from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members
 from ...numerics.lanes.rare import anywhere_mapped
+from ...records.tables.held import Drives, in_one_form
 from ...records.times import Interval
 from ..stages import Row
 
@@ -101,3 +104,29 @@ class Window(NamedTuple):
         same = jnp.all(ensemble == self.end)
         legs = self.legs._replace(numbers=jnp.where(same, self.legs.numbers, 0))
         return Window(jnp.where(same, self.start, ensemble), legs, ensemble)
+
+    @property
+    def lengths(self) -> AnyArray:
+        return self.legs.intervals.length
+
+    def joining(self, later: Interval, drives: Drives) -> tuple["Window", Interval]:
+        """This window and the next run's rows, with `inputs` of one form, so that they stack."""
+        past, lead = self.legs.intervals, self.legs.numbers.shape
+        if past.held is None or later.held is None:
+            return self, later
+        held, past_held = in_one_form(later.held, past.held, lead, drives)
+        past_own = in_one_form(later.inputs, past.inputs, lead, lambda _: False)[1]
+        return self._with(inputs=past_own, held=past_held), later._replace(held=held)
+
+    def with_known_lengths(self, earlier: "Window | None", lengths: AnyArray) -> "Window":
+        """After rows of these `lengths`. A gradient of the next run needs them untraced."""
+        count = self.lengths.shape[-1]
+        before = np.zeros(count) if earlier is None else earlier.lengths
+        if not is_traced(self.lengths) or is_traced((before, lengths)):
+            return self
+        known = np.concatenate([np.asarray(before).reshape(-1, count)[0], lengths])[-count:]
+        return self._with(length=np.full(self.lengths.shape, known, self.lengths.dtype))
+
+    def _with(self, **fields: PyTree) -> "Window":
+        intervals = self.legs.intervals._replace(**fields)
+        return self._replace(legs=self.legs._replace(intervals=intervals))

@@ -36,6 +36,7 @@ class Context:
         longest: No gap between two times is longer. Only a gradient needs to know.
         may_fail: Whether members that fail are replaced.
         columns: The labels of the record's columns, if it has any.
+        held: One row of the `inputs` that drive the dynamics, if those have another form.
     """
 
     inputs: PyTree = None
@@ -43,6 +44,11 @@ class Context:
     longest: float | None = dataclasses.field(default=None, metadata=_STATIC)
     may_fail: bool = dataclasses.field(default=False, metadata=_STATIC)
     columns: Static | None = None
+    held: PyTree = None
+
+    @property
+    def of_dynamics(self) -> "Context":
+        return self if self.held is None else dataclasses.replace(self, inputs=self.held)
 
     @property
     def names(self) -> np.ndarray | None:

@@ -11,9 +11,9 @@ from ...base.checks import check_count, plain
 from ...base.results import Report, Result, counted
 from ...base.types import Numbers
 from ..containers import is_dataset, is_frame
-from ..inputs import padding
 from ..labels import listed
 from .columns import as_numbers, as_times
+from .held import padding
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
