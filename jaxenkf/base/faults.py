@@ -20,7 +20,7 @@ from .types import AnyArray, Crossing, Flag, PyTree, Tree
 Code = Int32[Array, ""]
 """One bit for each `Fault` and each `Doubt`."""
 TimeOfRow = Callable[[int], object] | None
-"""`None` if there are no rows to tell apart."""
+"""`None` for `analyse`, which has one row and no model."""
 
 
 class BreakdownError(RuntimeError):
@@ -57,6 +57,15 @@ class Doubt(enum.IntFlag):
     PRECISION = 1 << 21
     CARRIED = 1 << 22
     COSTLY = 1 << 23
+    PARTLY_GLOBAL = 1 << 24
+    NONLINEAR_ANALYSIS = 1 << 25
+
+
+class Remedies(NamedTuple):
+    """Which of the remedies that only some calls have may be offered for this one."""
+
+    shorter_steps: bool = True  # the dynamics are an `SDE`
+    max_failed: bool = True  # there is a filter, and it can redraw members
 
 
 _FAULTS = np.int32(sum(Fault))
@@ -74,22 +83,28 @@ _EXPLANATIONS = {
     Fault.SINGULAR: "the ensemble covariance is singular, and `DeterministicNoise` inverts it. "
     "Start from a wider prior, add members, or use `SampledNoise`.",
     Fault.DYNAMICS: "the forecast (the drift, diffusion or step) gave NaN or infinity. Check that "
-    "function's domain, or take shorter steps: raise `substeps`, or use `RK4`. If only a few "
-    "members fail, raise the filter's `max_failed`.",
+    "function's domain, or keep the state inside it with the model's `bounds`.",
     Fault.OBSERVATION_COV: "the observation's `cov` is no covariance. Keep it finite, symmetric "
     "and positive definite at every time.",
     Fault.OBSERVATION: "the observation function `g` gave NaN or infinity. Make it finite for "
-    "every state that a member can reach, or raise the filter's `max_failed`.",
+    "every state that a member can reach.",
     Fault.POSITIONS: "`observation_positions` gave NaN for a value that was observed, or a "
     "latitude beyond 90. Give each observed value a position, or mark the value as missing.",
     Fault.WIDTH: "`half_width` is not positive, or exceeds `max_half_width`, which would cut the "
     "taper off. Raise `max_half_width`.",
     Fault.NO_LIMIT: "a numeric `inflation` other than 1 has no continuous limit. Use RTPS or RTPP.",
     Fault.ANALYSIS: "the analysis overflowed or met a matrix that is not definite. Use float64, "
-    "shorter steps, less inflation or a larger observation `cov`; on a periodic domain, keep "
-    "`half_width` below a quarter of the period.",
+    "less inflation or a larger observation `cov`; on a periodic domain, keep `half_width` below "
+    "a quarter of the period.",
     Fault.RANDOM_STEP: "the simulator draws random numbers, which `IEnKS` would take for an effect "
     "of the state. Give the noise as the `Transition`'s `cov`, or use `EnKF`.",
+}
+
+_WITHOUT_MODEL = {
+    Fault.DATA: "`observations` are infinite. Mark a missing value with NaN.",
+    Fault.DYNAMICS: "`ensemble` holds NaN or infinity. Give finite members.",
+    Fault.OBSERVATION: "`predicted` holds NaN or infinity for a value that was observed. Give "
+    "finite predictions, or mark that value as missing with NaN.",
 }
 
 _WARNINGS = {
@@ -111,6 +126,12 @@ _WARNINGS = {
     "observations miss the past that they bear on. Leave `lag` out, or raise `half_width`.",
     Doubt.COSTLY: "This localized analysis is slow on so many observations, since its cost grows "
     "with the cube of their number. That of ETKF() and of EAKF() grows only linearly.",
+    Doubt.PARTLY_GLOBAL: "A position is infinite on one axis and finite on another, which makes it "
+    "global on all axes. Give it a finite coordinate there, or leave that axis out with an "
+    "infinite `half_width`.",
+    Doubt.NONLINEAR_ANALYSIS: "The `analysis` is not linear in `evidence.anomalies`, so it says "
+    "nothing of earlier ensembles, and the smoothed values are wrong. Smooth with one that is, "
+    "such as ETKF(), or take the filtered values from `assimilate`.",
 }
 
 
@@ -179,9 +200,18 @@ def share(count: int | np.integer, runs: int) -> str:
     return "" if count == runs else f" This holds for {count:,} of {runs:,} replicates."
 
 
-def explain(status: Status, time_of_row: TimeOfRow) -> str:
+def _cause(fault: Fault, has_model: bool, remedies: Remedies) -> str:
+    text = (_EXPLANATIONS if has_model else _EXPLANATIONS | _WITHOUT_MODEL)[fault]
+    if has_model and remedies.shorter_steps and fault in Fault.DYNAMICS | Fault.ANALYSIS:
+        text += " If the steps are too long, raise `substeps`, or use `RK4`."
+    if remedies.max_failed and fault in Fault.DYNAMICS | Fault.OBSERVATION:
+        text += " If only a few members fail, raise the filter's `max_failed`."
+    return text
+
+
+def explain(status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedies()) -> str:
     row, faults = int(status.row), int(status.fault)
-    cause = _EXPLANATIONS[Fault(faults & -faults)]
+    cause = _cause(Fault(faults & -faults), time_of_row is not None, remedies)
     when = "" if time_of_row is None else f" at time {time_of_row(row)} (row {row})"
     return " ".join(
         [f"The run broke down{when}: {cause}"]
@@ -189,14 +219,21 @@ def explain(status: Status, time_of_row: TimeOfRow) -> str:
     )
 
 
-def raise_on_fault(result: Tree, status: Status, time_of_row: TimeOfRow) -> Tree:
+def raise_on_fault(
+    result: Tree, status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedies()
+) -> Tree:
     """Raise now, or, inside a JAX transformation, when the result is computed."""
     if not isinstance(status.fault, jax.core.Tracer):
         if np.asarray(status.fault):
-            raise BreakdownError(explain(status, time_of_row))
+            raise BreakdownError(explain(status, time_of_row, remedies))
         return result
-    advice = "Run it outside jit or vmap to see the time, or pass `throw=False` and read `ok`."
-    messages = [f"The run broke down: {_EXPLANATIONS[fault]} {advice}" for fault in Fault]
+    has_model = time_of_row is not None
+    advice = "Run it outside jit or vmap to see the time, or pass" if has_model else "Or pass"
+    messages = [
+        f"The run broke down: {_cause(fault, has_model, remedies)} {advice} `throw=False` and read "
+        "`ok`."
+        for fault in Fault
+    ]
     cause = jnp.argmax(jnp.stack([status.fault & int(fault) != 0 for fault in Fault]))
     check = functools.partial(eqx.branched_error_if, msgs=messages)
     return on_each_shard(check, result, status.fault != 0, cause)

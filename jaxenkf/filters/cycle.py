@@ -8,12 +8,13 @@ from ..base.types import PyTree
 from ..models.flat import FlatModel, Moved
 from ..models.observations import Predicted
 from ..numerics.draws import Noise
-from ..numerics.ensembles import Members, center
+from ..numerics.ensembles import Members, center, widened
 from .analyses.evidence import Evidence, Update
 from .enkf import EnKBF
 from .inflation.interface import Factor, Inflation
+from .inflation.relaxation import spread_ratio
 from .localization.taper import taper_of
-from .repair import repaired
+from .repair import failures, repaired
 from .setting import Setting
 from .stages import Forecast, Row, Step, Weighed
 from .updating import Updater, finished, mixed
@@ -23,7 +24,8 @@ from .weighing import Scales
 class Cycle:
     """The stages of a filter, which its `Scheme` puts together.
 
-    They are: forecast, weigh, screen, inflate before, update, inflate after, bound and mix.
+    They are: forecast, inflate before, screen, update, inflate after, bound and mix. Whatever
+    moves the members before the update is followed by a new prediction from them.
     Ensembles are flat, `(members, d)`. The library builds it, inside a trace and before the scan,
     so that constant covariances are factored once.
 
@@ -90,6 +92,9 @@ class Cycle:
 
         if most:
             present = self._scales.present(row)
+            if moved.gathered is not None:  # a redrawn member has not taken this path
+                lost = failures(ensemble)[:, None]
+                moved = moved._replace(gathered=jnp.where(lost, jnp.nan, moved.gathered))
             ensemble, predicted, repairs = repaired(ensemble, predict, present, row.noise, most)
             ensemble, notes = self.flat.clip(ensemble)[0], notes | repairs
         else:
@@ -104,18 +109,20 @@ class Cycle:
         A scheme that weighs a row again passes the first result as `screened`, so that the same
         values count.
         """
-        return self._scales.weigh(forecast, row, screened)
+        return self._scales.weigh(forecast, row, None if screened is None else screened.observed)
 
     def _repredict(self, weighed: Weighed, ensemble: Members, _: Factor) -> Predicted:
         forecast, interval = weighed.forecast, weighed.row.interval
         predicted = self.flat.observe(interval.end, ensemble, interval.inputs)
-        if self.model.is_continuous:  # the row's may be an average over its steps
-            last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
-            return forecast.predicted + (predicted - last)
-        return predicted
+        if not self.model.is_continuous:
+            return predicted
+        # The row's may be an average over its steps. The earlier ones widen as the last did.
+        last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
+        growth = spread_ratio(center(predicted)[1], center(last)[1])
+        return predicted + widened(forecast.predicted - last, growth)
 
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
-        """Inflate before, update, and `settle`. `memory` is the inflation's."""
+        """Inflate before, screen anew, update, and `settle`. `memory` is the inflation's."""
         return self._updater.analyse(weighed, memory)
 
     def update(self, evidence: Evidence, weighed: Weighed) -> Update:

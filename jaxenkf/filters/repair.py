@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.draws import Noise
+from ..numerics.lanes.rare import rarely
 
 Rows = Float[Array, "members n"]
 Failed = Bool[Array, " members"]
@@ -13,6 +14,11 @@ Failed = Bool[Array, " members"]
 
 def failures(rows: Rows) -> Failed:
     return ~jnp.isfinite(rows).all(axis=1)
+
+
+def unpredicted(predicted: Rows, present: Bool[Array, " p"]) -> Failed:
+    """The members with no finite prediction of some value that the row holds."""
+    return failures(jnp.where(present[None], predicted, 0))
 
 
 def redraw_failed(rows: Rows, failed: Failed, noise: Noise, most: int | None = None) -> Rows:
@@ -43,16 +49,19 @@ def repaired(
     """The members and their predictions, with those that failed in either redrawn, and notes of it.
 
     Members are redrawn before they are predicted from, so that `predict` sees only sound ones.
+    One whose new prediction fails too keeps the prediction that was drawn with it.
     """
     stuck = failures(ensemble)
     ensemble = redraw_failed(ensemble, stuck, noise, most)
     predicted = predict(ensemble)
-    blind = failures(jnp.where(present[None], predicted, 0))
+    blind = unpredicted(predicted, present)
     # Both kinds count against `most`, and no member takes after one that was itself redrawn.
     failed = (stuck | blind) & blind.any()
     ensemble, predicted = (redraw_failed(x, failed, noise, most) for x in (ensemble, predicted))
-    return (
-        ensemble,
-        predicted,
-        {"failed": stuck | blind, "replaced": jnp.sum(stuck | blind, dtype=jnp.int32)},
-    )
+
+    def predicted_anew() -> Rows:
+        own = predict(ensemble)
+        return jnp.where((failed & ~unpredicted(own, present))[:, None], own, predicted)
+
+    notes = {"failed": stuck | blind, "replaced": jnp.sum(stuck | blind, dtype=jnp.int32)}
+    return ensemble, rarely(blind.any() & (failed.sum() <= most), predicted_anew, predicted), notes

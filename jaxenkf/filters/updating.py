@@ -1,4 +1,4 @@
-"""The second half of a cycle: inflate before, update, inflate after, bound and mix."""
+"""The second half of a cycle: inflate before, screen, update, inflate after, bound and mix."""
 
 from collections.abc import Callable
 
@@ -18,11 +18,12 @@ from .analyses.kinds import ETKF, GainAnalysis
 from .analyses.precision import is_narrow_enough, lost_spread
 from .enkf import EnKBF, Filter
 from .inflation.interface import Factor
+from .repair import failures, unpredicted
 from .stages import Forecast, Notes, Step, Weighed
 from .weighing import Scales
 
 Repredict = Callable[[Weighed, Members, Factor], Predicted]
-"""The predictions of a forecast whose variables have each been widened by a factor."""
+"""The predictions of the members that a forecast has become, widened by these factors."""
 
 
 class Updater:
@@ -39,6 +40,7 @@ class Updater:
         self._analysis, self._is_limit = filter.analysis, isinstance(filter, EnKBF)
         self._scales, self._repredict, self._bounds = scales, repredict, bounds
         self.inflation = filter.inflation_part.flattened(layout)
+        self._screens_anew = filter.outlier_limit is not None and not self.inflation._screens_first
 
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
         weighed, memory = self._inflate_before(weighed, memory)
@@ -55,20 +57,30 @@ class Updater:
         return weighed.taper.reached(weighed.observed)
 
     def _inflate_before(self, weighed: Weighed, memory: PyTree) -> tuple[Weighed, PyTree]:
+        """The inflated forecast beside the row, and the memory that the values kept have taught."""
         factor, learnt = self.inflation.before(weighed, memory)
+        weigh, forecast, row = self._scales.weigh, weighed.forecast, weighed.row
+        if factor is not None and self._screens_anew:
+            # A rejected value must neither inflate nor teach, so a trial finds which those are.
+            whole = weigh(forecast, row, self._scales.present(row))
+            weighed = weigh(forecast, row, weigh(self._inflated(whole, factor), row).observed)
+            factor, learnt = self.inflation.before(weighed, memory)
         memory = jax.tree.map(lambda a, b: jnp.where(weighed.has_data, a, b), learnt, memory)
         if factor is None:
             return weighed, memory
-        ensemble, predicted, _, code, notes = weighed.forecast
-        factors = jnp.broadcast_to(jnp.where(self._reached(weighed), factor, 1), ensemble.shape[1:])
-        ensemble, notes = self._bound(widened(ensemble, factors), notes)
-        if jnp.ndim(factor) == 0:
-            factor = jnp.where(weighed.has_data, factor, 1)
-            predicted = widened(self._scales.gathered(predicted), factor[None])
-        else:
-            predicted = self._repredict(weighed, ensemble, factors)
-        forecast = Forecast(ensemble, predicted, ensemble, code, notes | {"inflation": factors})
-        return self._scales.weigh(forecast, weighed.row, weighed), memory
+        kept = None if self._screens_anew else weighed.observed
+        return weigh(self._inflated(weighed, factor), row, kept), memory
+
+    def _inflated(self, weighed: Weighed, factor: Factor) -> Forecast:
+        """Widened, bounded and predicted from. A member that would leave `g`'s domain stays."""
+        old, factors = weighed.forecast, jnp.where(self._reached(weighed), factor, 1)
+        ensemble, notes = self._bound(widened(old.ensemble, factors), old.notes)
+        predicted = self._repredict(weighed, ensemble, factors)
+        stays = unpredicted(predicted, self._scales.present(weighed.row)) & ~failures(ensemble)
+        ensemble = jnp.where(stays[:, None], old.ensemble, ensemble)
+        predicted = jnp.where(stays[:, None], old.predicted, predicted)
+        notes = notes | {"inflation": jnp.broadcast_to(factors, ensemble.shape[1:])}
+        return Forecast(ensemble, predicted, ensemble, old.code, notes)
 
     def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
         analysed = inflated = weighed.forecast.ensemble + update.increment

@@ -48,7 +48,10 @@ class Scales:
 
     def present(self, row: Row) -> Mask:
         """The values that a row holds. Row 0 of increments covers no time, so it holds none."""
-        present = jnp.ones(len(row.values), bool) if self._complete else ~jnp.isnan(row.values)
+        present = jnp.ones(len(row.values), bool)
+        if not self._complete:  # an infinite variance gives its value no weight
+            cov = self._noise.cov(row.interval.end, row.interval.inputs)
+            present = ~jnp.isnan(row.values) & ~jnp.isposinf(variances(cov))
         if isinstance(self._observation, Increments):
             present &= row.number != 0
         return present
@@ -56,8 +59,8 @@ class Scales:
     def gathered(self, predicted: Predicted) -> Predicted:
         return self._observation.gathered(predicted)
 
-    def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:
-        """With `screened`, the same values count as did there."""
+    def weigh(self, forecast: Forecast, row: Row, kept: Mask | None = None) -> Weighed:
+        """`kept` says which values count, in place of the test against `outlier_limit`."""
         observation, interval, present = self._observation, row.interval, self.present(row)
         exposure, cov = (
             observation.exposure(interval),
@@ -68,7 +71,7 @@ class Scales:
         total += exposure * variances(cov)
         values, known = (jnp.where(present, x, 0) for x in (row.values, expected))
         innovation = observation.difference(values, known)
-        observed, notes = self._screen(present, innovation, total, screened)
+        observed, notes = self._screen(present, innovation, total, kept)
         noise, log_determinant = self._whitening(row, cov, observed)
         predicted = jnp.where(observed[None], predicted, 0)
         anomalies = center(forecast.seen)[1]
@@ -91,13 +94,13 @@ class Scales:
         return Weighed(forecast, row, evidence, observed, taper, expected, diagnostics, code, notes)
 
     def _screen(
-        self, present: Mask, innovation: Array, total: Array, screened: Weighed | None
+        self, present: Mask, innovation: Array, total: Array, kept: Mask | None
     ) -> tuple[Mask, dict[str, Array]]:
         if self._limit is None:
             return present, {}
         rejected = present & (jnp.abs(innovation) > as_floats(self._limit) * jnp.sqrt(total))
-        if screened is not None:
-            rejected = present & ~screened.observed
+        if kept is not None:
+            rejected = present & ~kept
         return present & ~rejected, {"rejected": rejected}
 
     def _whitening(self, row: Row, cov: Cov, observed: Mask) -> tuple[Whitening, Scalar]:

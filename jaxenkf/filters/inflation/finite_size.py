@@ -1,6 +1,7 @@
 """The finite-size EnKF (EnKF-N) of Bocquet, Raanes and Hannart (2015), as an inflation."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ class FiniteSize(Inflation):
     """
 
     certainty: Numbers = ranged_field("positive", 1.0)
+    _screens_first: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_scalar("certainty", self.certainty)

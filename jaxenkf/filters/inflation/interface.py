@@ -1,5 +1,7 @@
 """What an inflation is, and the plainest one: a fixed factor."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,12 @@ class Inflation(Part):
     """The interface of an inflation. Subclass it and write `before`, `after` or both.
 
     The cycle leaves alone each variable that no observation of the row reaches, and keeps the
-    memory as it was in a row with no data.
+    memory as it was in a row with no data. Under an `outlier_limit`, the row is screened against
+    the inflated forecast, and `before` is called again with the values that were kept.
     """
+
+    _screens_first: ClassVar[bool] = False
+    """Whether the factor is fitted to the row's data, so that an outlier could hide behind it."""
 
     def start(self, ensemble: Members) -> PyTree:
         """The memory before the first row: any pytree of arrays, or `None`."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Int
 
 from ...base.checks import as_floats
 from ...base.faults import Fault, Status, combined, finite, unless
@@ -11,7 +12,7 @@ from ...base.types import AnyArray, Numbers, PyTree, State
 from ...filters.enkf import Filter
 from ...filters.inflation.interface import Factor
 from ...filters.localization.plan import Plan
-from ...filters.localization.taper import taper_of
+from ...filters.localization.taper import Taper, taper_of
 from ...filters.repair import failures, repaired
 from ...filters.stages import Forecast, Row, Weighed
 from ...filters.updating import Updater, finished
@@ -44,16 +45,40 @@ def unseen(t: Numbers, x: State) -> None:
     """In the place of `g`, which the caller has applied."""
 
 
-def _like_nearest(weighed: Weighed, _: Members, factors: Factor) -> Predicted:
-    """With no `g` to call, widen each prediction as the variable most correlated with it."""
-    anomalies, predicted = weighed.evidence.anomalies, weighed.forecast.predicted
+def _most_correlated(
+    standard: Members, predicted: Predicted, taper: Taper | None
+) -> Int[Array, " p"]:
+    """For each prediction, a variable. In a large problem, only those in its reach are tried."""
+    columns, size, near = center(predicted)[1].T, standard.shape[1], None
+    if taper is not None and len(columns) * size > _CORRELATIONS_AT_ONCE:
+        near = taper.neighbours("observation", "state").indices
+    variables = standard.T
+
+    def best(pair: tuple[Array, Array | None]) -> Array:
+        column, near = pair
+        if near is None:
+            return jnp.argmax(jnp.abs(column @ standard))
+        return near[jnp.argmax(jnp.abs(variables[near] @ column))]
+
+    each = size if near is None else near.shape[1] * len(standard)
+    return lax.map(best, (columns, near), batch_size=max(1, _CORRELATIONS_AT_ONCE // each))
+
+
+def _widened_predictions(predicted: Predicted, weighed: Weighed, factors: Factor) -> Predicted:
+    """With no `g` to call, widen each prediction as the variable most correlated with it.
+
+    With more members than variables, a regression tells what the other variables add. So it is
+    exact for an observation of one variable, and there for any linear one.
+    """
+    if len(factors) == 1:
+        return widened(predicted, factors)
+    anomalies = weighed.evidence.anomalies
     standard = anomalies / nonzero(safe_sqrt(variance(anomalies)))[None]
-    nearest = lax.map(
-        lambda column: jnp.argmax(jnp.abs(column @ standard)),
-        center(predicted)[1].T,
-        batch_size=max(1, _CORRELATIONS_AT_ONCE // len(factors)),
-    )
-    return widened(predicted, factors[nearest])
+    own = factors[_most_correlated(standard, predicted, weighed.taper)]
+    if len(standard) <= len(factors):
+        return widened(predicted, own)
+    slopes = jnp.linalg.pinv(standard) @ center(predicted)[1]
+    return widened(predicted, own) + standard @ ((factors[:, None] - own[None]) * slopes)
 
 
 def analyse_row(
@@ -64,7 +89,11 @@ def analyse_row(
     taper = taper_of(filter.localization, plan, layout, size)
     observation = Samples(unseen, given.cov, period=given.period)
     scales = Scales(observation, size, filter, taper, Context())
-    updater = Updater(filter, layout, scales, _like_nearest)
+
+    def repredict(weighed: Weighed, _: Members, factors: Factor) -> Predicted:
+        return _widened_predictions(scales.gathered(weighed.forecast.predicted), weighed, factors)
+
+    updater = Updater(filter, layout, scales, repredict)
     noise = Noise(draws_from(key).replicate(0))
     row, notes = Row(Interval(zero, zero, zero, given.inputs), values, 0, noise), {}
     if filter.max_failed:

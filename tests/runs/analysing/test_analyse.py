@@ -75,7 +75,7 @@ def test_a_failed_member_is_redrawn_or_raises():
     result = jk.analyse(jk.EnKF(6, max_failed=1), ensemble, np.ones(4), **options)
     assert result.replaced == 1
     assert np.isfinite(result.ensemble).all()
-    with pytest.raises(jk.BreakdownError, match="`g` gave NaN"):
+    with pytest.raises(jk.BreakdownError, match="`predicted` holds NaN"):
         jk.analyse(jk.EnKF(6), MEMBERS, np.ones(4), **options)
 
 
