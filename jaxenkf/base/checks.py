@@ -12,14 +12,43 @@ from .parts import is_traced
 from .types import Numbers
 
 
+def is_polars(value: object) -> bool:
+    return type(value).__module__.startswith("polars.")
+
+
+def is_dask_backed(value: Numbers) -> bool:
+    return hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None
+
+
 def plain(value: Numbers) -> np.ndarray:
     """A native NumPy array, with NaN for what is masked or missing. Integers stay if they can."""
-    if hasattr(type(value), "iloc"):
-        return _plain_pandas(value)
+    if not isinstance(value, np.ndarray):
+        value = _unwrapped(value)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and value.dtype.kind in "biufc":
         value = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     array = np.asarray(value)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _unwrapped(value: Numbers) -> np.ndarray:
+    """The array in a container, with the mask that `np.asarray` would drop."""
+    if is_dask_backed(value):
+        return plain(value.compute())
+    if hasattr(type(value), "iloc"):
+        return _plain_pandas(value)
+    if is_polars(value):
+        return _plain_polars(value)
+    return np.asanyarray(value.data if hasattr(type(value), "coords") else value)
+
+
+def _plain_polars(value: Numbers) -> np.ndarray:
+    if hasattr(type(value), "columns"):  # as a whole, it would turn dates into numbers
+        columns = list(map(_plain_polars, value.get_columns()))
+        are_numbers = columns and all(column.dtype.kind in "biuf" for column in columns)
+        return np.stack(columns, axis=1) if are_numbers else np.array(value.rows(), object)
+    array = value.to_numpy()
+    are_numbers = value.dtype.is_numeric() or value.dtype.to_python() in (bool, type(None))
+    return value.cast(float).to_numpy() if array.dtype == object and are_numbers else array
 
 
 def _plain_pandas(value: Numbers) -> np.ndarray:

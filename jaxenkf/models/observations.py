@@ -15,12 +15,13 @@ from ..base.parts import Part, function_field, is_traced
 from ..base.types import Numbers, PyTree, Scalar, UserFunction
 from ..numerics.covariance import check_cov
 from ..numerics.ensembles import Members
-from ..records.containers import Given, array_field, with_labels
+from ..records.containers import Given, array_field, labelled, with_labels
+from ..records.labels import are_labels, is_shuffle
 from ..records.layout import Layout
 from ..records.observations import by_columns
 from ..records.times import Interval
 from .calling.functions import Context, FlatFunction, real_array
-from .linear import lined_up
+from .linear import Linear, lined_up
 
 Values = Float[Array, " p"]
 Predicted = Float[Array, "members p"]
@@ -35,21 +36,34 @@ class Observation(Part):
     def __check_init__(self) -> None:
         check_callable("g", self.g, "(t, x)")
         if not callable(self.cov):
-            check_cov(self.cov_name, self.cov, definite=True)
+            cov = by_columns(self.cov_name, with_labels(self, "cov"), None)
+            check_cov(self.cov_name, cov, definite=True)
 
     @property
     def cov_name(self) -> str:
         return f"{type(self).__name__}.cov"
 
+    def _names(self, columns: np.ndarray | None) -> np.ndarray | None:
+        """The labels of what is observed: the record's, else a `Linear`'s rows, else `cov`'s."""
+        if are_labels(columns):
+            return columns
+        matrix = with_labels(self.g, "matrix") if isinstance(self.g, Linear) else None
+        for value in (matrix, with_labels(self, "cov")):
+            labels = labelled(value).labels if isinstance(value, Given) else None
+            for axis in range(len(labels.dims[: 1 if value is matrix else 2]) if labels else 0):
+                if labels and are_labels(own := labels.index(axis)):
+                    return own if columns is None or not is_shuffle(own, columns) else columns
+        return columns
+
     def lined_up(self, names: np.ndarray | None) -> Self:
         """With its labelled numbers in the order of these columns."""
         given = {name: with_labels(self, name) for name in ("cov", "period") if hasattr(self, name)}
-        labelled = {
-            name: by_columns(name, value, names)
+        ordered = {
+            name: by_columns(name, value, self._names(names))
             for name, value in given.items()
             if isinstance(value, Given)
         }
-        return dataclasses.replace(self, **labelled) if labelled else self
+        return dataclasses.replace(self, **ordered) if ordered else self
 
     @abc.abstractmethod
     def exposure(self, interval: Interval) -> Scalar:
@@ -96,7 +110,7 @@ class Samples(Observation):
 
     def __check_init__(self) -> None:
         if self.period is not None and not is_traced(self.period):
-            period = host_floats("period", self.period)
+            period = host_floats("period", by_columns("period", with_labels(self, "period"), None))
             if period.ndim > 1 or not (period > 0).all():
                 raise ValueError(
                     "`period` must be one positive number, or one for each component with np.inf "

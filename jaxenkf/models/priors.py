@@ -10,14 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base.checks import as_floats
-from ..base.parts import Part
+from ..base.parts import Part, is_traced
 from ..base.types import AnyArray, Numbers, Scalar, State, UserFunction, Vector
 from ..numerics.covariance import apply, check_cov, sized, square_root
 from ..numerics.draws import Draws
 from ..numerics.ensembles import Members
 from ..records.containers import array_field, with_labels
-from ..records.forms import carried_state, check_values, layout_of, read_form
+from ..records.forms import carried_state, check_values, layout_of, read_form, read_members
 from ..records.layout import Layout
+
+_FEWEST_STEPS = 4  # of float32, within one standard deviation
+_LOST_DIGITS = (
+    "The spread of {} is lost in rounding, since JAX computes in float32, which has 7 digits. Call "
+    'jax.config.update("jax_enable_x64", True) first, or subtract a constant from the values.'
+)
 
 
 class Prior(Part):
@@ -104,7 +110,8 @@ class Ensemble(Prior):
     Attributes:
         array: The members: `(members, d)`, or any form that `Gaussian` takes, with the members on
             each leaf's first axis. A cell that is NaN in every member is no part of the state.
-        dim: The xarray dimension along which the members lie, if it is not the first.
+        dim: The xarray dimension along which the members lie. By default it is one with a
+            name such as `member` or `realization`, or else the first.
     """
 
     array: State
@@ -114,19 +121,7 @@ class Ensemble(Prior):
         self.array, self.dim = carried_state(array, stacked=True, dim=dim), dim
 
     def __check_init__(self) -> None:
-        layout, arrays = self._form()
-        if layout.is_array and arrays[0].ndim < 2:
-            raise ValueError(
-                f"`Ensemble.array` must have shape (members, d), not {arrays[0].shape}. For a "
-                "scalar state, give array[:, None]."
-            )
-        for leaf, array in zip(layout.leaves, arrays, strict=True):
-            if len(array) != len(arrays[0]):
-                raise ValueError(
-                    f"`Ensemble.array{leaf.path}` has {len(array)} members on its first axis, but "
-                    f"`Ensemble.array{layout.leaves[0].path}` has {len(arrays[0])}. Give as many."
-                )
-        check_values("Ensemble.array", layout, arrays)
+        read_members("Ensemble.array", with_labels(self, "array"), self.dim)
 
     def _form(self) -> tuple[Layout, list[AnyArray]]:
         return read_form("Ensemble.array", with_labels(self, "array"), stacked=True, dim=self.dim)
@@ -158,3 +153,38 @@ class Ensemble(Prior):
     def state(self, draws: Draws, time: Scalar) -> Vector:
         array = self._flat()
         return array[(draws.stream("prior").uniform(1)[0] * len(array)).astype(jnp.int32)]
+
+
+def lost_spread(subject: str, *stacks: AnyArray) -> tuple[str, ...]:
+    """A warning if members, on each first axis, differ by too little for JAX's precision."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return ()
+    for members in stacks:
+        if type(members) is not np.ndarray or members.dtype != np.float64 or len(members) < 2:
+            continue
+        members = members.reshape(len(members), -1)
+        least = 2 * _FEWEST_STEPS * np.finfo(np.float32).eps * np.abs(members[0])
+        with np.errstate(invalid="ignore"):
+            close = np.abs(members[1] - members[0]) < least  # only these need every member read
+            ranges = np.ptp(members[:, close], axis=0)
+        if ((ranges > 0) & (ranges < least[close])).any():
+            return (_LOST_DIGITS.format(subject),)
+    return ()
+
+
+def lost_digits(prior: Prior, start: State = None) -> tuple[str, ...]:
+    """A warning if JAX's precision cannot hold the spread of `start`, or else of the prior."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return ()
+    if start is not None:
+        return lost_spread("`start`", *jax.tree.leaves(start))
+    if isinstance(prior, Ensemble) and not isinstance(prior.array, jax.Array):
+        return lost_spread("the prior", *prior._form()[1])
+    if not isinstance(prior, Gaussian) or prior._varies or is_traced(prior):
+        return ()
+    layout, arrays = prior._form()
+    mean = np.asarray(layout.flatten(layout.assemble(list(map(np.asarray, arrays)))), float)
+    cov = jax.tree.map(np.asarray, with_labels(prior, "cov"))  # JAX would compile to flatten it
+    cov = np.asarray(layout.flatten_cov(cov, "Gaussian.cov"), float)
+    deviation = np.sqrt(np.diag(cov) if cov.ndim == 2 else cov)
+    return lost_spread("the prior", np.stack([mean - deviation, mean + deviation]))

@@ -7,13 +7,20 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, finite_shape, host_floats
 from ..base.parts import is_traced
-from ..base.types import Numbers
+from ..base.types import AnyArray, Numbers
 from .roots import negative_allowance, safe_sqrt, semidefinite_root, standardize
 from .solves import cholesky, diagonal, invert, invert_lower
 
 
 def check_cov(name: str, cov: Numbers, *, definite: bool) -> None:
-    """Refuse what is no covariance. Tolerances are relative, so units do not matter."""
+    """Refuse what is no covariance. Tolerances are relative, so units do not matter.
+
+    One that must be `definite` is an observation's, where an infinite variance is a weight of zero.
+    """
+    if not is_traced(cov):
+        cov = host_floats(name, cov)
+        if definite and np.isposinf(cov).any() and cov.shape[:1] == cov.shape[-1:]:
+            cov = _unit_where(~np.isposinf(np.diag(cov) if cov.ndim == 2 else cov), cov)
     shape = finite_shape(name, cov)
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]) or 0 in shape:
         raise ValueError(
@@ -22,15 +29,34 @@ def check_cov(name: str, cov: Numbers, *, definite: bool) -> None:
         )
     if is_traced(cov):
         return
-    values = host_floats(name, cov)
-    variances = np.diag(values) if values.ndim == 2 else values
+    variances = np.diag(cov) if cov.ndim == 2 else cov
     if (variances < 0).any() or (definite and (variances == 0).any()):
         raise ValueError(
             f"`{name}` has a variance of {variances.min():g}. Variances must be "
             + ("positive here, since this covariance is inverted." if definite else "0 or more.")
         )
-    if values.ndim == 2:
-        _check_correlations(name, values, definite)
+    if cov.ndim == 2:
+        _check_correlations(name, cov, definite)
+
+
+def _unit_where(kept: AnyArray, cov: AnyArray) -> AnyArray:
+    """The covariance of the `kept` components, with the identity's entries for the others."""
+    xp = jnp if is_traced((kept, cov)) else np
+    if cov.ndim != 2:
+        return xp.where(kept, cov, 1)
+    return xp.where(kept[:, None] & kept[None], cov, xp.eye(len(cov), dtype=cov.dtype))
+
+
+def counted_only(name: str, values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A row with NaN where its variance is infinite, and a checked `cov` that is harmless there."""
+    xp = jnp if is_traced((values, cov)) else np
+    if cov.shape in ((), values.shape, values.shape * 2):
+        weightless = xp.isposinf(xp.diag(cov) if cov.ndim == 2 else cov)
+        if xp is jnp or weightless.any():
+            values = xp.where(weightless, np.nan, values)
+        cov = _unit_where(~xp.isnan(values) if cov.ndim else ~weightless, cov)
+    check_cov(name, cov, definite=True)
+    return values, cov
 
 
 def _check_correlations(name: str, matrix: Float[np.ndarray, "n n"], definite: bool) -> None:
@@ -106,9 +132,9 @@ def whitening(
     """
     if cov.ndim == 1:
         return Whitening(cov, jnp.sqrt(cov), 1 / jnp.sqrt(cov), jnp.log(cov))
-    kept = cov
-    if observed is not None:
-        kept = jnp.where(observed[:, None] & observed[None], cov, jnp.eye(len(cov)))
+    counts = ~jnp.isposinf(diagonal(cov))
+    counts = counts if observed is None else counts & observed
+    kept = jnp.where(counts[:, None] & counts[None], cov, jnp.eye(len(cov)))
     factor = cholesky(kept)
     log_pivots = 2 * jnp.log(diagonal(factor))
     if not symmetric:

@@ -1,17 +1,17 @@
-"""pandas, xarray and netCDF objects as plain arrays with labels, so that they can cross `jit`."""
+"""The one reader: users' containers as plain arrays with labels, so that they can cross `jit`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.checks import plain
+from ..base.checks import is_dask_backed, is_polars, plain
 from ..base.parts import Part, Static, Wrapper, hide_function, is_traced
 from ..base.types import AnyArray, Numbers, PyTree
-from .labels import Coordinate, Index, Labels, Mask, reordered
+from .labels import Coordinate, Index, Labels, Mask, are_labels, is_shuffle, reordered
 
 
 class _NoKey:
@@ -49,6 +49,13 @@ def is_frame(value: object) -> bool:
     return hasattr(type(value), "iloc") and hasattr(type(value), "columns")
 
 
+def columns_of(value: Numbers) -> dict[Hashable, Numbers] | None:
+    """The columns of a pandas or polars frame, or the variables of a Dataset."""
+    if is_polars(value) and hasattr(type(value), "columns"):
+        return value.to_dict()
+    return dict(value.items()) if is_frame(value) or is_dataset(value) else None
+
+
 def is_foreign(value: object) -> bool:
     """Whether it is an array, or a table of them, that JAX does not take as it is."""
     if type(value) is np.ndarray:
@@ -59,6 +66,8 @@ def is_foreign(value: object) -> bool:
 
 
 def labels_of(value: Numbers) -> Labels | None:
+    if is_polars(value) and hasattr(type(value), "columns"):
+        return Labels("polars", (None, None), (None, np.array(value.columns, object)))
     if hasattr(type(value), "iloc"):
         dims = tuple(axis.name for axis in value.axes)
         return Labels(
@@ -82,6 +91,8 @@ def _open(node: PyTree) -> PyTree:
         return node.tree
     if isinstance(node, Labelled) and is_foreign(node.values):  # put there by `tree_map`
         return dataclasses.replace(_open(node.values), mask=node.mask)
+    if is_dask_backed(node):
+        node = node.compute()
     if is_dataset(node):
         return _variables(node)
     return Labelled(plain(node), labels_of(node)) if is_foreign(node) else node
@@ -107,7 +118,9 @@ def opened(value: PyTree) -> PyTree:
 
 
 def labelled(value: PyTree) -> Labelled:
-    """One array, from any container or a list of them."""
+    """One array, from any container or a list of them. A Dataset's variables are its last axis."""
+    if is_dataset(value):
+        value = value.to_dataarray("observed").transpose(..., "observed")
     value = _open(value)
     if isinstance(value, Labelled):
         return value
@@ -119,16 +132,32 @@ def labelled(value: PyTree) -> Labelled:
     return Labelled(np.asarray(bare))
 
 
+def as_vector(array: Labelled) -> Labelled:
+    """polars has no index, so a labelled vector is a frame of one row, as `.mean()` gives."""
+    labels = array.labels
+    if labels and labels.library == "polars" and array.values.shape[:-1] == (1,):
+        return Labelled(array.values[0], labels.without(0))
+    return array
+
+
 def along(
     name: str, array: Labelled, names: Index | None, of: str, axes: tuple[int, ...] | None = None
 ) -> AnyArray:
-    """The values with these axes, by default all, in the order of `names`.
+    """The values with these axes in the order of `names`.
 
-    Without `names`, a matrix's columns follow its own rows.
+    By default it is a vector or a covariance matrix, whose rows and columns are the same things.
     """
-    values, indexes = array.values, array.labels.indexes if array.labels else ()
-    if names is None and axes is None and len(indexes) == 2:
-        names, of = indexes[0], "its own rows"
+    array = as_vector(array) if axes is None else array
+    values, labels = array.values, array.labels
+    if labels is None:
+        return values
+    indexes = [labels.index(axis, names) for axis in range(len(labels.dims))]
+    if axes is None and len(indexes) == 2 and values.shape[0] == values.shape[1]:
+        rows, columns = indexes
+        values = reordered(name, values, 1, columns, rows, "its own rows")
+        if not are_labels(rows) and are_labels(columns):
+            rows = rows if rows is not None and is_shuffle(columns, rows) else columns
+        indexes = [rows, rows]
     for axis, index in enumerate(indexes):
         if axes is None or axis in axes:
             values = reordered(name, values, axis, index, names, of)
@@ -149,6 +178,10 @@ def _rebuilt(node: PyTree) -> PyTree:
         for index, size in zip(labels.indexes, values.shape, strict=True)
     ):
         return values
+    if labels.library == "polars":
+        import polars
+
+        return polars.DataFrame(np.asarray(values), list(labels.index(1)), orient="row")
     if labels.library == "pandas":
         import pandas
 
@@ -161,19 +194,46 @@ def _rebuilt(node: PyTree) -> PyTree:
     return xarray.DataArray(np.asarray(values), coords, labels.dims, labels.name, labels.attrs)
 
 
+def _lazy_key(value: Numbers) -> Hashable:
+    """What tells a lazy array from another, or from itself once assigned to; else `None`."""
+    if is_dask_backed(value):
+        from dask.base import tokenize
+
+        return tokenize(value)
+    is_in_a_file = hasattr(type(value), "chunking") or hasattr(type(value), "iter_chunks")
+    return id(value) if is_in_a_file and is_foreign(value) else None  # netCDF4's, or h5py's
+
+
+def _loaded(value: Numbers) -> Numbers:
+    return value.compute() if is_dask_backed(value) else plain(value)
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class Given(Wrapper):
     """An argument that JAX cannot take as it is. It is read anew each time, so it is never stale.
 
-    Once it has been through a transformation, it is put together again from its parts.
+    Only what Dask must compute, or what lies in a file, is read once. After a transformation, it is
+    put together again from its parts.
     """
 
     def __init__(self, given: PyTree, read: Callable[[PyTree], PyTree] | None) -> None:
         self._given, self._read = given, read
+        self._loaded: dict[Hashable, Numbers] = {}
 
     @property
     def tree(self) -> PyTree:
-        return self._given if self._read is None else self._read(self._given)
+        if self._read is None:
+            return self._given
+        leaves, structure = jax.tree.flatten(self._given)
+        keys, known = list(map(_lazy_key, leaves)), self._loaded
+        self._loaded = known = {
+            key: known[key] if key in known else _loaded(leaf)
+            for key, leaf in zip(keys, leaves, strict=True)
+            if key is not None
+        }
+        if not known:
+            return self._read(self._given)
+        return self._read(structure.unflatten(map(known.get, keys, leaves)))
 
     @property
     def value(self) -> PyTree:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -1,7 +1,7 @@
 """Results as an xarray Dataset, with the caller's dimensions, coordinates and attributes."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 
 Dims = tuple[Hashable, ...]
 
+# Attributes of the CF conventions.
+_OF_STORAGE = {"actual_range", "valid_range", "valid_min", "valid_max", "scale_factor"}
+_OF_STORAGE |= {"add_offset", "_FillValue", "missing_value", "_Unsigned"}
+_POINTERS = {"bounds", "climatology", "grid_mapping", "coordinates", "cell_measures"}
+_POINTERS |= {"ancillary_variables", "formula_terms"}
+
 
 def _storable(index: Index) -> np.ndarray:
     """Labels that netCDF can hold: dates in UTC, numbers, or text."""
@@ -33,9 +39,19 @@ def _storable(index: Index) -> np.ndarray:
     return np.array([" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in values])
 
 
-def _lasting(attrs: Attributes) -> Attributes:
-    """Without those that give the range of the prior, or point elsewhere in its file."""
-    return {key: value for key, value in attrs.items() if key not in ("actual_range", "bounds")}
+def _lasting(attrs: Attributes, coords: Container[Hashable]) -> Attributes:
+    """Without those that tell how the prior was stored, or name a variable that is not there."""
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in _OF_STORAGE
+        and (key not in _POINTERS or all(name in coords for name in _named_in(key, str(value))))
+    }
+
+
+def _named_in(key: Hashable, text: str) -> list[str]:
+    """A word with a colon, as in "area: cell_area", is a role, except in a grid mapping."""
+    return [w.rstrip(":") for w in text.split() if key == "grid_mapping" or not w.endswith(":")]
 
 
 def _of_variance(attrs: Attributes) -> Attributes:
@@ -76,8 +92,8 @@ class Export:
         none. `dim` stands in where the prior names no dimension.
         """
         for leaf, values in layout.split(states, name):
-            attrs = leaf.labels.attrs if leaf.labels else {}
-            attrs = {"value": _lasting(attrs), "variance": _of_variance(attrs), "factor": {}}[kind]
+            attrs = _lasting(leaf.labels.attrs, leaf.labels.coords) if leaf.labels else {}
+            attrs = {"value": attrs, "variance": _of_variance(attrs), "factor": {}}[kind]
             own = self._dimensions(leaf, dim, self.lead + dims)
             self.add(f"{leaf.name}_{name}" if leaf.name else name, dims + own, values, attrs)
 
@@ -106,7 +122,7 @@ class Export:
         renamed = dict(zip(labels.dims, dims, strict=True))
         for name, (along, values, attrs) in labels.coords.items():
             if (name := renamed.get(name, name)) not in taken:  # such as the time of the prior
-                attrs = _lasting(attrs)
+                attrs = _lasting(attrs, labels.coords)
                 self.coords[name] = Coordinate(
                     tuple(map(renamed.get, along)), _storable(values), attrs
                 )

@@ -12,12 +12,14 @@ import numpy as np
 from ..base.parts import Static, is_traced
 from ..base.types import AnyArray, PyTree, State
 from .containers import Given, Labelled, is_foreign, labelled, opened
-from .labels import Mask
+from .labels import Labels, Mask, are_labels, reordered
 from .layout import ONE_ARRAY, Layout
 from .leaves import Leaf, inexact
 
 Kind = tuple[tuple[int, ...], bool]
 """An array's shape, and whether it is complex."""
+
+MEMBER_DIMS = ("member", "members", "member_id", "ensemble", "ens", "realization", "realisation")
 
 
 def _is_numeric(leaf: object) -> bool:
@@ -36,8 +38,10 @@ def _hidden(leaf: PyTree, axis: int | None) -> Mask | None:
 
 
 def _member_axis(leaf: PyTree, dim: Hashable) -> int:
+    """That named `dim`; without one, that with a usual name for members; else the first."""
     dims = leaf.labels.dims if isinstance(leaf, Labelled) and leaf.labels else ()
-    return dims.index(dim) if dim is not None and dim in dims else 0
+    wanted = MEMBER_DIMS if dim is None else (dim,)
+    return next((axis for axis, own in enumerate(dims) if own in wanted), 0)
 
 
 def _read(stacked: bool, dim: Hashable, given: State) -> PyTree:
@@ -96,8 +100,8 @@ def _array(name: str, node: PyTree, stacked: bool) -> Labelled:
     return Labelled(inexact(name, array.values), labels, first.mask)
 
 
-def _members_first(name: str, array: Labelled, dim: Hashable) -> Labelled:
-    """The values with members on the first axis, and the labels of one member."""
+def _members_first(name: str, array: Labelled, dim: Hashable) -> tuple[Labelled, Labels | None]:
+    """The values with members on the first axis and the labels of one, and the members' labels."""
     dims = array.labels.dims if array.labels else ()
     if dim is not None and dim not in dims:
         found = f"has the dimensions {dims}" if dims else "has no named dimensions"
@@ -109,27 +113,42 @@ def _members_first(name: str, array: Labelled, dim: Hashable) -> Labelled:
         raise ValueError(f"`{name}` is one number. Give it a first axis for the members.")
     axis = _member_axis(array, dim)
     values = array.values.transpose(axis, *(i for i in range(array.values.ndim) if i != axis))
-    return Labelled(values, array.labels and array.labels.without(axis), array.mask)
+    labels = array.labels
+    return Labelled(values, labels and labels.without(axis), array.mask), labels and labels.only(
+        axis
+    )
 
 
 def read_form(
     name: str, held: PyTree, *, stacked: bool = False, dim: Hashable = None
 ) -> tuple[Layout, list[AnyArray]]:
     """The layout, and each leaf's values, with the members first if they are `stacked`."""
+    return _read_form(name, held, stacked, dim)[:2]
+
+
+def _read_form(
+    name: str, held: PyTree, stacked: bool, dim: Hashable
+) -> tuple[Layout, list[AnyArray], Labels | None]:
+    """It gives the members' labels too. Every leaf has the members in their order."""
     tree = held.tree if isinstance(held, Given) else opened(held)
     pairs, structure = jax.tree.flatten_with_path(tree, functools.partial(_is_one_array, stacked))
-    leaves, arrays, fixed, member_dims = [], [], [], set()
+    leaves, arrays, fixed, member_dims, members = [], [], [], set(), None
     for place, (keys, node) in enumerate(pairs):
         if isinstance(node, Static):
             fixed.append((place, node))
             continue
         path = jax.tree_util.keystr(keys)
         array = _array(name + path, node, stacked)
-        if stacked:
-            if array.labels and array.labels.library == "xarray" and array.labels.dims:
-                member_dims.add(dim or array.labels.dims[0])
-            array = _members_first(name + path, array, dim)
+        array, own = _members_first(name + path, array, dim) if stacked else (array, None)
         values, labels = array.values, array.labels
+        if own and own.library == "xarray" and own.dims != (None,):
+            member_dims.add(own.dims[0])
+        if own and not (members and are_labels(members.index(0))):
+            members = own
+        elif own and members and are_labels(own.index(0)) and len(values) == len(arrays[0]):
+            values = reordered(
+                name + path, values, 0, own.index(0), members.index(0), "the members"
+            )
         if structure == ONE_ARRAY and values.ndim == stacked and (not stacked or dim is not None):
             values, labels = values[..., None], None
         shape = values.shape[stacked:]
@@ -145,7 +164,41 @@ def read_form(
         raise TypeError(
             f"`{name}` must be numbers: an array, or a dict, NamedTuple or module of arrays."
         )
-    return Layout(structure, tuple(leaves), tuple(fixed)), arrays
+    return Layout(structure, tuple(leaves), tuple(fixed)), arrays, members
+
+
+def read_members(
+    name: str, held: PyTree, dim: Hashable = None, *, may_fail: bool = False
+) -> tuple[Layout, list[AnyArray], Labels | None]:
+    """A checked ensemble: its layout, each leaf's values with the members first, and their labels.
+
+    If members `may_fail`, they may hold anything, and a cell is masked only if none has a value.
+    """
+    layout, arrays, members = _read_form(name, held, True, dim)
+    if layout.is_array and arrays[0].ndim < 2:
+        raise ValueError(
+            f"`{name}` must have shape (members, d), not {arrays[0].shape}. For a scalar state, "
+            "give array[:, None]."
+        )
+    for leaf, array in zip(layout.leaves, arrays, strict=True):
+        if len(array) != len(arrays[0]):
+            raise ValueError(
+                f"`{name}{leaf.path}` has {len(array)} members on its first axis, but "
+                f"`{name}{layout.leaves[0].path}` has {len(arrays[0])}. Give as many."
+            )
+    if may_fail:
+        layout = dataclasses.replace(layout, leaves=tuple(map(_unmasked, layout.leaves, arrays)))
+    if not may_fail or layout.size == 0:
+        check_values(name, layout, arrays)
+    return layout, arrays, members
+
+
+def _unmasked(leaf: Leaf, members: AnyArray) -> Leaf:
+    """Without the masked cells that only some members lack."""
+    if leaf.mask is None or is_traced(members):
+        return leaf
+    hidden = np.asarray(np.isnan(members).all(axis=0))
+    return dataclasses.replace(leaf, mask=Mask(hidden) if hidden.any() else None)
 
 
 @functools.lru_cache(maxsize=64)

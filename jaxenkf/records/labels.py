@@ -1,8 +1,10 @@
 """The labels of one array, apart from its values, and how two labelled arrays are lined up."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Hashable, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -26,9 +28,9 @@ class Coordinate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Labels:
-    """What pandas or xarray knows of an array. It is hashable, and compares by content."""
+    """What a container knows of an array. It is hashable, and compares by content."""
 
-    library: Literal["pandas", "xarray"]
+    library: Literal["pandas", "xarray", "polars"]
     dims: tuple[Hashable, ...]
     indexes: tuple[Index | None, ...]
     coords: Mapping[Hashable, Coordinate] = dataclasses.field(default_factory=dict)
@@ -55,6 +57,40 @@ class Labels:
 
     def __repr__(self) -> str:
         return f"Labels({self.dims}, {self._digest})"
+
+    def dim(self, axis: int) -> Hashable:
+        """An axis' name, unless it is one that xarray makes up."""
+        dim = self.dims[axis]
+        return None if re.fullmatch(r"dim_\d+|index", str(dim)) else dim
+
+    def beside(self, axis: int) -> dict[Hashable, np.ndarray]:
+        """The coordinates along this axis alone that are not its index."""
+        dim = self.dims[axis]
+        return {n: c.values for n, c in self.coords.items() if c.dims == (dim,) and n != dim}
+
+    def index(self, axis: int, like: Index | None = None) -> np.ndarray | None:
+        """An axis' labels: its index, or else a coordinate of distinct names or codes beside it.
+
+        One that shares labels with `like` is preferred. A named 0, 1, 2, … comes as an array of
+        objects, so that `counts_up` does not take it for pandas' default wherever it is passed.
+        """
+        found = [x for x in self.beside(axis).values() if x.dtype.kind in "OUSTiu" and _distinct(x)]
+        found.sort(key=lambda x: x.dtype.kind in "iu")
+        found = [x.astype(object) if counts_up(x) else x for x in found]
+        if (own := self.indexes[axis]) is not None:
+            if counts_up(own := np.asarray(own)) and self.dim(axis) is None:
+                found.append(own)
+            else:
+                found.insert(0, own.astype(object) if counts_up(own) else own)
+        if len(found) > 1:
+            found.sort(key=lambda x: not overlap(x, like))
+        return found[0] if found else None
+
+    def only(self, axis: int) -> "Labels":
+        """The labels of one line along this axis."""
+        dims = (self.dims[axis],)
+        coords = {name: c for name, c in self.coords.items() if c.dims == dims}
+        return Labels(self.library, dims, (self.indexes[axis],), coords)
 
     def without(self, axis: int) -> "Labels":
         """The labels of one slice across this axis."""
@@ -107,15 +143,69 @@ def counts_up(index: Index) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-def _comparable(have: np.ndarray, want: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A grid stored in float32 is the same grid as in float64, and so with units of dates."""
-    kinds = {have.dtype.kind, want.dtype.kind}
-    if kinds == {"f"}:
-        coarser = min(have.dtype, want.dtype, key=lambda dtype: dtype.itemsize)
-        return have.astype(coarser), want.astype(coarser)
-    if kinds in ({"M"}, {"m"}):
-        return have.astype(finer := np.result_type(have, want)), want.astype(finer)
-    return have, want
+def are_labels(index: Index | None) -> bool:
+    return index is not None and not counts_up(index)
+
+
+def _distinct(index: np.ndarray) -> bool:
+    return len(set(index.tolist())) == len(index)
+
+
+def _as_numbers(index: np.ndarray) -> np.ndarray | None:
+    """Labels that are numbers, or numbers written as text, as a file's header holds codes."""
+    if index.dtype.kind in "iuf":
+        return index
+    labels = index.tolist() if index.dtype.kind in "OUST" else []
+    if not labels or not all(isinstance(x, str | bytes | int | float | np.number) for x in labels):
+        return None
+    for kind in (np.int64, float):
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array(labels).astype(str).astype(kind)
+    return None
+
+
+def _snapped(have: np.ndarray, want: np.ndarray) -> np.ndarray:
+    """`have`, with the labels of `want` in place of those that differ from one by rounding."""
+    both, grid = np.concatenate([have, want]), np.unique(want)
+    if not (len(grid) and np.isfinite(both).all()) or (both == np.round(both)).all():
+        return have
+    spacing = min(np.diff(np.unique(x)).min(initial=np.inf) for x in (have * 1.0, grid * 1.0))
+    tolerance = min(2 * np.finfo(np.float32).eps * np.abs(both).max(), spacing / 100)
+    nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, have)]
+    return np.where(np.abs(have - nearest) <= tolerance, nearest, have)
+
+
+def comparable(have: Index, want: Index) -> tuple[list[Hashable], list[Hashable]]:
+    """Keys that are equal where labels differ only by precision, unit of time, or being text."""
+    have, want = np.asarray(have), np.asarray(want)
+    if {have.dtype.kind, want.dtype.kind} in ({"M"}, {"m"}):
+        finer = np.result_type(have, want)
+        return have.astype(finer).tolist(), want.astype(finer).tolist()
+    is_text = [len(x) > 0 and isinstance(x[0], str | bytes) for x in (have, want)]
+    if all(is_text):  # netCDF holds text as bytes
+        have, want = (np.char.decode(x) if x.dtype.kind == "S" else x for x in (have, want))
+    elif not any(is_text) or not (counts_up(have) or counts_up(want)):
+        first, second = _as_numbers(have), _as_numbers(want)
+        if first is not None and second is not None:
+            floats = [x.dtype for x in (first, second) if x.dtype.kind == "f"]
+            if len(floats) == 2:
+                first, second = first.astype(min(floats)), second.astype(min(floats))
+            have, want = _snapped(first, second) if floats else first, second
+    return have.tolist(), want.tolist()
+
+
+def overlap(have: Index | None, want: Index | None) -> bool:
+    """Whether both are labels, and they share some."""
+    if not (are_labels(have) and are_labels(want)):
+        return False
+    keys, wanted = comparable(have, want)
+    return not set(keys).isdisjoint(wanted)
+
+
+def is_shuffle(have: Index, want: Index) -> bool:
+    """Whether both hold the same labels, each once."""
+    keys, wanted = comparable(have, want)
+    return len(keys) == len(wanted) == len(set(wanted)) and set(keys) == set(wanted)
 
 
 def order(name: str, have: Index | None, want: Index | None, of: str) -> np.ndarray | None:
@@ -123,24 +213,26 @@ def order(name: str, have: Index | None, want: Index | None, of: str) -> np.ndar
     if have is None or want is None:
         return None
     have, want = np.asarray(have), np.asarray(want)
-    keys, wanted = (labels.tolist() for labels in _comparable(have, want))
+    if have.dtype == want.dtype and np.array_equal(have, want, equal_nan=have.dtype.kind == "f"):
+        return None
+    keys, wanted = comparable(have, want)
     if keys == wanted:
         return None
     places = {label: place for place, label in enumerate(keys)}
     missing = [place for place, label in enumerate(wanted) if label not in places]
-    if (missing or len(have) != len(want)) and (counts_up(have) or counts_up(want)):
+    if (counts_up(have) or counts_up(want)) and not is_shuffle(have, want):
         return None
     if missing:
         raise ValueError(
             f"`{name}` lacks the labels {listed(want[missing])} of {of}: its own are "
             f"{listed(have)}. Give both the same labels, or pass a plain array to go by position."
         )
-    if len(places) < len(keys) or len(set(wanted)) < len(wanted):
+    if not {x for place, x in enumerate(keys) if places[x] != place}.isdisjoint(wanted):
         raise ValueError(
             f"`{name}` cannot be lined up with {of}, since labels are repeated. Give both the "
             "same labels in the same order, or pass a plain array to go by position."
         )
-    return np.array([places[label] for label in wanted])
+    return np.array([places[label] for label in wanted], int)
 
 
 def reordered(
@@ -150,32 +242,68 @@ def reordered(
     return values if places is None else values[(slice(None),) * (axis % values.ndim) + (places,)]
 
 
+def _paired(have: Labels, axis: int, want: Labels, own: int) -> tuple[Index | None, Index | None]:
+    """What two axes are lined up by. With no index, a coordinate that both have beside it."""
+    if have.indexes[axis] is None or want.indexes[own] is None:
+        beside = have.beside(axis)
+        if pairs := [(beside[n], x) for n, x in want.beside(own).items() if n in beside]:
+            return min(pairs, key=lambda pair: (not _distinct(pair[1]), np.array_equal(*pair)))
+    wanted = want.index(own, have.index(axis))
+    return have.index(axis, wanted), wanted
+
+
+def _check_same_grid(name: str, have: Labels, want: Labels, of: str) -> None:
+    """A curvilinear grid has no labels to line up by, but its coordinates show if it was turned."""
+    for key, (dims, wanted, _) in want.coords.items():
+        own = have.coords.get(key)
+        if len(dims) < 2 or own is None or set(own.dims) != set(dims) or wanted.dtype.kind != "f":
+            continue
+        values = own.values.transpose([own.dims.index(dim) for dim in dims])
+        if any(dim in have.coords and dim in want.coords for dim in dims):
+            continue
+        if values.shape == wanted.shape and not np.allclose(values, wanted, equal_nan=True):
+            raise ValueError(
+                f"`{name}` has another coordinate {key!r} than {of}. Put both on one grid, or "
+                "pass a plain array to go by position."
+            )
+
+
 def aligned(
-    name: str, values: AnyArray, have: Labels, want: Labels, *, extra_last: bool = False
+    name: str,
+    values: AnyArray,
+    have: Labels,
+    want: Labels,
+    *,
+    extra_last: bool = False,
+    of: str = "the state",
 ) -> AnyArray:
-    """`values` with the axes and the order of `want`, the state's.
+    """`values` with the axes and the order of `want`, which messages call `of`.
 
     Further axes come first, or last with `extra_last`. A dimension that is absent gets size 1.
     """
-    indexes, count = list(have.indexes), len(want.dims)
+    axes, count = list(range(len(have.dims))), len(want.dims)
+    extra = [dim for dim in have.dims if dim not in want.dims]
+    absent = [dim for dim in want.dims if dim not in have.dims]
     if have.library == want.library == "xarray":
-        extra = [dim for dim in have.dims if dim not in want.dims]
-        absent = [dim for dim in want.dims if dim not in have.dims]
-        renamed = count == len(have.dims) == 1 and indexes[0] is not None
-        if len(extra) > extra_last and absent and not renamed:
+        is_vector = count == len(absent) == 1 and 1 <= len(axes) <= 1 + extra_last
+        by_name = not (is_vector and (extra_last or have.index(0) is not None))
+        _check_same_grid(name, have, want, of)
+    else:
+        are_distinct = all(len(set(x.dims)) == len(x.dims) for x in (have, want))
+        by_name = are_distinct and not absent and None not in want.dims
+    if by_name:
+        if len(extra) > extra_last and absent:
             raise ValueError(
-                f"`{name}` has the dimensions {have.dims}, but the state has {want.dims}. "
+                f"`{name}` has the dimensions {have.dims}, but {of} has {want.dims}. "
                 "Rename them, or pass a plain array to go by position."
             )
-        if not renamed:
-            dims = [*have.dims, *absent]
-            values = values.reshape(values.shape + (1,) * len(absent))
-            wanted = [*want.dims, *extra] if extra_last else [*extra, *want.dims]
-            axes = [dims.index(dim) for dim in wanted]
-            indexes += [None] * len(absent)
-            values, indexes = values.transpose(axes), [indexes[axis] for axis in axes]
+        dims, wanted = [*have.dims, *absent], [*want.dims]
+        axes = [dims.index(dim) for dim in (wanted + extra if extra_last else extra + wanted)]
+        values = values.reshape(values.shape + (1,) * len(absent)).transpose(axes)
     if values.ndim < count:
         return values
-    for axis, index in enumerate(want.indexes, 0 if extra_last else values.ndim - count):
-        values = reordered(name, values, axis, indexes[axis], index, "the state")
+    for own in range(count):
+        axis = own if extra_last else values.ndim - count + own
+        if axes[axis] < len(have.dims):
+            values = reordered(name, values, axis, *_paired(have, axes[axis], want, own), of)
     return values

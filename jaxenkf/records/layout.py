@@ -10,8 +10,8 @@ import numpy as np
 
 from ..base.parts import Static
 from ..base.types import AnyArray, Numbers, PyTree, State
-from .containers import Labelled, along, labelled, opened
-from .labels import Index, reordered
+from .containers import Labelled, along, as_vector, labelled, opened
+from .labels import Index
 from .leaves import Leaf, inexact, library
 
 ONE_ARRAY = jax.tree.structure(0)
@@ -71,8 +71,8 @@ class Layout:
             return np.array([leaf.name for leaf in self.leaves]) if are_numbers else None
         if len(leaf.shape) != 1 or leaf.is_complex or leaf.labels is None:
             return None
-        index = leaf.labels.indexes[0]
-        return None if index is None else leaf.kept(np.asarray(index))
+        index = leaf.labels.index(0)
+        return None if index is None else leaf.kept(index)
 
     def outline(self) -> str:
         """The leaves and their shapes, in a few words."""
@@ -169,8 +169,9 @@ class Layout:
         value = opened(value)
         if not _is_array(value) or self._has_form(value):
             return None
-        array = labelled(value)
-        values, leaf = inexact(name, array.values), self.leaves[0]
+        array, leaf = labelled(value), self.leaves[0]
+        array = array if array.values.shape == leaf.shape else as_vector(array)
+        values = inexact(name, array.values)
         if self.is_array and values.ndim and not (matrix and values.ndim == 2 != len(leaf.shape)):
             in_form = values.shape == leaf.shape or (array.labels and leaf.labels)
             if in_form and not (matrix and values.shape == (self.size, self.size) != leaf.shape):
@@ -198,6 +199,8 @@ class Layout:
 
     def _cells(self, value: PyTree, name: str) -> Iterator[AnyArray]:
         for leaf, given in self.split(value, name):
+            if isinstance(given, Labelled) and len(leaf.shape) == 1:
+                given = as_vector(given)
             values = leaf.read(name, given)
             has_names = isinstance(given, Labelled) and given.labels and leaf.labels
             fits = values.ndim == len(leaf.shape) and all(
@@ -235,26 +238,16 @@ class Layout:
         positions = opened(positions)
         if _is_array(positions) and not self._has_form(positions):
             array = labelled(positions)
-            shape, first = array.values.shape, self.leaves[0]
-            in_form = all(leaf.shape == shape[:-1] != () for leaf in self.leaves) or (
-                self.is_array
-                and ((array.labels and first.labels) or first.shape == shape[:1] == shape)
-            )
-            if not in_form:
+            if not all(_is_for(array, leaf, self.is_array) for leaf in self.leaves):
                 return self._flat_positions(array, name)
             positions = self.assemble([array] * len(self.leaves))
-        pairs = [
-            (leaf, leaf.read(name, given, extra_last=True))
-            for leaf, given in self.split(positions, name)
-        ]
+        pairs = [(leaf, _read_places(name, leaf, x)) for leaf, x in self.split(positions, name)]
         space = max(x.shape[-1] if x.ndim > len(leaf.shape) else 1 for leaf, x in pairs)
         parts = [part for leaf, x in pairs for part in _placed(name, leaf, x, space)]
         return _joined(parts).T
 
     def _flat_positions(self, array: Labelled, name: str) -> AnyArray:
-        values = inexact(name, array.values)
-        if array.labels is not None and values.ndim:
-            values = reordered(name, values, 0, array.labels.indexes[0], self.names, "the state")
+        values = inexact(name, along(name, array, self.names, "the state", axes=(0,)))
         if values.ndim not in (1, 2) or len(values) != self.size:
             form = f"shape {self.leaves[0].shape}" if self.is_array else "structure"
             raise ValueError(
@@ -262,6 +255,32 @@ class Layout:
                 f"Give ({self.size}, space), or the state's {form} with a last axis for space."
             )
         return values.reshape(self.size, -1)
+
+
+def _is_for(positions: Labelled, leaf: Leaf, is_only: bool) -> bool:
+    """Whether one array of positions is in this leaf's form, and not in the flat order."""
+    shape, labels = positions.values.shape, positions.labels
+    if leaf.shape == shape[:-1] != ():
+        return True
+    if is_only and len(leaf.shape) == 1 and (leaf.shape == shape or (labels and leaf.labels)):
+        return True
+    if not (labels and leaf.labels and labels.library == leaf.labels.library == "xarray"):
+        return False
+    return not set(labels.dims).isdisjoint(leaf.labels.dims)
+
+
+def _read_places(name: str, leaf: Leaf, given: PyTree) -> AnyArray:
+    """Labelled positions are the same all along a dimension that they lack."""
+    values, count = leaf.read(name, given, extra_last=True), len(leaf.shape)
+    labels = given.labels if isinstance(given, Labelled) else None
+    if not (labels and leaf.labels and labels.library == leaf.labels.library == "xarray"):
+        return values
+    if values.ndim not in (count, count + 1) or not labels.dims:
+        return values.reshape(()) if values.size == 1 else values
+    sizes = zip(values.shape, leaf.shape, leaf.labels.dims, strict=False)
+    shape = [full if own == 1 and dim not in labels.dims else own for own, full, dim in sizes]
+    values = values[..., None] if values.ndim == count else values
+    return library(values).broadcast_to(values, (*shape, values.shape[-1]))
 
 
 def _placed(name: str, leaf: Leaf, positions: AnyArray, space: int) -> list[AnyArray]:

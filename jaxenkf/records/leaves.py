@@ -73,8 +73,8 @@ class Leaf:
     @property
     def _names(self) -> np.ndarray | None:
         """A vector's labels, if they are words."""
-        index = np.asarray(self.labels.indexes[0] if self.labels and len(self.shape) == 1 else 0)
-        return index if index.ndim and are_text(index) else None
+        index = self.labels.index(0) if self.labels and len(self.shape) == 1 else None
+        return index if index is not None and are_text(index) else None
 
     def title_of(self, cell: tuple[int, ...]) -> str:
         if cell and (index := self._names) is not None:

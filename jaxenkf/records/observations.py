@@ -9,17 +9,8 @@ from ..base.checks import as_floats, host_floats
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers, PyTree
 from . import dates
-from .containers import (
-    Given,
-    Labelled,
-    along,
-    is_dataset,
-    is_foreign,
-    is_frame,
-    labelled,
-    labels_of,
-)
-from .labels import Index, Labels, counts_up, listed, order
+from .containers import Given, Labelled, along, columns_of, is_dataset, is_foreign, labelled
+from .labels import Index, Labels, are_labels, comparable, listed, reordered
 from .rows import TimeAxis
 
 
@@ -38,16 +29,16 @@ def read_observations(
 ) -> Record:
     """Labelled rows must be `times`, and labelled columns take the order of `names`, if given."""
     if is_traced(record):
-        return Record(as_floats(record), names)
-    if is_dataset(record):
-        record = record.to_dataarray("observed").transpose(..., "observed")
-    values, labels, warnings = _values(name, record), labels_of(record), ()
+        values = as_floats(record)
+        return Record(values, _if_they_fit(names, values))
+    (values, labels), warnings = _read(name, record), ()
     if labels is not None and labels.dims:
         _check_axes(name, labels, times)
         warnings = _check_rows(name, labels, times)
-        if len(labels.dims) > 1 and labels.indexes[-1] is not None:
-            values, names = _in_order(name, values, np.asarray(labels.indexes[-1]), names)
+        if len(labels.dims) > 1 and (own := labels.index(-1, names)) is not None:
+            values, names = _in_order(name, values, own, names)
             warnings += _doubt_order(name, names, state_names)
+    names = _if_they_fit(names, values)
     too_large = np.abs(values) > np.finfo(jax.dtypes.canonicalize_dtype(float)).max
     if too_large.any():
         at = np.argwhere(np.atleast_1d(too_large))[0]
@@ -59,16 +50,23 @@ def read_observations(
     return Record(values, names, warnings)
 
 
-def _values(name: str, record: Numbers) -> np.ndarray:
+def _if_they_fit(names: np.ndarray | None, values: AnyArray) -> np.ndarray | None:
+    """An earlier run's names say nothing of a plain record of another width."""
+    width = values.shape[-1] if values.ndim > 1 else 1
+    return names if names is not None and len(names) == width else None
+
+
+def _read(name: str, record: Numbers) -> tuple[np.ndarray, Labels | None]:
     try:
-        return host_floats(name, record)
+        array = labelled(record) if is_foreign(record) or is_dataset(record) else Labelled(record)
+        return host_floats(name, array.values), array.labels
     except TypeError:
         if hasattr(record, "observations"):
             raise TypeError(
                 f"`{name}` is a whole {type(record).__name__}. Pass its `.observations`, and its "
                 "`.inputs`, if it has any, as `inputs`."
             ) from None
-        for column, values in record.items() if is_frame(record) else ():
+        for column, values in (columns_of(record) or {}).items():
             host_floats(f"{name}[{column!r}]", values)  # for the error that names it
         raise
 
@@ -77,9 +75,9 @@ def _check_axes(name: str, labels: Labels, times: TimeAxis) -> None:
     dims, axis = labels.dims, times.axis_in(labels)
     if len(dims) < 2:
         return
-    if axis is None and labels.library == "xarray" and labels.indexes[-2] is not None:
-        rows, columns = (np.asarray(index) for index in labels.indexes[-2:])
-        if dates.are_text(rows) and columns.dtype.kind in "iuf":
+    if axis is None and labels.library == "xarray" and labels.indexes[-1] is not None:
+        rows, columns = labels.index(-2), np.asarray(labels.indexes[-1])
+        if rows is not None and dates.are_text(rows) and columns.dtype.kind in "iuf":
             axis = len(dims) - 1
     if axis == len(dims) - 1:
         remedy = (
@@ -135,25 +133,26 @@ def _in_order(
     """A column that an earlier run had, and this record lacks, was not observed."""
     if want is None:
         return values, have
-    known = set(want.tolist())
-    strangers = [label for label in have.tolist() if label not in known]
-    if strangers and not (counts_up(have) or counts_up(want)):
-        raise ValueError(
-            f"`{name}` has the columns {listed(strangers)}, which the run that `start` comes from "
-            f"had not: its were {listed(want)}. Rename them, or pass a plain array."
-        )
-    if not strangers and (absent := known - set(have.tolist())):
+    keys, wanted = comparable(have, want)
+    known, own = set(wanted), set(keys)
+    if strangers := [place for place, label in enumerate(keys) if label not in known]:
+        if are_labels(have) and are_labels(want):
+            raise ValueError(
+                f"`{name}` has the columns {listed(have[strangers])}, which the run that `start` "
+                f"comes from had not: its were {listed(want)}. Rename them, or pass a plain array."
+            )
+        return values, have if are_labels(have) or len(have) != len(want) else want
+    if absent := [label for label in wanted if label not in own]:
         blank = np.full((*values.shape[:-1], len(absent)), np.nan)
         values = np.concatenate([values, blank], axis=-1)
-        have = np.fromiter([*have.tolist(), *absent], object)
-    places = order(name, have, want, "the earlier run's columns")
-    return values if places is None else values[..., places], want
+    have, order_wanted = (np.fromiter(labels, object) for labels in (keys + absent, wanted))
+    return reordered(name, values, -1, have, order_wanted, "the earlier run's columns"), want
 
 
 def _doubt_order(name: str, names: np.ndarray, state_names: Index | None) -> tuple[str, ...]:
     if state_names is None or len(names) != len(state_names):
         return ()
-    columns, variables = names.tolist(), np.asarray(state_names).tolist()
+    columns, variables = comparable(names, state_names)
     if columns == variables or set(columns) != set(variables):
         return ()
     return (
@@ -170,7 +169,7 @@ def by_columns(
 
     `axes` run over the components; by default all do. What has no labels is returned as it is.
     """
-    if not (isinstance(value, Given | Labelled) or is_foreign(value)):
+    if not (isinstance(value, Given | Labelled) or is_foreign(value) or is_dataset(value)):
         return value
     return along(name, labelled(value), names, "the record's columns", axes)
 
