@@ -4,7 +4,9 @@ import contextlib
 import io
 import json
 import os
+import struct
 import tempfile
+import time
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -17,6 +19,9 @@ from .types import Numbers
 
 FORMAT_VERSION = 1
 TEMPORARY_SUFFIX = ".partial"
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
+_HEAD = ("format_version", "header")
+_END_RECORD = struct.Struct("<4s6xH10x")  # a ZIP file's last bytes: a mark, and a count of members
 
 Arrays = dict[str, np.ndarray]
 Json: TypeAlias = Any
@@ -49,6 +54,15 @@ def make_writable_folder(folder: Path) -> None:
     tempfile.TemporaryFile(dir=folder).close()
 
 
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has either file open."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
 def write_atomically(path: PathLike, content: bytes) -> None:
     """Leave either the whole new file or the old one, whenever the process dies."""
     path = Path(path)
@@ -58,7 +72,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        _replace(temporary, path)
     except OSError as error:
         raise OSError(
             error.errno,
@@ -80,14 +94,31 @@ def read(source: PathLike | bytes, *kinds: str, header_only: bool = False) -> tu
     return header, arrays
 
 
+def _verify(file: IO[bytes], header_only: bool) -> None:
+    """NumPy reads only as far as an array's header says, and so may never reach its checksum."""
+    with zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
+        for member in [f"{name}.npy" for name in _HEAD] if header_only else members:
+            with archive.open(member) as content:
+                while content.read(2**20):
+                    pass
+    file.seek(-_END_RECORD.size, os.SEEK_END)
+    mark, count = _END_RECORD.unpack(file.read())
+    if mark == b"PK\5\6" and count != min(len(set(members)), 0xFFFF):  # the list has no checksum
+        raise zipfile.BadZipFile("its list of arrays is incomplete")
+
+
 def _parse(name: str, file: IO[bytes], header_only: bool) -> tuple[Header, Arrays]:
     try:
+        _verify(file, header_only)
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                names = [] if header_only else set(archive.files) - {"format_version", "header"}
+                names = [] if header_only else set(archive.files) - set(_HEAD)
                 return json.loads(str(archive["header"])), {n: archive[n] for n in names}
-    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # `zipfile` and its decompressors raise many kinds
         raise DamagedFileError(
             f"{name} is damaged or was not written by jaxenkf ({error}). Make it again."
         ) from error
