@@ -12,6 +12,7 @@ from ..base.version import __version__
 from . import levels, rates
 from .cache import compilation_cache_on
 from .options import check_limits
+from .output import spell_out_symbols
 from .paper import command as paper
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -57,6 +58,7 @@ def _run(options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    spell_out_symbols()
     options = _parser().parse_args(arguments)
     try:
         _run(options)

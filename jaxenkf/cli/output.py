@@ -1,7 +1,10 @@
-"""The files that the commands write."""
+"""The files and text that the commands write."""
 
+import codecs
 import io
 import json
+import sys
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +19,30 @@ from ..studies.rates.convergence_result import VIEWS, ConvergenceStudy, view_nam
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
+
+_IN_ASCII = {
+    "−": "-", "–": "-", "±": "+/-", "×": "x", "·": "*", "’": "'", "‖": "||", "⟨": "<", "⟩": ">",
+    "√": "sqrt ", "∞": "inf", "↦": "->", "½": "1/2", "²": "^2", "³": "^3", "⁻": "^-", "ᵀ": "^T",
+}  # fmt: skip
+
+
+def _in_ascii(symbol: str) -> str:
+    name = unicodedata.name(symbol, "?").lower()
+    bare = unicodedata.normalize("NFKD", symbol).encode("ascii", "ignore").decode()
+    return _IN_ASCII.get(symbol) or bare or name.split()[-1]
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
+
+
+def spell_out_symbols() -> None:
+    """Write "delta" for δ where a stream's encoding lacks it, as a pipe's does on Windows."""
+    codecs.register_error("jaxenkf", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="jaxenkf")
 
 
 def writable_folder(folder: Path) -> Path:
