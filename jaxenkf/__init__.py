@@ -43,6 +43,7 @@ from .models.priors import Ensemble, Gaussian
 from .numerics.draws import FullPrecision, Noise
 from .records.files.stored import load
 from .records.tables.reports import Reports, record_from_table
+from .replicates.compilation import clear_caches
 from .runs.analysing.analyse import analyse
 from .runs.analysing.result import Analysed
 from .runs.assimilation import assimilate
@@ -160,6 +161,7 @@ __all__ = [
     "bounds_study",
     "cheapest_setting",
     "classical",
+    "clear_caches",
     "convergence_study",
     "coupled_path",
     "ensemble_size_study",

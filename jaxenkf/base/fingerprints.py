@@ -14,12 +14,15 @@ import hashlib
 import numbers
 import pathlib
 import sys
+import threading
 import types
+import weakref
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 from .bytecode import Origin, names_in, nested, origin
@@ -66,6 +69,27 @@ class Fingerprint:
         return repr(self.value)
 
 
+_last_traced: weakref.WeakKeyDictionary[types.FunctionType, dict[int, int]]
+_last_traced = weakref.WeakKeyDictionary()  # a hash of each function's state, for each owner's id
+_last_traced_lock = threading.Lock()
+
+
+def changed_since_last_trace(fingerprints: Iterable[Fingerprint]) -> bool:
+    """Note the state of each of the user's functions in these. Had any another when last noted?"""
+    reached = {id(x): x for each in fingerprints for _, x in each._alive.values()}.values()
+    functions = [x for x in reached if type(x) is types.FunctionType]
+    instances = [x for x in reached if _origin_of_class(type(x)) is Origin.OWN]
+    has_changed = False
+    for function in (x for x in functions if _origin_of(x.__globals__) is Origin.OWN):
+        for owner in [x for x in instances if hasattr(type(x), function.__name__)] or [None]:
+            state = hash(repr(_Walk((owner, function), portable=False).tokens))
+            with _last_traced_lock:
+                states = _last_traced.setdefault(function, {})
+                has_changed |= states.get(id(owner), state) != state
+                states[id(owner)] = state
+    return has_changed
+
+
 def portable_digest(value: object) -> str:
     """The same in every process that runs the same code on the same numbers."""
     return hashlib.sha256(repr(_Walk(value, portable=True).tokens).encode()).hexdigest()
@@ -86,7 +110,10 @@ def contents(array: np.ndarray) -> Hashable:
 def host_array(array: PyTree) -> np.ndarray:
     """Any array as a NumPy one, a JAX key as its words."""
     is_key = jax.numpy.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array)
+    if not is_key:
+        return np.asarray(array)
+    with jax.core.eval_context():  # in a trace, `key_data` would give a tracer
+        return np.asarray(jax.random.key_data(array))
 
 
 def _origin_of(namespace: Mapping[str, PyTree]) -> Origin:
@@ -175,7 +202,10 @@ class _Walk:
         elif isinstance(value, tuple | list | dict | set | frozenset | collections.deque):
             self._container(value)
         elif hasattr(kind, "iloc"):
-            self._todo += value.to_numpy(), *(axis.to_numpy() for axis in value.axes)
+            parts = value, *value.axes
+            self._todo += (x.to_numpy() if self._portable else _pandas_values(x) for x in parts)
+        elif hasattr(kind, "get_loc") and not self._portable:  # an index, which has a cache
+            self._todo.append(_pandas_values(value))
         elif _origin_of_class(kind) is Origin.SETTLED and not isinstance(value, _RECORDS):
             self._settled(value)
         else:
@@ -274,6 +304,21 @@ class _Walk:
             name = str(getattr(value, "__name__", ""))
             self.tokens.append(name if self._portable else _itself_or_its_id(value))
             self._todo += _wrapped_in(value, self._portable)
+
+
+def _pandas_values(value: PyTree) -> object:
+    """`to_numpy` makes new objects of zoned dates, periods and the like, so pandas hashes those."""
+
+    def is_boxed(dtype: np.dtype) -> bool:
+        return dtype.name.startswith(("datetime", "period", "interval", "category"))
+
+    if hasattr(type(value), "columns"):
+        if any(map(is_boxed, value.dtypes)):
+            return [_pandas_values(column) for _, column in value.items()]
+    elif is_boxed(value.dtype) and not isinstance(value.dtype, np.dtype):
+        hashes = sys.modules["pandas"].util.hash_pandas_object(value, index=False)
+        return value.dtype.name, hashes.to_numpy()
+    return value.to_numpy()
 
 
 def _itself_or_its_id(value: PyTree) -> Hashable:

@@ -7,10 +7,14 @@ import contextlib
 import functools
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import jax
 import threadpoolctl
-from jax.stages import Lowered
+from jax.stages import Compiled, Lowered
+
+from ..base.threads import lapack_lock
+from ..base.types import PyTree
 
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 
@@ -57,3 +61,13 @@ def calls_batched_lapack(lowered: Lowered) -> bool:
     """
     batches = _BATCHED_LAPACK.findall(lowered.as_text())
     return any(set(batch[:-1].split("x")) != {"1"} for batch in batches)
+
+
+def one_at_a_time(compiled: Compiled) -> Callable[..., PyTree]:
+    """For a program that `calls_batched_lapack`: all such programs take turns."""
+
+    def run(*arguments: PyTree) -> PyTree:
+        with lapack_lock.get():
+            return jax.block_until_ready(compiled(*arguments))
+
+    return run

@@ -1,20 +1,19 @@
 """The compiled program that runs one block of replicates on every local device."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
 from ..base import traces
 from ..base.types import AnyArray, Index
 from ..numerics.lanes.known import fits_lanes
 from ..numerics.lanes.replay import replay
-from .blas import calls_batched_lapack
+from .blas import calls_batched_lapack, one_at_a_time
 from .calls import Call, default_device
 from .compilation import Traced, compile_for_device, remembered
 from .footprint import Device, Footprint, check_memory, cores, device_memory
@@ -103,7 +102,7 @@ class Blocks:
 
     def _compile(
         self, call: Call, traced: Traced, devices: list[Device]
-    ) -> tuple[Compiled, Mesh, bool]:
+    ) -> tuple[Callable[..., Outcome], Mesh, bool]:
         mesh = Mesh(np.array(devices), ("replicates",))
         whole, split = PartitionSpec(), PartitionSpec("replicates")
 
@@ -124,7 +123,8 @@ class Blocks:
         alone = calls_batched_lapack(lowered)
         if alone and mesh.size > 1:  # each CPU device is a caller too
             return self._compile(call, traced, devices[:1])
-        return compile_for_device(lowered, traced.footprint), mesh, alone
+        compiled = compile_for_device(lowered, traced.footprint)
+        return one_at_a_time(compiled) if alone else compiled, mesh, alone
 
     def add_to(self, tally: Tally, start: int, stop: int) -> None:
         """Run at most one block."""

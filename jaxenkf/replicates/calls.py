@@ -1,8 +1,8 @@
 """A function with its arguments, split into arrays and what is fixed at compile time."""
 
 import dataclasses
-import functools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -10,8 +10,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.fingerprints import ATOMS, Fingerprint
+from ..base.fingerprints import ATOMS, Fingerprint, changed_since_last_trace
 from ..base.parts import Part, is_number_list
+from ..base.threads import caller
 from ..base.traces import Structure
 from ..base.types import AnyArray, PyTree
 from .footprint import Device
@@ -62,8 +63,16 @@ def _opened(structure: Structure, numbers: Numbered) -> tuple[list[PyTree], Stru
     return jax.tree.flatten(tree, lambda node: _is_foreign(node) or is_number_list(node))
 
 
-@functools.lru_cache(128)
+_forms: weakref.WeakValueDictionary[Hashable, _Form] = weakref.WeakValueDictionary()
+"""A structure holds the user's closures, so it is kept only as long as a program needs it."""
+
+
 def _form_of(structure: Structure, numbers: Numbered) -> _Form:
+    key = structure, numbers
+    return _forms.get(key) or _forms.setdefault(key, _new_form(structure, numbers))
+
+
+def _new_form(structure: Structure, numbers: Numbered) -> _Form:
     places, start = [], 0
     for node in _opened(structure, numbers)[0]:
         count = len(jax.tree.leaves(node))
@@ -81,10 +90,13 @@ def _form_of(structure: Structure, numbers: Numbered) -> _Form:
 class Template:
     """Arguments without their arrays. Equal templates trace to the same program."""
 
-    key: Hashable
+    key: tuple[Hashable, ...]
     structure: Structure = dataclasses.field(compare=False)
     numbers: Numbered = dataclasses.field(compare=False)
     fixed: list[PyTree] = dataclasses.field(compare=False)
+
+    def fingerprints(self) -> list[Fingerprint]:
+        return [x for x in (*self.key, *_nodes(self.structure)) if isinstance(x, Fingerprint)]
 
     def filled(self, arrays: list[AnyArray]) -> tuple[PyTree, ...]:
         nodes, outer = _opened(self.structure, self.numbers)
@@ -133,6 +145,8 @@ class Recipe:
     templates: tuple[Template, ...]
 
     def __call__(self, arrays: list[AnyArray], *more: PyTree) -> PyTree:
+        if changed_since_last_trace(x for each in self.templates for x in each.fingerprints()):
+            jax.clear_caches()  # or a `jit` inside the user's function would keep its old numbers
         remaining, values = iter(arrays), []
         for template in self.templates:
             values += template.filled([next(remaining) for x in template.fixed if x is None])
@@ -152,7 +166,7 @@ class Call:
 def settings() -> Hashable:
     """Those of JAX's settings that change what a function traces to."""
     random = jax.threefry_partitionable.value, jax.default_prng_impl.value
-    return jax.enable_x64.value, jax.default_device.value, random
+    return jax.enable_x64.value, jax.default_device.value, random, caller.value
 
 
 def precisely(function: Callable[..., Value], *arguments: PyTree) -> Value:

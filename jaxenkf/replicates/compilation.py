@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -18,16 +19,18 @@ from ..base import traces
 from ..base.traces import Structure
 from ..base.types import AnyArray, PyTree
 from . import meshes
-from .blas import single_threaded_blas
+from .blas import calls_batched_lapack, one_at_a_time, single_threaded_blas
 from .calls import Call, Recipe, default_device, settings, split
-from .footprint import Footprint, check_memory, cores, measure
+from .footprint import Footprint, check_memory, cores, mapped_regions, measure
 from .stages import Runner, in_stages, leads_to_map
 
-__all__ = ["Call", "prepare", "remembered", "run_once"]
+__all__ = ["Call", "clear_caches", "prepare", "remembered", "run_once"]
 
 Value = TypeVar("Value")
 
-_CACHE_ENTRIES = 128
+_FEWEST_ENTRIES, _MOST_ENTRIES = 8, 128
+_MOST_REGIONS = 20_000  # of the whole process; they come with about 1 GB of compiled programs
+_MOST_CONSTANTS = 2**29  # bytes, which a compiled program holds a second time
 _cache: dict[Hashable, list[PyTree]] = {}  # when each value was last used, and the value
 _clock = itertools.count()
 _cache_lock = threading.Lock()
@@ -41,12 +44,40 @@ def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
         if entry := _cache.get(key):
             entry[0] = next(_clock)
             return entry[1]
+    _make_room()
     value = build()
     with _cache_lock:
         _cache[key] = [next(_clock), value]
-        if len(_cache) > _CACHE_ENTRIES:
-            del _cache[min(_cache.items(), key=lambda item: item[1][0])[0]]
     return value
+
+
+def _is_crowded() -> bool:
+    traced = (getattr(value, "traced", value) for _, value in _cache.values())
+    constants = sum(x.constant_bytes for x in traced if isinstance(x, Traced))
+    is_full = len(_cache) >= _MOST_ENTRIES or constants > _MOST_CONSTANTS
+    return is_full or mapped_regions() > _MOST_REGIONS
+
+
+def _make_room() -> None:
+    """Drop the quarter that was used longest ago, until what the rest holds is within bounds."""
+    with _cache_lock:
+        while len(_cache) > _FEWEST_ENTRIES and _is_crowded():
+            oldest_kept = sorted(used for used, _ in _cache.values())[len(_cache) // 4]
+            for key in [key for key, (used, _) in _cache.items() if used < oldest_kept]:
+                del _cache[key]
+            gc.collect()  # a trace refers to itself
+
+
+def clear_caches() -> None:
+    """Forget every compiled program, this package's and JAX's.
+
+    Call it after a change that a later call does not notice, or to free memory. Each call then
+    compiles again.
+    """
+    with _cache_lock:
+        _cache.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @functools.cache
@@ -82,6 +113,11 @@ def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = 
         return lowered.compile()
 
 
+def _runner(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Runner:
+    compiled = compile_for_device(lowered, footprint, threaded)
+    return one_at_a_time(compiled) if calls_batched_lapack(lowered) else compiled
+
+
 @dataclasses.dataclass(frozen=True)
 class Traced:
     jaxpr: ClosedJaxpr
@@ -91,6 +127,10 @@ class Traced:
     @functools.cached_property
     def structure(self) -> Structure:
         return jax.tree.structure(self.shapes)
+
+    @functools.cached_property
+    def constant_bytes(self) -> int:
+        return sum(getattr(x, "nbytes", 0) for x in self.jaxpr.consts)
 
     def unflatten(self, leaves: Sequence[AnyArray]) -> PyTree:
         return self.structure.unflatten(leaves)
@@ -130,22 +170,28 @@ def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
     check_memory(traced.footprint.working_bytes, "One run", device)
     if device.platform == "cpu" and cores() > 1 and leads_to_map(traced.jaxpr):
 
-        def compile(lowered: Lowered, threaded: bool) -> Compiled:
-            return compile_for_device(lowered, traced.footprint, threaded)
+        def compile(lowered: Lowered, threaded: bool) -> Runner:
+            return _runner(lowered, traced.footprint, threaded)
 
         return Program(traced, in_stages(traced.jaxpr, compile))
     lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*jax.device_put(arrays, device))
-    return Program(traced, compile_for_device(lowered, traced.footprint))
+    return Program(traced, _runner(lowered, traced.footprint))
 
 
 def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
     traced = trace(recipe, arrays)
     check_memory(traced.footprint.working_bytes / mesh.size, "Each device", default_device())
     lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays)
-    return Program(traced, compile_for_device(lowered, traced.footprint))
+    return Program(traced, _runner(lowered, traced.footprint))
 
 
-_inside_jit = jax.jit(Recipe.__call__, static_argnums=0)
+def _jitted(recipe: Recipe) -> Callable[[list[AnyArray]], PyTree]:
+    """A function for each recipe, so that JAX frees its programs when it leaves our cache."""
+
+    def jaxenkf_call(arrays: list[AnyArray]) -> PyTree:
+        return recipe(arrays)
+
+    return remembered(recipe, lambda: jax.jit(jaxenkf_call))
 
 
 def _in_short(array: AnyArray) -> AnyArray:
@@ -166,7 +212,7 @@ def _run_on_mesh(key: Hashable, recipe: Recipe, arrays: list[AnyArray], mesh: Me
 def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
     if traces.under_transformation():
         arrays = [_in_short(array) for array in arrays]
-        return meshes.in_any_context(functools.partial(_inside_jit, recipe), arrays)
+        return meshes.in_any_context(_jitted(recipe), arrays)
     home = _home(jax.default_device.value)
     away = [x for x in arrays if getattr(x, "sharding", home) != home] if home else []
     key = tuple([template.key for template in recipe.templates]), settings()

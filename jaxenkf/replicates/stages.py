@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.stages import Compiled, Lowered
+from jax.stages import Lowered
 
 from ..base import traces
 from ..base.traces import Atom, Equation, Jaxpr, Known, Value, Var
@@ -28,7 +28,7 @@ from .footprint import cores
 
 Values = list[Value]
 Runner = Callable[..., Values]
-Compiler = Callable[[Lowered, bool], Compiled]
+Compiler = Callable[[Lowered, bool], Runner]
 """It is told whether the program's own kernels may use several threads."""
 
 _CALLS = CALLS | {"custom_jvp_call": "call_jaxpr"}

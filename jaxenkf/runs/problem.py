@@ -15,7 +15,6 @@ from ..filters.iterative.window import Window
 from ..filters.setting import Setting, setting_of
 from ..models.driving import driving, readers_of
 from ..models.model import Model, check_model, going_on
-from ..models.outside.watch import watching
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
@@ -24,6 +23,7 @@ from ..records.times import Timeline, read_times, with_inputs
 from ..replicates.checkpoint import open_checkpoint
 from ..replicates.outcome import Outcome
 from ..replicates.runner import Batch, run_one_or_many, run_replicates
+from ..replicates.watch import watching
 from .state import FilterState
 
 NOTHING = object()

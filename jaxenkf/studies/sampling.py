@@ -9,10 +9,10 @@ from ..base.faults import doubted
 from ..base.parts import is_traced
 from ..base.storage import PathLike
 from ..base.types import PyTree
-from ..models.outside.watch import watching
 from ..numerics.draws import Key, check_key
 from ..replicates.outcome import Outcome
 from ..replicates.runner import Batch, expected_seconds, run_replicates
+from ..replicates.watch import watching
 from .saving import Span, open_checkpoint
 
 

@@ -16,11 +16,11 @@ from ..filters.enkf import Filter
 from ..filters.localization.plan import plan_of
 from ..filters.setting import Setting
 from ..models.model import Model
-from ..models.outside.watch import is_external
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
 from ..records.times import Interval
 from ..replicates.compilation import run_once
+from ..replicates.watch import is_external
 from ..runs.problem import Problem, read_problem
 from . import selection
 from .losses import LossLike, NegativeLogLikelihood, as_loss

@@ -16,7 +16,7 @@ from ...base.parts import Static
 from ...base.programs import Program
 from ...base.types import PyTree, Scalar, State, UserFunction, Vector
 from ...records.layout import Layout
-from ..outside.watch import is_external
+from ...replicates.watch import is_external
 from .gradients import around_failures, around_nan
 from .indices import INDEXING, in_range
 from .signatures import call

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ...base.parts import is_number_list
-from ...base.types import Numbers, PyTree
+from ...base.types import AnyArray, Numbers, PyTree
 from ...records.containers import Labelled, is_dataset, labelled, opened
 from ...records.labels import Labels, aligned
 from ...records.layout import Layout
@@ -17,6 +17,10 @@ from .words import Form
 
 Structure: TypeAlias = PyTree
 """A `PyTreeDef`, which type checkers cannot see."""
+
+
+class IncompleteResult(ValueError):
+    """A result with too few values or labels, as from a simulator that stopped early."""
 
 
 @contextlib.contextmanager
@@ -55,13 +59,42 @@ class Expected:
             raise self._refusal(name, f"{leaf!r:.60}{where}", f"numbers of shape {form.shape}")
         array = np.asarray(found.values)
         if found.labels and (labels := self.labels[place]):
-            with spoken_of(self.source):
-                array = np.asarray(aligned(f"{name}(...)", array, found.labels, labels))
+            try:
+                array = np.asarray(
+                    aligned(f"{name}(...)", array, found.labels, labels, of=self.source)
+                )
+            except ValueError as error:
+                raise IncompleteResult(str(error)) from None
         if array.dtype.kind == "c" and form.dtype.kind != "c":
             raise self._refusal(name, f"complex numbers{where}", "real ones")
         if array.shape != form.shape and {array.shape, form.shape} != {(), (1,)}:
-            raise self._refusal(name, f"shape {array.shape}{where}", f"shape {form.shape}")
+            error = self._refusal(name, f"shape {array.shape}{where}", f"shape {form.shape}")
+            is_short = array.ndim == len(form.shape) and all(np.less_equal(array.shape, form.shape))
+            raise IncompleteResult(*error.args) if is_short or not array.size else error
         return array.reshape(form.shape)
+
+    def labelled_as(self, wanted: "Expected") -> "Expected":
+        """An array with no labels of its own takes those of its counterpart of the same shape."""
+        if self.structure != wanted.structure:
+            return self
+        labels = tuple(
+            own or (other if form.shape == like.shape else None)
+            for own, other, form, like in zip(
+                self.labels, wanted.labels, self.forms, wanted.forms, strict=True
+            )
+        )
+        return dataclasses.replace(self, labels=labels)
+
+    def in_order_of(self, wanted: "Expected", arrays: list[AnyArray]) -> list[AnyArray]:
+        """Arrays of this form, lined up with the labels of another."""
+        if self.structure != wanted.structure:
+            return arrays
+        return [
+            aligned("like", array, have, want, of=wanted.source)
+            if have and want and have is not want and len(have.dims) == len(want.dims)
+            else array
+            for array, have, want in zip(arrays, self.labels, wanted.labels, strict=True)
+        ]
 
     def _refusal(self, name: str, found: str, wanted: str) -> ValueError:
         return ValueError(
@@ -89,6 +122,11 @@ def expected_like(example: PyTree, source: str) -> Expected:
 def expected_as(layout: Layout, source: str) -> Expected:
     labels = tuple(leaf.labels for leaf in layout.leaves)
     return dataclasses.replace(expected_like(layout.example(), source), labels=labels)
+
+
+def expected_columns(names: np.ndarray) -> Expected:
+    row = Labelled(np.zeros(len(names)), Labels("pandas", (None,), (names,)))
+    return expected_like(row, "a row of the record")
 
 
 def _is_array(node: PyTree) -> bool:

@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import io
+import logging
 import pickle
 import sys
 import threading
+import types
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import (
     BrokenExecutor,
@@ -119,23 +122,66 @@ class _Pickled:
         return pickle.loads, (self.content,)
 
 
-def for_executor(function: UserFunction, executor: Executor | None) -> UserFunction:
-    """The standard process pool sends a function by name, which a lambda or a notebook lacks."""
+def _by_value(function: UserFunction) -> bytes:
+    """A pickle that holds what the script defines, with the present values of its globals."""
+    import cloudpickle
+
+    classes: dict[str, type] = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, obj: object) -> PyTree:
+            if isinstance(obj, type) and obj.__module__ == "__main__":
+                classes[obj.__name__] = obj
+            return super().reducer_override(obj)
+
+    def arrive(function: UserFunction, classes: dict[str, type]) -> UserFunction:
+        """Runs in the worker. Its results and exceptions go back under their classes' names."""
+        main = types.ModuleType("__main__")
+        vars(main).update(vars(sys.modules["__main__"]), **classes)
+        sys.modules["__main__"] = main
+        return function
+
+    class Parcel:
+        def __reduce__(self) -> tuple[Callable[..., UserFunction], tuple[object, ...]]:
+            return arrive, (function, classes)  # pickling the function fills `classes`
+
+    content = io.BytesIO()
+    Pickler(content).dump(Parcel())
+    return content.getvalue()
+
+
+def for_executor(
+    function: UserFunction, executor: Executor | None, *, warn: bool = False
+) -> UserFunction:
+    """The standard process pool sends a function by name, and its workers import it anew.
+
+    They then lack lambdas, and all that a notebook or a script's main guard has defined or set.
+    """
     if not isinstance(executor, ProcessPoolExecutor):
         return function
     by_name = None
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         by_name = pickle.dumps(function)
-        if b"__main__" not in by_name or hasattr(sys.modules["__main__"], "__file__"):
+        # An `initializer` sets globals in the worker, which the script's own would hide.
+        is_set_up = getattr(executor, "_initializer", None) and hasattr(
+            sys.modules["__main__"], "__file__"
+        )
+        if b"__main__" not in by_name or is_set_up:
             return _Pickled(by_name)
     try:
-        import cloudpickle
-
-        return _Pickled(cloudpickle.dumps(function))
-    except (ImportError, pickle.PicklingError, AttributeError, TypeError) as error:
-        if by_name is not None:  # a forked worker may know the name
-            return _Pickled(by_name)
-        raise TypeError(
-            f"`function` cannot be sent to the processes of `executor` ({error}). Define it at the "
-            "top level of a module, or install cloudpickle, which sends lambdas and closures too."
-        ) from None
+        return _Pickled(_by_value(function))
+    except Exception as error:  # each object that cannot be pickled has its own way to say so
+        if by_name is None:
+            raise TypeError(
+                f"`function` cannot be sent to the processes of `executor` ({error}). Define it at "
+                "the top level of a module, or install cloudpickle, which sends lambdas and "
+                "closures too."
+            ) from None
+        if warn:
+            logging.getLogger("jaxenkf").warning(
+                "`function` is sent to the processes of `executor` by name (%s), so they will not "
+                "see what the script sets under its main guard. Pass such values with "
+                "functools.partial.",
+                error,
+            )
+        return _Pickled(by_name)

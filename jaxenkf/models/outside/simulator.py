@@ -1,11 +1,12 @@
 """Plain Python as a function of one member, which JAX can map and compile."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Generator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NoReturn
 
 import jax
@@ -14,12 +15,23 @@ import numpy as np
 from jaxtyping import Array
 
 from ...base.parts import is_traced
+from ...base.threads import caller, with_lapack_lock
 from ...base.traces import under_transformation
 from ...base.types import PyTree, UserFunction
-from .expected import Expected, Structure, expected_like
+from ...records.layout import Layout
+from ...replicates.watch import Audience, Failures, Stopped, Watched, describe_failure
+from .expected import (
+    Expected,
+    IncompleteResult,
+    Structure,
+    expected_as,
+    expected_columns,
+    expected_like,
+)
 from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
-from .watch import Audience, Failures, Stopped, Watched, describe_failure
 from .words import Form, form_of, from_words, is_key, read_words, to_words
+
+_may_fail = contextvars.ContextVar("may_fail", default=False)
 
 
 def external(
@@ -54,14 +66,14 @@ class External(Watched):
             raise TypeError("`executor` is a Dask client. Pass `client.get_executor()`.")
         if like is not None:
             expected_like(like, "`like`")
-        for_executor(function, executor)
+        for_executor(function, executor, warn=True)
         super().__init__()
         self.function, self.like, self.executor = function, like, executor
         self.name = getattr(
             getattr(function, "func", function), "__name__", type(function).__name__
         )
         self.__wrapped__ = function  # which gives `inspect` its signature
-        self._turn = threading.Lock()
+        self._turn, self._lapack_lock = threading.Lock(), threading.RLock()
 
     def __repr__(self) -> str:
         return f"external({self.name})"
@@ -80,27 +92,87 @@ class External(Watched):
         return self.traced(arguments, keywords)
 
     def traced(
-        self, arguments: tuple[PyTree, ...], keywords: PyTree, default: Expected | None = None
+        self, arguments: tuple[PyTree, ...], keywords: PyTree, wanted: Expected | None = None
     ) -> PyTree:
-        """Call it in a trace. Without `like`, it must return `default`, or else a state."""
+        """Call it in a trace. The result has the form of `like`, or `wanted`, or else a state.
+
+        It comes in the order of the labels of `wanted`.
+        """
         arguments, keywords = jax.tree.map(jnp.asarray, (arguments, keywords))
         leaves, structure = jax.tree.flatten((arguments, keywords))
         # The state comes last, or before a key: (t0, t1, x, key), (t, x) or (x).
         place = max((n for n, value in enumerate(arguments) if not is_key(value)), default=0)
         first, last = (len(jax.tree.leaves(arguments[:end])) for end in (place, place + 1))
-        if self.like is not None:
-            expected = expected_like(self.like, "`like`")
+        if self.like is None:
+            expected = wanted or expected_like(arguments[place] if arguments else None, "the state")
         else:
-            expected = default or expected_like(
-                arguments[place] if arguments else None, "the state"
-            )
-        batch = _Batch(self, structure, tuple(map(form_of, leaves)), range(first, last), expected)
-        return expected.structure.unflatten(_cross(batch, leaves))
+            expected = expected_like(self.like, "`like`")
+        wanted = wanted or expected
+        expected, forms = expected.labelled_as(wanted), tuple(map(form_of, leaves))
+        batch = _Batch(
+            self, structure, forms, range(first, last), expected, caller.value, _may_fail.get()
+        )
+        return expected.structure.unflatten(expected.in_order_of(wanted, _cross(batch, leaves)))
 
     def answers(self, calls: Sequence[Arguments], audience: Audience) -> Generator[Answer]:
         if self.executor is None:
-            return in_turn(self.function, calls, self._turn, audience.check)
-        return side_by_side(self.function, calls, self.executor, audience.check)
+            return in_turn(self._in_this_process, calls, self._turn, audience.check)
+        is_here = isinstance(self.executor, ThreadPoolExecutor)
+        function = self._in_this_process if is_here else self.function
+        return side_by_side(function, calls, self.executor, audience.check)
+
+    def _in_this_process(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        """The function may itself run a filter, which must not wait for the program around it."""
+        work = functools.partial(self.function, *arguments, **keywords)
+        return with_lapack_lock(self._lapack_lock, work)
+
+
+class _LinedUp:
+    """An `external` function, or a `partial` of one, whose result has labels to follow."""
+
+    def __init__(self, function: UserFunction, wanted: Expected) -> None:
+        bound = functools.partial(function)
+        self.func, self._arguments, self._keywords = (
+            _external_in(function),
+            bound.args,
+            bound.keywords,
+        )
+        self.__wrapped__, self._wanted = function, wanted
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        assert self.func is not None
+        given = (*self._arguments, *arguments), self._keywords | keywords
+        return self.func.traced(*given, self._wanted)
+
+
+def _external_in(function: UserFunction) -> External | None:
+    inner = function.func if isinstance(function, functools.partial) else function
+    return inner if isinstance(inner, External) else None
+
+
+@contextlib.contextmanager
+def members_may_fail(is_allowed: bool) -> Iterator[None]:
+    """If so, a simulator traced in here fails a member by a result that is too short."""
+    token = _may_fail.set(is_allowed)
+    try:
+        yield
+    finally:
+        _may_fail.reset(token)
+
+
+def returning_state(function: UserFunction, layout: Layout) -> UserFunction:
+    """If it is `external`, its results and its `like` are lined up with the state's labels."""
+    if _external_in(function) is None or not any(leaf.labels for leaf in layout.leaves):
+        return function
+    return _LinedUp(function, expected_as(layout, "the state"))
+
+
+def returning_columns(g: UserFunction, names: np.ndarray | None, layout: Layout) -> UserFunction:
+    """If it is `external`, its results and its `like` are lined up with the record's columns."""
+    simulator = _external_in(g)
+    if simulator is None or names is None or (simulator.like is None and not layout.is_flat):
+        return g
+    return _LinedUp(g, expected_columns(names))
 
 
 def _on_host(value: PyTree) -> PyTree:
@@ -123,12 +195,14 @@ class _Batch:
     forms: tuple[Form, ...]
     state: range
     expected: Expected
+    caller: int
+    may_fail: bool
 
     def identified_by(self) -> tuple[UserFunction, PyTree]:
         return self.simulator.identified_by()
 
     def __call__(self, *words: Array) -> list[np.ndarray]:
-        audience = Audience(self.simulator)
+        audience = Audience(self.simulator, self.caller)
         try:
             audience.check()
             run = functools.partial(self._run, [np.asarray(x) for x in words], audience)
@@ -148,17 +222,29 @@ class _Batch:
         results = [np.full(shape + x.shape, np.nan, x.dtype) for x in self.expected.forms]
         members = [member for member in np.ndindex(shape) if self._is_sound(arrays, member)]
         calls = [self._arguments(arrays, member) for member in members]
-        failed = []
+        failed: list[tuple[tuple[int, ...], BaseException]] = []
+        mistake = None
         with contextlib.closing(self.simulator.answers(calls, audience)) as answers:
             for member, (answer, error) in zip(members, answers, strict=True):
                 audience.count_run()
                 if error is not None:
                     failed.append((member, error))
                     continue
-                values = self.expected.read(self.simulator.name, answer)
+                try:
+                    values = self.expected.read(self.simulator.name, answer)
+                except IncompleteResult as short:
+                    if not self.may_fail:
+                        raise ValueError(
+                            f"{short} If it stopped early, `max_failed` redraws such a member."
+                        ) from None
+                    failed.append((member, ValueError(*short.args)))
+                    mistake = failed[-1][1]
+                    continue
                 with np.errstate(over="ignore"):  # infinity fails the member
                     for result, value in zip(results, values, strict=True):
                         result[member] = value
+        if mistake and len(failed) == len(members):  # no result had the right form
+            raise mistake
         if failed:
             member, error = failed[-1]
             last = describe_failure(_in_short(self._arguments(arrays, member)[0]), error)

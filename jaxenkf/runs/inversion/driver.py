@@ -11,12 +11,12 @@ from jax import lax
 from ...base.faults import BreakdownError, finite
 from ...base.results import counted
 from ...base.types import AnyArray, Index
-from ...models.outside.watch import Watch
 from ...numerics.draws import Key
 from ...numerics.ensembles import Members
 from ...replicates.calls import Call, precisely
 from ...replicates.compilation import prepare, remembered, run_once, trace
 from ...replicates.progress import progress_bar
+from ...replicates.watch import Watch
 from .checkpoint import Rounds
 from .columns import is_large
 from .kernels import Assessed, Fixed, Proposal, assess, begin, move, one_round

@@ -10,11 +10,11 @@ from ...base.parts import is_traced
 from ...base.traces import under_transformation
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction
 from ...filters.localization.gaspari_cohn import GaspariCohn
-from ...models.outside.watch import watching
 from ...models.priors import Prior
 from ...numerics.draws import Key, check_key
 from ...replicates.compilation import run_once
 from ...replicates.identity.computation import identify
+from ...replicates.watch import watching
 from .checkpoint import Rounds
 from .driver import HostLoop, scanned
 from .kernels import one_round, stand_ins, summary

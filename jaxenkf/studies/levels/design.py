@@ -9,9 +9,9 @@ import numpy as np
 
 from ...base.checks import check_count
 from ...base.types import AnyArray
-from ...models.outside.watch import watching
 from ...replicates.footprint import cores
 from ...replicates.runner import Batch
+from ...replicates.watch import watching
 from ...runs.problem import Execution
 from .. import trust
 from ..estimates import group_sums

@@ -10,9 +10,9 @@ from ...base.results import Report, Result, Table, draw
 from ...base.types import AnyArray
 from ...filters.enkf import EnKF
 from ...models.model import Model
-from ...models.outside.watch import watching
 from ...numerics.draws import Draws, Key
 from ...replicates.runner import run_single
+from ...replicates.watch import watching
 from .coupling import Coupling, couple, coupled_scan
 from .grid import read_grid
 

@@ -22,7 +22,6 @@ from ...filters.setting import Setting, setting_of
 from ...filters.stages import Row, Step
 from ...models.calling.functions import Context
 from ...models.model import Model, check_model, context_of
-from ...models.outside.watch import watching
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
@@ -30,6 +29,7 @@ from ...records.files.stored import Stored
 from ...records.times import Interval, read_times
 from ...replicates.outcome import Outcome
 from ...replicates.runner import Batch, run_replicates
+from ...replicates.watch import watching
 from ...runs.driver import Carry, begin, from_prior, take_row
 from ..saving import open_checkpoint
 from . import scores

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxenkf as jk
-from jaxenkf.models.outside.watch import is_external, watching
+from jaxenkf.replicates.watch import is_external, watching
 
 from ...support.common import KEY, close, identity
 

@@ -11,9 +11,9 @@ from ....base.storage import PathLike
 from ....base.types import Numbers, PyTree, UserFunction
 from ....filters.enkf import Filter
 from ....models.model import Model
-from ....models.outside.watch import watching
 from ....numerics.draws import Key
 from ....records.dates import TimeUnit
+from ....replicates.watch import watching
 from ... import trust
 from ..coupled.problem import Coupled, Record, check_resizable, read_coupled
 from ..doubts import COUPLED

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ....base.results import StudyWarning
-from ....models.outside.watch import is_external
+from ....replicates.watch import is_external
 from .plan import MOST_STEP_SHARE, Survey, allocate
 from .sampler import TIMING, Sampler
 

@@ -6,6 +6,7 @@ So simulators report to the open `Watch`es, and these raise in the caller's thre
 
 import contextlib
 import dataclasses
+import itertools
 import logging
 import threading
 import time
@@ -17,11 +18,12 @@ from typing import NoReturn
 import jax
 import jax.core
 
-from ...base.faults import BreakdownError
-from ...base.parts import Static, is_traced
-from ...base.results import counted
-from ...base.storage import Json
-from ...base.types import PyTree
+from ..base.faults import BreakdownError
+from ..base.parts import Static, is_traced
+from ..base.results import counted
+from ..base.storage import Json
+from ..base.threads import caller
+from ..base.types import PyTree
 from .interrupts import Interrupts
 
 _QUIET = 0.25  # seconds with no call, after which a stopped run's other threads have ended
@@ -73,7 +75,7 @@ class Watch:
 
     def __init__(self, held: tuple[Watched, ...] = ()) -> None:
         self.held = held
-        self.thread = threading.current_thread()
+        self.thread, self.caller = threading.current_thread(), 0
         self.reason: BaseException | None = None
         self.failures: dict[Watched | str, Failures] = {}  # by name, if restored and not held
         self.interrupts: Interrupts | None = None
@@ -97,7 +99,8 @@ class Watch:
         with _lock:
             before = self.failures.pop(simulator, None) or self.failures.pop(failures.name, None)
             count = failures.count + (before.count if before else 0)
-            self.failures[simulator] = dataclasses.replace(failures, count=count)
+            if count > 0:
+                self.failures[simulator] = dataclasses.replace(failures, count=count)
 
     def _explain(self, breakdown: BreakdownError) -> None:
         if self.failures and breakdown.__cause__ is None:
@@ -152,6 +155,15 @@ def is_external(tree: PyTree) -> bool:
     return bool(_alive) and any(True for _ in _held_by(tree))
 
 
+def _enter(watch: Watch) -> None:
+    """A watch has the number of the one around it, or else the lowest that is free."""
+    with _lock:
+        taken = {other.caller for other in list(_open)}
+        free = next(number for number in itertools.count() if number not in taken)
+        watch.caller = next((outer.caller for outer in _of_this_thread()), free)
+        _open.append(watch)
+
+
 @contextlib.contextmanager
 def watching(tree: PyTree) -> Iterator[Watch]:
     """Put this around a public call, from before its program runs until its result is built.
@@ -164,9 +176,10 @@ def watching(tree: PyTree) -> Iterator[Watch]:
         return
     watch = Watch(tuple(_held_by(tree)))
     with contextlib.closing(Interrupts()) as watch.interrupts:
-        _open.append(watch)
+        _enter(watch)
         try:
-            yield watch
+            with caller(watch.caller):
+                yield watch
         except BaseException as error:
             watch._close(error)
             if watch.reason is None or watch.reason is error:
@@ -197,6 +210,15 @@ def remembered_failures() -> list[Json]:
         ]
 
 
+def forget_failures() -> None:
+    """Empty the innermost watch, and take what it had seen from the counts of those around it."""
+    *outer, inner = _of_this_thread() or [Watch()]
+    for key, seen in inner.failures.items():
+        for watch in outer:
+            watch._add(key, dataclasses.replace(seen, count=-seen.count))
+    inner.failures = {}
+
+
 def restore_failures(saved: list[Json]) -> None:
     """Add what `remembered_failures` gave to the present call, as if it had just happened."""
     watches = _of_this_thread()
@@ -207,11 +229,12 @@ def restore_failures(saved: list[Json]) -> None:
 
 
 class Audience:
-    """The watches that one batch of calls reports to."""
+    """The watches that one batch of calls reports to: those of its program's `caller`."""
 
-    def __init__(self, simulator: Watched) -> None:
+    def __init__(self, simulator: Watched, caller: int) -> None:
         self._simulator, self._all = simulator, list(_open)
-        self._watches = [watch for watch in self._all if simulator in watch.held] or self._all
+        own = [watch for watch in self._all if watch.caller == caller]
+        self._watches = [watch for watch in own if simulator in watch.held] or own
 
     def check(self) -> None:
         """Raise if the run has been stopped."""
