@@ -25,6 +25,7 @@ from ...numerics.ensembles import Members, center, covariance, moments
 from .columns import by_columns
 from .problem import Problem, Setting
 from .rounds import Checks, Moved, Round, Score
+from .sampler import whitening_of_prior
 
 Predicted = Float[Array, "members p"]
 
@@ -79,10 +80,10 @@ def begin(prior: Prior, setting: Setting, key: Key) -> tuple[Fixed, Proposal]:
     known = None
     if options.method.needs_prior and isinstance(prior, Gaussian):
         mean, cov = prior.moments(zero)
-        known = mean, whitening(cov)
+        known = mean, whitening_of_prior(cov)
     elif options.method.needs_prior:
         mean, anomalies = center(ensemble)
-        known = mean, whitening(covariance(anomalies, anomalies))
+        known = mean, whitening_of_prior(covariance(anomalies, anomalies))
     start = Moved(ensemble, zero, resolves(as_floats(data.values), variances(noise.cov)))
     return Fixed(noise, known), _proposal(setting, start, zero, finite((noise, known)))
 

@@ -11,6 +11,8 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from ...base.checks import check_count, check_scalar
 from ...base.types import Flag
@@ -18,7 +20,10 @@ from ...filters.analyses.evidence import Evidence
 from ...filters.analyses.gain import kalman_update
 from ...filters.analyses.kinds import UnperturbedObs
 from ...filters.analyses.precision import is_precise
-from ...numerics.covariance import apply
+from ...numerics.covariance import Whitening, apply, whitening
+from ...numerics.ensembles import Members
+from ...numerics.orthogonal import revealing_cholesky
+from ...numerics.roots import nonzero
 from .methods import Method, Sizes
 from .rounds import Moved, Round, Score, weighted
 
@@ -31,7 +36,7 @@ class EKS(Method):
 
     Their correction (ALDI) makes even a small ensemble a sample of a Gaussian posterior. It needs
     at least two more members than parameters. An `Ensemble` prior stands for the Gaussian with its
-    mean and covariance.
+    mean and covariance. What the prior fixes, a parameter or a combination of some, stays fixed.
 
     Attributes:
         steps: The number of rounds. By default it runs until the ensemble has settled.
@@ -63,8 +68,10 @@ class EKS(Method):
 
     def update(self, round: Round) -> Moved:
         anomalies, predicted, innovation, _ = _with_prior(round)
-        members, dimension = anomalies.shape
-        basis = jnp.linalg.qr(anomalies)[0]
+        assert round.prior is not None
+        free = _has_weight(round.prior[1].inverse)
+        members, dimension = len(anomalies), jnp.sum(free, dtype=float)
+        basis = _basis(anomalies, free)
         slopes = basis.T @ predicted
         # Far from the posterior, shorter steps keep the regression of `forward` valid.
         stiffness = jnp.linalg.eigvalsh(slopes @ slopes.T)[-1] / (members - 1)
@@ -85,6 +92,34 @@ class EKS(Method):
 
     def has_settled(self, history: Score) -> Flag:
         return _is_level(history, 5)
+
+
+def whitening_of_prior(cov: Float[Array, "..."]) -> Whitening:
+    """Of the free parameters. One with no variance, or that the others determine, has no weight."""
+    free = cov > 0 if cov.ndim == 1 else _independent(lax.stop_gradient(cov))
+    whole = whitening(jnp.where(free, cov, 1)) if cov.ndim == 1 else whitening(cov, free)
+    inverse = jnp.where(free if cov.ndim == 1 else free[None], whole.inverse, 0)
+    return Whitening(cov, whole.root, inverse, whole.log_pivots)
+
+
+def _independent(cov: Float[Array, "d d"]) -> Bool[Array, " d"]:
+    """The pivots of a Cholesky factorization that passes over what is only rounding."""
+    scale = lax.rsqrt(nonzero(jnp.diagonal(cov)))
+    negligible = 4 * len(cov) * float(jnp.finfo(cov.dtype).eps)
+    rows = jnp.abs(revealing_cholesky(scale[:, None] * cov * scale[None], negligible)[0])
+    return jnp.zeros(len(cov), bool).at[rows.argmax(axis=1)].max(rows.max(axis=1) > 0)
+
+
+def _has_weight(inverse: Float[Array, "..."]) -> Bool[Array, " d"]:
+    return (inverse if inverse.ndim == 1 else jnp.diagonal(inverse)) != 0
+
+
+def _basis(anomalies: Members, free: Bool[Array, " d"]) -> Members:
+    """Orthonormal columns that span the free parameters' anomalies, and then columns of zeros."""
+    order = jnp.argsort(~free, stable=True)
+    spare = jnp.eye(*anomalies.shape)  # so that the factorization has a derivative
+    columns = jnp.where(free[order][None], anomalies[:, order], spare)
+    return jnp.where(free[order][None], jnp.linalg.qr(columns)[0], 0)
 
 
 def _with_prior(round: Round) -> Evidence:
