@@ -1,18 +1,27 @@
-"""What a run's innovations say of it, with no truth to compare with."""
+"""What a run's innovations and spreads say of it, with no truth to compare with."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..base.faults import share
-from ..base.types import AnyArray
+from ..base.parts import is_number
+from ..base.types import AnyArray, State
+from ..filters.enkf import Filter
+from ..filters.inflation.interface import Inflation
 from ..filters.stages import Diagnostics
+from ..records.containers import with_labels
+from ..records.layout import Layout
 from ..records.leaves import library
 
 _LOST = 3.0  # the published set-ups stay below 2 while they keep track
-_FEWEST_VALUES = 20
+_FEWEST_VALUES = 20  # whose mean square is steady
+_BY_CHANCE = 1e-6
 _MUCH_REJECTED = 0.2
 _RECENT = 4  # the last quarter of a record shows a filter that was lost late
+_RUNAWAY = 1000  # the growth of a variance
+_STRIDE = 4  # rows, over which a variance's own ups and downs cancel
 
 
 @np.errstate(all="ignore")  # a run that broke down may hold anything
@@ -40,8 +49,9 @@ def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np
     for start in {0, rows - max(rows // _RECENT, 1)}:
         recent = np.s_[..., start:, :]
         value, count = _mean_square(innovation[recent], variance[recent], rejected[recent])
-        is_high = (count >= _FEWEST_VALUES) & (value > _LOST * (1 + 2 / np.sqrt(count)))
-        highest = np.maximum(highest, np.where(is_high, value, 0))
+        by_chance = chdtri(count, _BY_CHANCE) / count
+        margin = np.where(count < _FEWEST_VALUES, by_chance, 1 + 2 / np.sqrt(count))
+        highest = np.maximum(highest, np.where(value > _LOST * margin, value, 0))
         dropped = rejected[recent].sum(axis=(-2, -1))
         is_many = (dropped + count >= _FEWEST_VALUES) | ((count == 0) & (dropped > 1))
         refused = np.maximum(refused, np.where(is_many, dropped / (dropped + count), 0))
@@ -63,4 +73,68 @@ def ailments(diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray) -> Iter
             f"Up to {refused.max():.0%} of the values were rejected, so the filter may be lost and "
             "locked out by its `outlier_limit`. Raise that limit, add inflation, or check the "
             f"observation's `cov`.{share(locked, refused.size)}"
+        )
+
+
+def fixed_factors(filter: Filter, layout: Layout) -> AnyArray | None:
+    """The numeric `inflation` of a filter, `(d,)` or `(1,)`, if it has one."""
+    if isinstance(given := filter.inflation, Inflation):
+        return None
+    if is_number(given):
+        return None if given <= 1 else np.full(1, float(given))
+    return layout.flatten_values(with_labels(filter, "inflation"), "inflation")
+
+
+@np.errstate(all="ignore")
+def _owed_to_inflation(variances: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """For each row of `(n, times)`: the logarithm of that growth, unless the data now hold it.
+
+    A rise counts only as far as the factors explain it, and a fall counts in full.
+    """
+    levels = np.log(np.maximum(variances.astype(float), np.finfo(float).tiny))
+    added = np.cumsum(2 * np.log(factors), axis=1)
+    rows = np.arange(levels.shape[1])[::-_STRIDE][::-1]
+    rises = np.minimum(np.diff(levels[:, rows]), np.diff(added[:, rows]))
+    owed = np.cumsum(rises[:, ::-1], axis=1).max(axis=1, initial=0)
+    rise, offered = (x[:, -1] - x[:, x.shape[1] // 2] for x in (levels, added))
+    return np.where((offered > np.log(10)) & (rise < np.log(3)), 0, owed)
+
+
+def runaway(
+    layout: Layout,
+    variance: State,
+    factors: AnyArray | None,
+    fixed: AnyArray | None,
+    diagnostics: Diagnostics,
+    ok: AnyArray,
+) -> Iterator[str]:
+    """A sentence for variables that are inflated row after row, while no data narrow them.
+
+    `factors` are each row's own, flat, and `fixed` are the `fixed_factors`.
+    """
+    shape = (*np.shape(diagnostics.log_likelihood), layout.size)
+    if shape[-2] <= _STRIDE or (factors is None and fixed is None):
+        return
+    if factors is None:
+        has_data = ~np.isnan(diagnostics.innovation).all(axis=-1, keepdims=True)
+        factors = np.where(has_data, np.asarray(fixed)[..., None, :], 1)
+    in_form = layout.unflatten_values(np.broadcast_to(np.asarray(factors), shape))
+    found, axis = [], len(shape) - 2
+    pairs = zip(layout.split(variance, "variance"), layout.split(in_form, "inflation"), strict=True)
+    for (leaf, variances), (_, own) in pairs:
+        variances, own = (np.moveaxis(np.asarray(x), axis, -1)[None] for x in (variances, own))
+        places = np.nonzero(variances[..., -1] / _RUNAWAY > variances.min(axis=-1))
+        growths = _owed_to_inflation(variances[places], own[places])
+        for place, growth in zip(np.transpose(places).tolist(), growths, strict=True):
+            run, cell = tuple(place[1 : axis + 1]), tuple(place[axis + 1 :])
+            if growth > np.log(_RUNAWAY) and np.asarray(ok)[run]:
+                found.append((growth, leaf.title_of(cell), run))
+    if found:
+        (growth, name, _), others = max(found), len({name for _, name, _ in found}) - 1
+        yield (
+            f"The spread of {name}{f' and of {others:,} more' * bool(others)} has run away: "
+            f"inflation has widened it {np.exp(growth / 2):.2g} times, and the data do not narrow "
+            "it, so its mean drifts too. Use AdaptiveInflation(max_spread=...), with the largest "
+            "standard deviation that is plausible."
+            + share(len({run for *_, run in found}), np.size(ok))
         )

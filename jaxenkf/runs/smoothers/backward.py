@@ -19,7 +19,15 @@ from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members, center, moments
 from ...numerics.orthogonal import Basis, spanned
 from ..driver import Carry, drive
-from .revision import Filtered, Revision, bounded_moments, joined, repaired
+from .revision import (
+    Filtered,
+    Revision,
+    bounded_moments,
+    increment_of,
+    joined,
+    nonlinearity,
+    repaired,
+)
 
 
 class _Link(NamedTuple):
@@ -35,15 +43,15 @@ def _link(cycle: Cycle, weighed: Weighed) -> _Link:
     # The gain of a continuous limit is made of the anomalies before the step.
     members, both = len(forecast), spanned(forecast, evidence.anomalies if cycle.is_limit else None)
     basis, seen = center(both[:members])[1], center(both[-members:])[1]
-    increment = cycle.update(evidence._replace(anomalies=seen), weighed).increment
-    return _Link(basis, basis + increment, weighed.has_data)
+    return _Link(basis, basis + increment_of(cycle, weighed, seen), weighed.has_data)
 
 
 def smooth_backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> Revision:
     def keep(_: Row, step: Step) -> tuple:
-        return step.ensemble, _link(cycle, step.weighed), Filtered.of(step)
+        weighed = step.weighed
+        return step.ensemble, _link(cycle, weighed), Filtered.of(step), nonlinearity(cycle, weighed)
 
-    last, (ensembles, links, filtered) = drive(cycle, draws, carry, rows, keep)
+    last, (ensembles, links, filtered, doubts) = drive(cycle, draws, carry, rows, keep)
     size = ensembles.shape[-1]
 
     def back(smoothed_basis: Basis, pair: tuple) -> tuple:
@@ -59,7 +67,8 @@ def smooth_backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> Revi
     earlier = jax.tree.map(lambda x: x[:-1], (ensembles, links, rows.number))
     later = jax.tree.map(lambda x: x[1:], (links, filtered.notes, rows.number))
     _, past = lax.scan(back, links.analysed[-1], (earlier, later), reverse=True)
-    return Revision(joined(past, moments(last.ensemble)), filtered, last.status)
+    status = last.status.noting(doubts.max())
+    return Revision(joined(past, moments(last.ensemble)), filtered, status)
 
 
 def _regressed(earlier: Members, basis: Basis, smoothed_basis: Basis) -> Members:

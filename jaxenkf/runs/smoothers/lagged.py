@@ -13,7 +13,15 @@ from ...numerics.draws import Draws
 from ...numerics.ensembles import Members, center
 from ..driver import Carry, take_row
 from .flow import carried
-from .revision import Filtered, Revision, bounded_moments, joined, repaired
+from .revision import (
+    Filtered,
+    Revision,
+    bounded_moments,
+    increment_of,
+    joined,
+    nonlinearity,
+    repaired,
+)
 
 Window = Float[Array, "lag members d"]
 
@@ -24,8 +32,7 @@ _MOST_CARRIED = 0.25
 def _revised(cycle: Cycle, weighed: Weighed, past: Members) -> Members:
     noise = weighed.row.noise
     past = repaired(cycle, past, weighed.notes, noise)
-    evidence = weighed.evidence._replace(anomalies=center(past)[1])
-    return cycle.mix(past + cycle.update(evidence, weighed).increment, noise, weighed.has_data)
+    return cycle.mix(past + increment_of(cycle, weighed, center(past)[1]), noise, weighed.has_data)
 
 
 def _count_carried(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
@@ -45,6 +52,8 @@ def _count_carried(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
 def smooth_lagged(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int) -> Revision:
     def body(state: tuple[Carry, Window], row: Row) -> tuple:
         carry, step = take_row(cycle, draws, state[0], row)
+        if lag:
+            carry = carry._replace(status=carry.status.noting(nonlinearity(cycle, step.weighed)))
         window = jax.vmap(lambda past: _revised(cycle, step.weighed, past))(state[1])
         window = jnp.concatenate([window, step.ensemble[None]])
         counts = _count_carried(state[1], step.weighed)
