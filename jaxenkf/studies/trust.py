@@ -70,12 +70,20 @@ def near_rounding(at: np.ndarray, errors: np.ndarray, floor: float) -> Iterator[
         )
 
 
-def diverged(what: str, at: np.ndarray, ok: np.ndarray) -> Iterator[str]:
+def diverged(what: str, at: np.ndarray, ok: np.ndarray, references: int = 0) -> Iterator[str]:
+    """`references` counts the replicates whose limit diverged, which fails them at every step."""
     if (counts := (~ok).sum(axis=0)).any():
         lost = ", ".join(f"{n} at {what} {x:g}" for x, n in zip(at, counts, strict=True) if n)
+        remedies = [
+            f"In {references} the reference itself diverged: make `reference_step` smaller."
+        ] * bool(references)
+        if counts.max() > references:
+            remedies.append(
+                f"{'For the rest, use' if references else 'Use'} smaller steps or more members."
+            )
         yield (
             f"Of {len(ok)} replicates, some diverged: {lost}. Errors are means over the others, "
-            "so they read low. Use smaller steps or more members."
+            f"so they read low. {' '.join(remedies)}"
         )
 
 

@@ -133,7 +133,9 @@ class BoundsStudy(Stored):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
-        return (*self.cautions, *trust.diverged("step", self.steps, self.ok))
+        limits = np.asarray(self.time_means)[:, self._index("limit_spread")]
+        lost = int(np.sum(~np.isfinite(limits).all(axis=1)))
+        return (*self.cautions, *trust.diverged("step", self.steps, self.ok, lost))
 
     def report(self) -> Report:
         finest, rows = int(np.argmin(self.steps)), []

@@ -131,7 +131,7 @@ class ConvergenceStudy(Stored):
         """Each reason not to take these numbers at face value."""
         ok, steps = np.asarray(self.ok), np.asarray(self.steps)
         found = [*self.cautions, *trust.coarse_reference(self._ratios.min())]
-        found += trust.diverged("step", steps, ok)
+        found += trust.diverged("step", steps, ok, int(np.sum(~np.isfinite(self.spread))))
         if ok.all(axis=1).any():
             distance, floor = (
                 np.asarray(x)[ok.all(axis=1)] for x in (self.distance, self.rounding)

@@ -26,10 +26,11 @@ from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members
 from ...records.times import Interval, read_times
 from ...runs.driver import begin, first_memory
+from ..noise import CoupledNoise, Tables, blank_tables, draw_tables
 from .grid import Grid
 
 Levels = Float[Array, "levels members d"]
-Sums = tuple[Array, dict[str, Array]]
+Sums = tuple[Array, Tables]
 """Increments of the observations, and of each Brownian path in units of a reference step's."""
 
 # The others are of a step's length, whose effect is what a coupled study measures.
@@ -106,11 +107,19 @@ class _Runs:
         self.signal = Signal(model, draws)
         self.limit = Cycle(coupling.limit, complete=True, continuing=True)
         self.discrete = Cycle(coupling.discrete, complete=True, continuing=True)
-        members = coupling.discrete.filter.members
-        self.shapes = {
-            "model": (members, self.signal.flat.stepper.noise_dimension),
-            "observation": (members, self.signal.size),
-        }
+        self._blank = self._blank_tables()
+
+    def _blank_tables(self) -> Tables:
+        cycle, number = self.discrete, jnp.int32(1)
+
+        def step(noise: Noise) -> Members:
+            ensemble = jnp.zeros((cycle.filter.members, cycle.model.dimension))
+            row = Row(self._interval(number, 1), jnp.zeros(cycle.size), number, noise)
+            return cycle.step(ensemble, row, first_memory(cycle, ensemble, None)).ensemble
+
+        # A member is redrawn at one instant, and not along a path.
+        tables = blank_tables(step, self.draws)
+        return {request: x for request, x in tables.items() if request[0] != "redraw"}
 
     def start(self, gap: float | None) -> Snapshot:
         cycle, time, steps = self.limit, jnp.zeros(()), self.grid.steps
@@ -125,7 +134,7 @@ class _Runs:
         return Snapshot(time, signal, ensemble, levels, levels, memory, memories, doubts)
 
     def no_sums(self, *leading: int) -> Sums:
-        normals = {purpose: jnp.zeros((*leading, *shape)) for purpose, shape in self.shapes.items()}
+        normals = jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape)), self._blank)
         return jnp.zeros((*leading, self.signal.size)), normals
 
     def _interval(self, number: Array, ratio: Index) -> Interval:
@@ -136,8 +145,8 @@ class _Runs:
         """Advance the signal and the limit, and return the increments that drove the limit."""
         interval, draws = self._interval(number, 1), self.draws.at(number)
         signal, values, _ = self.signal.step(now.signal, interval, number, may_be_first=False)
-        normals = {name: Noise(draws).normal(name, shape) for name, shape in self.shapes.items()}
-        row = Row(interval, values, number, Noise(draws, normals))
+        normals = draw_tables(Noise(draws), list(self._blank), 1)
+        row = Row(interval, values, number, CoupledNoise(draws, tables=normals))
         step = self.limit.step(now.limit, row, now.limit_memory)
         now = now._replace(time=interval.end, signal=signal)
         return now._replace(limit=step.ensemble, limit_memory=step.memory), (values, normals)
@@ -145,7 +154,9 @@ class _Runs:
     def _coarse_step(self, level: _Level, sums: Sums, ratio: Array, number: Array) -> _Level:
         values, normals = sums
         scaled = jax.tree.map(lambda total: total * lax.rsqrt(as_floats(ratio)), normals)
-        noise = Noise(self.draws.at(number), scaled)
+        noise = CoupledNoise(
+            self.draws.at(number), tables=scaled, rows=(number - ratio + 1, number)
+        )
         row = Row(self._interval(number, ratio), values, number, noise)
         step = self.discrete.step(level.analysis, row, level.memory)
         analysis = jnp.where(is_sound(step.code), step.ensemble, jnp.nan)

@@ -12,8 +12,8 @@ from ....numerics.draws import Noise
 from ....records.leaves import library
 from ....records.times import Interval
 from ....runs.driver import take_row
+from ...noise import CoupledNoise, Tables, blank_tables, draw_tables, merge_tables
 from .ladder import Ladder, Stack, Walk, pick, put, repeated, take
-from .noise import Shared, Tabled, Tables, draw_tables, merge_tables, requests_of
 
 
 class Merging(Ladder):
@@ -57,11 +57,7 @@ class Merging(Ladder):
             row = self.row(walk, 1, jnp.int32(1), noise)
             return take_row(walk.cycle, walk.draws, pick(carries, 0), row)[0].ensemble
 
-        nothing: Tables = {
-            request: jnp.zeros((self.substeps if request[0] == "model" else 1, *request[2]))
-            for request in requests_of(step, walk.draws)
-        }
-        return Stack(carries, repeated(nothing, walk.runs))
+        return Stack(carries, repeated(blank_tables(step, walk.draws, self.substeps), walk.runs))
 
     def advance(self, walk: Walk, stack: Stack, first: Index, last: Index) -> Stack:
         """Like a binary counter: a run steps when the one before it has stepped twice."""
@@ -72,7 +68,8 @@ class Merging(Ladder):
         ) -> tuple[Stack, Tables]:
             own = number >> run
             place = pick(offsets, walk.level - run) + own
-            noise = Tabled(walk.draws.at(own), half=walk.half, tables=tables)
+            rows = number - (1 << run) + 1, number
+            noise = CoupledNoise(walk.draws.at(own), tables=tables, rows=rows, half=walk.half)
             carries = take(walk, stack.carries, run, self.row(walk, place, own, noise))
             lengths = pick(self.intervals.length, place - 1), pick(self.intervals.length, place)
             merged = merge_tables(
@@ -81,7 +78,7 @@ class Merging(Ladder):
             return Stack(carries, put(stack.pending, run, tables)), merged
 
         def one_row(number: Index, stack: Stack) -> Stack:
-            noise = Shared(walk.draws.at(number), half=walk.half)
+            noise = CoupledNoise(walk.draws.at(number), half=walk.half)
             tables = draw_tables(noise, sorted(stack.pending), self.substeps)
             due = jnp.minimum(lax.population_count(number ^ (number - 1)), walk.active)
             return lax.fori_loop(

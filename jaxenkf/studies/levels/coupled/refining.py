@@ -11,8 +11,8 @@ from ....base.types import AnyArray, Index
 from ....models.dynamics.sde import SDE
 from ....records.times import Interval
 from ....runs.driver import Carry
+from ...noise import CoupledNoise
 from .ladder import Ladder, Stack, Walk, take
-from .noise import Summed
 
 _MOST_SUBSTEPS = 2**30  # to a row, so that their numbers fit 32 bits
 
@@ -42,7 +42,7 @@ class Refining(Ladder):
     def advance(self, walk: Walk, stack: Stack, first: Index, last: Index) -> Stack:
         def one_row(number: Index, carries: Carry) -> Carry:
             def one_run(run: Index, carries: Carry) -> Carry:
-                noise = Summed(walk.draws.at(number), half=walk.half, count=1 << run)
+                noise = CoupledNoise(walk.draws.at(number), substeps=1 << run, half=walk.half)
                 row = self.row(walk, number, number, noise)
                 substeps = jnp.asarray(row.interval.substeps) << (walk.level - run)
                 row = row._replace(interval=row.interval._replace(substeps=substeps))
