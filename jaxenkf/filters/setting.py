@@ -55,7 +55,8 @@ def setting_of(
     if filter.max_failed or names is not None:
         may_fail = filter.max_failed > 0
         context = dataclasses.replace(context, may_fail=may_fail, columns=hide_array(names))
-    plan = filter.localization and plan_of(
-        filter.localization, model.layout, intervals, observed, names=names
-    )
+    plan = None
+    if filter.localization is not None:
+        names = type(model.observation)._names(model.observation, names)
+        plan = plan_of(filter.localization, model.layout, intervals, observed, names=names)
     return Setting(model, filter, plan, context)

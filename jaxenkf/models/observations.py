@@ -22,6 +22,7 @@ from ..records.observations import by_columns
 from ..records.times import Interval
 from .calling.functions import Context, FlatFunction, real_array
 from .linear import Linear, lined_up
+from .outside.simulator import returning_columns
 
 Values = Float[Array, " p"]
 Predicted = Float[Array, "members p"]
@@ -71,6 +72,7 @@ class Observation(Part):
 
     def on_flat(self, layout: Layout, context: Context = Context()) -> FlatFunction:
         g, read = lined_up(self.g, context.names, layout.names), functools.partial(_values, layout)
+        g = returning_columns(g, context.names, layout)
         return FlatFunction("g", g, read, context, layout=layout, may_be_missing=True)
 
     def predict(self, time: Scalar, ensemble: Members) -> Predicted:

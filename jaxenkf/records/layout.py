@@ -11,7 +11,7 @@ import numpy as np
 from ..base.parts import Static
 from ..base.types import AnyArray, Numbers, PyTree, State
 from .containers import Labelled, along, as_vector, labelled, opened
-from .labels import Index
+from .labels import Index, Labels
 from .leaves import Leaf, inexact, library
 
 ONE_ARRAY = jax.tree.structure(0)
@@ -47,6 +47,13 @@ class Layout:
     def flat(size: int) -> "Layout":
         """The layout of a plain real vector."""
         return Layout(ONE_ARRAY, (Leaf("", (size,)),))
+
+    @staticmethod
+    def named(size: int, names: Index | None) -> "Layout":
+        """The layout of a real vector whose components may have labels."""
+        if names is None or len(names) != size:
+            return Layout.flat(size)
+        return Layout(ONE_ARRAY, (Leaf("", (size,), labels=Labels("pandas", (None,), (names,))),))
 
     @functools.cached_property
     def size(self) -> int:

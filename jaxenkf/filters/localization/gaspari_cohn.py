@@ -1,15 +1,27 @@
 """Gaspari–Cohn localization, as the user states it."""
 
+import copy
 from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from ...base.checks import as_floats, check_scalar, host_floats
-from ...base.parts import Part, fixed_field, is_traced
+from ...base.parts import Part, Static, fixed_field, is_traced
 from ...base.types import Numbers, PyTree, UserFunction
-from ...records.containers import array_field, labelled
-from .places import HeldPlaces, Places, check_space, places_field, read_observations
+from ...records.containers import Given, along, array_field, is_foreign, labelled, with_labels
+from ...records.labels import Index, are_labels
+from ...records.layout import Layout
+from .places import (
+    HeldPlaces,
+    Places,
+    check_space,
+    kept_on_host,
+    observations_in_order,
+    places_field,
+    read_observations,
+    space_of,
+)
 
 ROUNDING = 1 + 1e-6  # a half-width at its maximum may have been through float32
 
@@ -29,6 +41,7 @@ class GaspariCohn(Part):
             with a last axis for space.
         observation_positions: Where the observations are: `(p,)`, `(p, space)`, or a function
             `(t, inputs)` that gives them for a row. A missing value's position is never read.
+            For `invert`, they may have the data's form with a last axis for space.
         period: The length of a periodic domain: one number, or one for each axis with infinity
             for those that are not periodic.
         max_half_width: Sizes the neighbour lists while `half_width` is traced, as under `grad`:
@@ -54,7 +67,9 @@ class GaspariCohn(Part):
         self.reach()
         self.known_period()
         state, observations = self.places()
-        space = None if observations is None else read_observations(observations.tree).shape[1]
+        space = None  # what has labels or a form is checked once the record is known
+        if observations and not observations.has_labels and _is_flat(observations.value):
+            space = read_observations(observations.tree).shape[1]
         if state is not None and isinstance(state.tree, np.ndarray) and state.tree.ndim == 1:
             self.check_axes(1, space)
         elif space is not None and not isinstance(self.state_positions, np.ndarray | jax.Array):
@@ -90,6 +105,8 @@ class GaspariCohn(Part):
     def reach(self) -> Lengths | None:
         """A distance beyond which all weights are zero, if one is known at compile time."""
         most = self.max_half_width
+        if is_foreign(most) and (own := labelled(with_labels(self, "half_width")).labels):
+            most = along("max_half_width", labelled(most), own.index(0), "`half_width`")
         most = None if most is None else _positive("max_half_width", most)
         if is_traced(self.half_width):
             _check_shape("half_width", as_floats(self.half_width).shape)
@@ -101,6 +118,52 @@ class GaspariCohn(Part):
         if most is None or not is_known or is_traced(self.period):
             return None
         return tuple(2 * x for x in most) if isinstance(most, tuple) else 2 * most
+
+
+def lined_up(
+    localization: GaspariCohn, layout: Layout, observed: Index | Layout | None = None
+) -> GaspariCohn:
+    """The same with plain lengths and observations' positions, in the order of the state's space.
+
+    `observed` is the labels of the record's columns, or the form of an inversion's data.
+    """
+    held, changes = vars(localization), {}
+    form, given = observed if isinstance(observed, Layout) else None, held["observation_positions"]
+    lengths = {
+        name: labelled(with_labels(localization, name))
+        for name in ("half_width", "period", "max_half_width")
+        if isinstance(held[name], Given)
+        or (isinstance(held[name], Static) and is_foreign(held[name].value))
+    }
+    needs_order = isinstance(given, Given) or (isinstance(given, HeldPlaces) and given.has_labels)
+    if form is not None and not callable(value := localization.observation_positions):
+        needs_order = needs_order or not _is_flat(value)
+    if not (lengths or needs_order):
+        return localization
+    state, observations = type(localization).places(localization)
+    given = observations.tree if observations else given
+    spaces = [space_of(state and state.tree, layout), space_of(observations and given, form)]
+    spaces += [x.labels.index(0) for x in lengths.values() if x.labels and x.labels.dims]
+    space = next((names for names in spaces if are_labels(names)), None)
+    for name, array in lengths.items():
+        values = along(name, array, space, "the axes of space")
+        changes[name] = values if name == "half_width" else Static(values)
+    if needs_order:
+        changes["observation_positions"] = kept_on_host(
+            observations_in_order(given, observed, space)
+        )
+    lined = copy.copy(localization)  # without the checks, which would read the state's positions
+    vars(lined).update(changes)
+    return lined
+
+
+def _is_flat(positions: PyTree) -> bool:
+    """Whether observations' positions are one array `(p,)` or `(p, space)`."""
+    is_array = isinstance(positions, list | tuple) or jax.tree_util.all_leaves([positions])
+    try:
+        return is_array and labelled(positions).values.ndim <= 2
+    except ValueError:  # arrays of several shapes
+        return False
 
 
 def _axes(lengths: Numbers) -> int | None:

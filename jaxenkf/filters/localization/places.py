@@ -1,5 +1,6 @@
 """Positions as the user gave them, kept on the host, and read into flat arrays."""
 
+import dataclasses
 import hashlib
 from collections.abc import Hashable
 from typing import Self, TypeAlias
@@ -7,16 +8,19 @@ from typing import Self, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...base.checks import host_floats
 from ...base.fingerprints import contents
 from ...base.parts import Wrapper, hide_function, is_traced
 from ...base.types import AnyArray, Numbers, PyTree
-from ...records.containers import carried, labelled, opened
-from ...records.labels import Index, counts_up, order
+from ...models.outside.expected import spoken_of
+from ...records.containers import Given, Labelled, along, carried, labelled, opened
+from ...records.labels import Index, are_labels
 from ...records.layout import Layout
 from ...records.leaves import library
+
+SPACE_DIMS = ("space", "cartesian")
 
 Positions: TypeAlias = Float[AnyArray, "n space"]
 """A row is finite, or all infinite for what is global, or all NaN for what has no position."""
@@ -25,18 +29,35 @@ Positions: TypeAlias = Float[AnyArray, "n space"]
 class Places:
     """Known positions, in any container, as they were at one moment. They compare by content."""
 
-    def __init__(self, value: PyTree) -> None:
-        self.value, self._marks = value, _marks(value)
-        self.tree = jax.tree.map(np.array, opened(_lists_as_arrays(value)))
+    def __init__(self, value: PyTree, source: Given | None = None) -> None:
+        self.value, self._source = value, source or Given(value, opened)
+        self._marks, self.tree = self._marks_now(), jax.tree.map(np.array, self._read())
         leaves, self._structure = jax.tree.flatten(self.tree)
         digest = hashlib.sha256(repr([(x.shape, x.dtype) for x in leaves]).encode())
         for leaf in leaves:
             digest.update(host_floats("positions", leaf).tobytes())
         self._digest = digest.hexdigest()
+        self.has_labels = any(map(_is_labelled, jax.tree.leaves(self.tree, _is_labelled)))
 
     def now(self) -> "Places":
         """These, unless the user's arrays have since been changed in place."""
-        return self if _marks(self.value) == self._marks else Places(self.value)
+        return self if self._marks_now() == self._marks else Places(self.value, self._source)
+
+    def _read(self) -> PyTree:
+        """A long list of numbers is slow to walk as a tree."""
+        value = self.value
+        is_numbers = isinstance(value, list) and all(isinstance(x, int | float) for x in value)
+        return np.array(value) if is_numbers else self._source.tree
+
+    def _marks_now(self) -> list[Hashable]:
+        """Checksums and labels, which cost far less than reading the positions anew."""
+        if type(self.value) is np.ndarray:
+            return [contents(self.value)]
+        leaves, structure = jax.tree.flatten(self._read())
+        return [
+            structure,
+            *(contents(np.asarray(x)) for x in leaves if not isinstance(x, jax.Array)),
+        ]
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -54,7 +75,7 @@ class HeldPlaces(Wrapper):
     """A part's positions. They are in its structure, so they stay known in a trace."""
 
     def __init__(self, places: Places) -> None:
-        self.value, self._places = places.value, places
+        self.value, self._places, self.has_labels = places.value, places, places.has_labels
 
     def now(self) -> Places:
         self._places = self._places.now()
@@ -71,73 +92,110 @@ class HeldPlaces(Wrapper):
         return repr(self._places)
 
 
-def _marks(value: PyTree) -> list[Hashable]:
-    """Checksums, which cost far less than reading the positions anew."""
-    if isinstance(value, np.ndarray):
-        return [contents(value)]
-    leaves = jax.tree.leaves(opened(_lists_as_arrays(value)))
-    return [contents(np.asarray(leaf)) for leaf in leaves if not isinstance(leaf, jax.Array)]
-
-
-def _lists_as_arrays(value: PyTree) -> PyTree:
-    """A long list of numbers is slow to walk as a tree."""
-    is_numbers = isinstance(value, list) and all(isinstance(x, int | float) for x in value)
-    return np.array(value) if is_numbers else value
-
-
-def _kept_on_host(value: PyTree) -> PyTree:
+def kept_on_host(value: PyTree) -> PyTree:
     if isinstance(value, Wrapper) or callable(value):
         return hide_function(value)
     return carried(value) if is_traced(value) else HeldPlaces(Places(value))
 
 
 def places_field() -> PyTree:
-    return eqx.field(converter=_kept_on_host)
+    return eqx.field(converter=kept_on_host)
 
 
-def tidied(positions: Float[AnyArray, "n *space"]) -> Positions:
+def tidied(positions: Float[AnyArray, "n space"]) -> Positions:
     """One coordinate that is NaN or infinite decides for its whole row."""
     xp = library(positions)
-    positions = positions.reshape(len(positions), -1)
     is_absent, is_global = (test(positions).any(1, keepdims=True) for test in (xp.isnan, xp.isinf))
     return xp.where(is_absent, np.nan, xp.where(is_global, np.inf, positions))
+
+
+def is_partly_global(positions: Float[AnyArray, "n space"]) -> Bool[AnyArray, " n"]:
+    """Which rows `tidied` makes global though they have a finite coordinate."""
+    xp = library(positions)
+    return xp.isinf(tidied(positions)[:, 0]) & xp.isfinite(positions).any(1)
 
 
 def _floats(name: str, values: AnyArray) -> AnyArray:
     return values.astype(float) if is_traced(values) else host_floats(name, values)
 
 
-def read_state(given: PyTree, layout: Layout) -> Positions:
+def _is_labelled(node: PyTree) -> bool:
+    return isinstance(node, Labelled)
+
+
+def _space_axis(array: PyTree, layout: Layout | None) -> int | None:
+    """Of labelled positions: the last axis that is not one of the things placed."""
+    if not isinstance(array, Labelled) or array.labels is None or len(array.labels.dims) < 2:
+        return None
+    dims, leaves = array.labels.dims, layout.leaves if layout else ()
+    placed = {dim for leaf in leaves if leaf.labels for dim in leaf.labels.dims} - {None}
+    free = [axis for axis, dim in enumerate(dims) if dim not in placed]
+    return max(free, key=lambda axis: (dims[axis] in SPACE_DIMS, axis), default=None)
+
+
+def space_of(positions: PyTree, layout: Layout | None = None) -> Index | None:
+    """The names of the axes of space, if there are several and these positions name them."""
+    for array in jax.tree.leaves(positions, _is_labelled):
+        if (axis := _space_axis(array, layout)) is not None:
+            names = array.labels.index(axis)
+            if are_labels(names) and len(names) > 1:
+                return names
+    return None
+
+
+def _in_space(name: str, positions: PyTree, layout: Layout | None, space: Index | None) -> PyTree:
+    """With space on each last axis, in this order. The labels of the other axes stay."""
+
+    def arranged(array: PyTree) -> PyTree:
+        if (axis := _space_axis(array, layout)) is None:
+            return array
+        values = along(name, array, space, "the axes of space", axes=(axis,))
+        others, dim = array.labels.without(axis), array.labels.dims[axis]
+        labels = dataclasses.replace(
+            others, dims=(*others.dims, dim), indexes=(*others.indexes, None)
+        )
+        return Labelled(library(values).moveaxis(values, axis, -1), labels)
+
+    return jax.tree.map(arranged, positions, is_leaf=_is_labelled)
+
+
+def read_state(given: PyTree, layout: Layout) -> Float[AnyArray, "d space"]:
     name = "state_positions"
-    if layout.is_flat and isinstance(given, np.ndarray) and given.ndim:
+    if not isinstance(given, np.ndarray):
+        given = opened(given)
+        given = _in_space(name, given, layout, space_of(given, layout))
+    elif layout.is_flat and given.ndim:
         check_rows("state", len(given), layout.size)
-    positions = tidied(_floats(name, layout.flatten_positions(given, name)))
-    if not is_traced(positions) and np.isnan(positions).any():
+    positions = _floats(name, layout.flatten_positions(given, name))
+    if not is_traced(positions) and (absent := np.isnan(positions).any(1)).any():
         raise ValueError(
-            f"`{name}` holds NaN for component {np.isnan(positions[:, 0]).argmax()} of the state. "
+            f"`{name}` holds NaN for component {absent.argmax()} of the state. "
             "Give it a position, or infinity if it is global. Only masked cells may have none."
         )
     return positions
 
 
-def read_observations(given: Numbers, rows: tuple[int, ...] | None = None) -> Positions:
+def read_observations(given: Numbers) -> Float[AnyArray, "p space"]:
     name = "observation_positions"
     values = _floats(name, labelled(given).values)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(
             f"`{name}` must have shape (p,) or (p, space dimensions), not {values.shape}."
         )
-    return tidied(values if rows is None else values[np.array(rows)])
+    return values.reshape(len(values), -1)
 
 
-def rows_by_label(given: Numbers, names: Index | None) -> tuple[int, ...] | None:
-    """Which position belongs to each of the record's columns, if both are labelled."""
-    labels = None if names is None else labelled(given).labels
-    own = labels.indexes[0] if labels and labels.indexes else None
-    if own is None or counts_up(names) or not set(np.asarray(own)) & set(np.asarray(names)):
-        return None
-    rows = order("observation_positions", own, names, "the record")
-    return None if rows is None else tuple(rows.tolist())
+def observations_in_order(
+    given: PyTree, observed: Index | Layout | None, space: Index | None
+) -> Float[AnyArray, "p *space"]:
+    """Positions in the order of a record's columns, or of data that have a form of their own."""
+    name, form = "observation_positions", observed if isinstance(observed, Layout) else None
+    given = _in_space(name, opened(given), form, space)
+    if form is not None:
+        with spoken_of("`data`"):
+            return form.flatten_positions(given, name)
+    names = observed if are_labels(observed) else None
+    return along(name, labelled(given), names, "the record's columns", axes=(0,))
 
 
 def check_rows(place: str, rows: int, size: int) -> None:

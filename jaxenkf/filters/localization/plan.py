@@ -15,8 +15,16 @@ from ...records.labels import Index
 from ...records.layout import Layout
 from .blocks import search
 from .blocks.cells import Candidates, Corners, Grid
-from .gaspari_cohn import GaspariCohn, Lengths
-from .places import Places, Positions, check_space, read_observations, read_state, rows_by_label
+from .gaspari_cohn import GaspariCohn, Lengths, lined_up
+from .places import (
+    Places,
+    Positions,
+    check_space,
+    is_partly_global,
+    read_observations,
+    read_state,
+    tidied,
+)
 from .weights import Points, points_of
 
 ONE_BLOCK = 2 * search.BLOCK
@@ -50,7 +58,6 @@ class Request:
     layout: Layout
     state: Places | None
     observations: Places | None
-    rows: tuple[int, ...] | None
     period: Lengths | None
     reach: Lengths | None
     dtype: np.dtype
@@ -61,9 +68,15 @@ class Survey:
 
     def __init__(self, request: Request) -> None:
         self._request, state, observations = request, request.state, request.observations
-        self.state = state and read_state(state.tree, request.layout)
-        self.observations = observations and read_observations(observations.tree, request.rows)
+        given = (
+            state and read_state(state.tree, request.layout),
+            observations and read_observations(observations.tree),
+        )
+        self.state, self.observations = (None if x is None else tidied(x) for x in given)
         self.is_plain = request.reach is not None and bool(np.isinf(request.reach).all())
+        self.is_partly_global = not self.is_plain and any(
+            is_partly_global(x).any() for x in given if x is not None
+        )
         self.unplaced = () if self.observations is None else _where(np.isnan, self.observations)
         self.can_search = False
         if self.state is not None and request.reach is not None and not self.is_plain:
@@ -181,14 +194,11 @@ class Plan(Part):
         return self.request.reach
 
 
-def plan_for(
-    localization: GaspariCohn, layout: Layout, reach: Lengths | None, names: Index | None = None
-) -> Plan:
+def plan_for(localization: GaspariCohn, layout: Layout, reach: Lengths | None) -> Plan:
+    """For a `localization` that is lined up."""
     kind = type(localization)  # Equinox binds a method slowly
-    state, observations = kind.places(localization)
-    rows = observations and rows_by_label(observations.tree, names)
     period, dtype = kind.known_period(localization), jax.dtypes.canonicalize_dtype(float)
-    return _plan(Request(layout, state, observations, rows, period, reach, dtype))
+    return _plan(Request(layout, *kind.places(localization), period, reach, dtype))
 
 
 @functools.lru_cache(maxsize=8)
@@ -203,20 +213,21 @@ def plan_of(
     observed: Bool[np.ndarray, "*rows p"] | None = None,
     *,
     any_width: bool = False,
-    names: Index | None = None,
+    names: Index | Layout | None = None,
 ) -> Plan | None:
     """The plan for any record of these observations.
 
     Args:
         observed: Which values the record holds. These must have positions.
         any_width: Whether it must hold for every half-width, up to `max_half_width` if any.
-        names: The labels of the record's columns, by which labelled positions are lined up.
+        names: What positions are lined up with: the record's columns, or the form of the data.
     """
     if localization is None:
         return None
+    localization = lined_up(localization, layout, names)
     unbounded = any_width and localization.max_half_width is None
     reach = None if unbounded else type(localization).reach(localization)
-    plan = plan_for(localization, layout, reach, names)
+    plan = plan_for(localization, layout, reach)
     if isinstance(observed, np.ndarray):
         _check_placed(survey_of(plan.request), observed)
     return plan

@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats
-from ...base.faults import Code, Fault, combined, unless
-from ...base.types import PyTree, Scalar
+from ...base.faults import Code, Doubt, Fault, combined, unless
+from ...base.types import AnyArray, PyTree, Scalar
 from ...models.calling.signatures import call
 from ...records.containers import labelled, with_labels
 from ...records.layout import Layout
 from .blocks.cells import Grid
 from .blocks.sweep import Partition, all_pairs
 from .blocks.tiles import Blocks, Sizes
-from .gaspari_cohn import ROUNDING, GaspariCohn, Lengths, open_ends
-from .places import check_rows, read_observations, read_state
+from .gaspari_cohn import ROUNDING, GaspariCohn, Lengths, lined_up, open_ends
+from .places import check_rows, is_partly_global, read_observations, read_state, tidied
 from .plan import ONE_BLOCK, Plan, plan_for, survey_of
 from .products import reached, weighted_sums
 from .weights import Metric, Points, points_of
@@ -44,14 +44,16 @@ class Taper:
         self, localization: GaspariCohn, reach: Plan | Lengths | None, d: Layout | int, p: int
     ) -> None:
         layout = d if isinstance(d, Layout) else Layout.flat(d)
+        localization = lined_up(localization, layout)
         plan = reach if isinstance(reach, Plan) else plan_for(localization, layout, reach)
         self._localization, self._size, self._dtype = localization, p, plan.request.dtype
         self._survey, self._tables = survey_of(plan.request), jax.tree.map(jnp.asarray, plan.tables)
+        self._fault = unless(not self._survey.is_partly_global, Doubt.PARTLY_GLOBAL)
         self._points = {"state": self._state_points(layout)}
         self._space = self._points["state"].shape[1]
         localization.check_axes(self._space, None)
         self.metric = _metric(localization, self._space)
-        self._fault = _width_fault(self.metric, plan.reach)
+        self._fault |= _width_fault(self.metric, plan.reach)
         self.is_plain = self._survey.is_plain and localization.max_half_width is None
         self._runs = self._partition = None
         if self._tables:
@@ -69,7 +71,8 @@ class Taper:
             return self._tables.state
         positions = self._survey.state
         if positions is None:
-            positions = read_state(with_labels(self._localization, "state_positions"), layout)
+            given = with_labels(self._localization, "state_positions")
+            positions = self._tidied(read_state(given, layout))
         return jnp.asarray(points_of(positions, self._dtype))
 
     def _observation_points(self) -> Points:
@@ -77,8 +80,14 @@ class Taper:
             return self._tables.observations
         positions = self._survey.observations
         if positions is None:
-            positions = read_observations(self._localization.observation_positions)
+            positions = self._tidied(read_observations(self._localization.observation_positions))
         return jnp.asarray(points_of(positions, self._dtype))
+
+    def _tidied(self, positions: AnyArray, used: Bool[Array, " n"] | bool = True) -> AnyArray:
+        """Positions that the host has not seen. A doubt about those that are `used` is noted."""
+        if positions.shape[1] > 1:
+            self._fault |= unless(~jnp.any(is_partly_global(positions) & used), Doubt.PARTLY_GLOBAL)
+        return tidied(positions)
 
     def _place(self, points: Points) -> None:
         check_rows("observation", points.shape[-1], self._size)
@@ -111,11 +120,11 @@ class Taper:
         if self._moves:
             function = self._localization.observation_positions
             given = call("observation_positions", function, time, inputs=inputs)
-            points = jnp.asarray(points_of(read_observations(given), self._dtype))
-            check_rows("observation", points.shape[-1], self._size)
+            check_rows("observation", len(given := read_observations(given)), self._size)
+            points = jnp.asarray(points_of(taper._tidied(given, observed), self._dtype))
             taper._place(jnp.where(observed[None, None], points, jnp.nan))
         is_placed = ~jnp.any(observed & jnp.isnan(taper.points("observation")[0, 0]))
-        taper._fault = combined(self._fault, unless(is_placed, Fault.POSITIONS))
+        taper._fault = combined(taper._fault, unless(is_placed, Fault.POSITIONS))
         return taper
 
     @property

@@ -1,10 +1,11 @@
 """Read one row and one ensemble as the user holds them, and analyse."""
 
+import itertools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ...base.checks import host_floats
+from ...base.checks import host_floats, plain
 from ...base.faults import raise_on_fault
 from ...base.parts import assembled, is_traced
 from ...base.types import AnyArray, Numbers, PyTree, State
@@ -14,10 +15,20 @@ from ...filters.localization.plan import plan_of
 from ...filters.schemes import OnePass
 from ...filters.setting import check_filter
 from ...models.observations import Samples
-from ...models.priors import Ensemble
-from ...numerics.covariance import check_cov
+from ...models.priors import Ensemble, lost_spread
+from ...numerics.covariance import counted_only
 from ...numerics.draws import Key, check_key
-from ...records.containers import along, labelled
+from ...records.containers import (
+    Labelled,
+    along,
+    as_vector,
+    columns_of,
+    is_foreign,
+    labelled,
+    with_labels,
+)
+from ...records.forms import MEMBER_DIMS, carried_state, read_members
+from ...records.labels import Index, Labels, are_labels, listed, order, overlap, reordered
 from ...records.layout import Layout
 from ...records.observations import by_columns
 from ...records.times import Interval
@@ -26,60 +37,124 @@ from ...replicates.meshes import on_any_mesh
 from .kernel import Arrays, analyse_row, unseen
 from .result import Analysed
 
+_ROW_NUMBERS = (
+    "The rows of `predicted` and the members of `ensemble` are numbered in different orders, and "
+    "were taken by position, since an unnamed 0, 1, 2, … is no label. Name both indexes to line "
+    "them up, or reset them."
+)
 
-def _read_ensemble(ensemble: State, may_fail: bool) -> tuple[Layout, AnyArray]:
+
+def _read_ensemble(ensemble: State, may_fail: bool) -> tuple[Layout, AnyArray, Labels | None]:
+    """The state's form, the flat members, and their labels."""
     is_plain = isinstance(ensemble, jax.Array) or type(ensemble) is np.ndarray
     is_flat = is_plain and ensemble.ndim == 2 and ensemble.dtype.kind == "f"
     if is_flat and (is_traced(ensemble) or not np.isnan(np.asarray(ensemble)[0]).any()):
-        return Layout.flat(ensemble.shape[1]), ensemble if ensemble.dtype.isnative else ensemble + 0
-    example = ensemble
-    if may_fail and not is_traced(ensemble):  # a cell is masked only if no member has a value there
-        example = jax.tree.map(lambda x: np.fmax.reduce(np.asarray(x), keepdims=True), ensemble)
-    layout = Ensemble(example).layout
-    return layout, layout.flatten_stack(ensemble, "ensemble")
+        flat = ensemble if ensemble.dtype.isnative else ensemble + 0
+        return Layout.flat(ensemble.shape[1]), flat, None
+    if isinstance(ensemble, Ensemble):
+        held, dim = with_labels(ensemble, "array"), ensemble.dim
+    else:
+        held, dim = carried_state(ensemble, stacked=True), None
+    layout, arrays, members = read_members("ensemble", held, dim, may_fail=may_fail)
+    return layout, layout.flatten_stack(layout.assemble(arrays), "ensemble"), members
 
 
-def _read_row(observations: Numbers, predicted: Numbers, members: int) -> PyTree:
-    """The values, the predictions in their order, and their labels."""
-    names = None
-    if not isinstance(predicted, np.ndarray | jax.Array):
-        labels = (predicted := labelled(predicted)).labels
-        names = labels.indexes[-1] if labels and len(labels.dims) == 2 else None
-        predicted = predicted.values
-    if not isinstance(observations, np.ndarray | jax.Array):
-        observations = labelled(observations)
-        if names is None and observations.labels and observations.labels.indexes:
-            names = observations.labels.indexes[0]
-        observations = along("observations", observations, names, "`predicted`")
+def _member_axis(predicted: Labels, members: Labels | None, row: Labels | None) -> int:
+    """By the names of the dimensions, else by their labels, else the first."""
+    by_name, by_label = set(), set()
+    for axis, (other, sign) in itertools.product((0, 1), ((members, 0), (row, 1))):
+        dim = predicted.dim(axis)
+        if other and dim is not None and dim == other.dim(0):
+            by_name.add(axis ^ sign)
+        if other and overlap(predicted.index(axis), other.index(0)):
+            by_label.add(axis ^ sign)
+    if len(by_name) == 2 and predicted.library == "xarray":
+        raise ValueError(
+            f"`predicted` has the dimensions {predicted.dims}, and one of them is both that of "
+            "`observations` and the first of `ensemble`, which holds the members. Name the "
+            "members' dimension: Ensemble(array, dim=...)."
+        )
+    usual = {axis for axis in (0, 1) if predicted.dims[axis] in MEMBER_DIMS}
+    return next((axes.pop() for axes in (by_name, usual, by_label) if len(axes) == 1), 0)
+
+
+def _lined_up(
+    row: Labelled, predicted: Labelled, members: Labels | None
+) -> tuple[AnyArray, AnyArray, Index | None, tuple[str, ...]]:
+    """The values, each member's predictions in their order, their labels, and any warning."""
+    own = row.labels if row.labels and len(row.labels.dims) == 1 else None
+    labels, table, names, cautions = predicted.labels, predicted.values, own and own.index(0), ()
+    if labels is None or len(labels.dims) != 2:
+        return row.values, table, names, cautions
+    axis = _member_axis(labels, members, own)
+    table, wanted = table.T if axis else table, members and members.index(0, labels.index(axis))
+    rows, columns = labels.index(axis, wanted), labels.index(1 - axis, names)
+    if are_labels(rows) and are_labels(wanted):
+        table = reordered("predicted", table, 0, rows, wanted, "the members of `ensemble`")
+    elif order("predicted", rows, wanted, "`ensemble`") is not None:
+        cautions = (_ROW_NUMBERS,)
+    if own is None:
+        return row.values, table, columns, cautions
+    names = own.index(0, columns)
+    if (places := order("observations", names, columns, "`predicted`")) is None:
+        return row.values, table, names if are_labels(names) else columns, cautions
+    left = np.setdiff1d(np.flatnonzero(~np.isnan(host_floats("observations", row.values))), places)
+    if left.size:
+        raise ValueError(
+            f"`predicted` lacks the labels {listed(names[left])} of `observations`. Predict these "
+            "values too, or leave them out of `observations`."
+        )
+    return row.values[places], table, columns, cautions
+
+
+def _read_row(
+    observations: Numbers, predicted: Numbers, count: int, members: Labels | None
+) -> tuple[AnyArray, AnyArray, Index | None, tuple[str, ...]]:
+    values, names, cautions = observations, None, ()
+    if not all(type(x) is np.ndarray or isinstance(x, jax.Array) for x in (values, predicted)):
+        row = as_vector(labelled(observations))
+        values, predicted, names, cautions = _lined_up(row, labelled(predicted), members)
     values, predicted = (
         x if isinstance(x, jax.Array) else host_floats(name, x)
-        for name, x in (("observations", observations), ("predicted", predicted))
+        for name, x in (("observations", values), ("predicted", predicted))
     )
     values = values.reshape(1) if values.ndim == 0 else values
-    if values.ndim != 1 or predicted.shape != (members, len(values)):
+    if values.ndim != 1 or predicted.shape != (count, len(values)):
         raise ValueError(
             f"`observations` has shape {values.shape} and `predicted` {predicted.shape}, but they "
-            f"must be (p,) and ({members}, p): one row of data, and each member's prediction of it."
+            f"must be (p,) and ({count}, p): one row of data, and each member's prediction of it."
         )
-    return values, predicted, names
+    return values, predicted, names, cautions
 
 
-def _read_cov(cov: Numbers, values: AnyArray, names: np.ndarray | None) -> Numbers:
+def _weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyArray, AnyArray]:
+    """The values that have weight, and their covariance."""
     if callable(cov):
         raise TypeError("`cov` must be this row's covariance, not a function. Call it yourself.")
     if isinstance(cov, float) and 0 < cov < np.inf:
-        return np.asarray(cov)
+        return values, np.asarray(cov)
     cov = labelled(by_columns("cov", cov, names)).values
-    if cov.shape in (values.shape, values.shape * 2):  # what goes with no value is not read
-        xp = jnp if is_traced((cov, values)) else np
-        there = ~xp.isnan(values)
-        cov = (
-            xp.where(there, cov, 1)
-            if cov.ndim == 1
-            else xp.where(there[:, None] & there[None], cov, xp.eye(len(cov)))
+    return counted_only(
+        "cov", values, cov if isinstance(cov, jax.Array) else host_floats("cov", cov)
+    )
+
+
+def _read_inputs(inputs: PyTree, names: Index | None) -> PyTree:
+    """A table is a dict of its columns, and an axis along the observations takes their order."""
+
+    def read(given: PyTree) -> PyTree:
+        if (columns := columns_of(given)) is not None:
+            return {name: read(x) for name, x in columns.items() if plain(x).dtype.kind in "biufc"}
+        if not is_foreign(given):
+            return given
+        labels = (array := labelled(given)).labels
+        axes = range(len(labels.dims) if labels else 0)
+        shared = tuple(
+            axis for axis in axes if labels and overlap(labels.index(axis, names), names)
         )
-    check_cov("cov", cov, definite=True)
-    return cov
+        return along("inputs", array, names, "`observations`", shared)
+
+    return None if inputs is None else jax.tree.map(read, inputs)
 
 
 @on_any_mesh
@@ -100,9 +175,9 @@ def analyse(
 
     Args:
         filter: An `EnKF`. All its parts apply but `model_noise`.
-        ensemble: The forecast, with members on each leaf's first axis.
+        ensemble: The forecast: an `Ensemble`, or what one takes, such as `(members, d)`.
         observations: The row, `(p,)`, with NaN for what was not observed.
-        predicted: Each member's prediction of it, `(members, p)`.
+        predicted: Each member's prediction of it, `(members, p)`. Labels are lined up on both axes.
         cov: The observations' noise covariance: a scalar, variances or a matrix.
         key: A JAX key. Each call needs a new one, or it repeats the last one's perturbations.
         memory: The last call's `.memory`, for an inflation that learns.
@@ -117,7 +192,7 @@ def analyse(
             "`filter` must be an `EnKF` with one pass, since this one needs the model's own "
             "forecast. Give the model to `assimilate`, by `external` if it is not written in JAX."
         )
-    layout, flat = _read_ensemble(ensemble, filter.max_failed > 0)
+    layout, flat, members = _read_ensemble(ensemble, filter.max_failed > 0)
     if len(flat) != filter.members:
         raise ValueError(
             f"The filter has {filter.members} `members`, but `ensemble` has {len(flat)} on its "
@@ -125,10 +200,11 @@ def analyse(
         )
     if isinstance(inflation := filter.inflation, Inflation):
         type(inflation).check_fits(inflation, layout)
-    values, predicted, names = _read_row(observations, predicted, filter.members)
+    values, predicted, names, cautions = _read_row(observations, predicted, len(flat), members)
+    cautions += lost_spread("`ensemble`", flat) or lost_spread("`predicted`", predicted)
     if period is not None:
         period = Samples(unseen, 1.0, period=by_columns("period", period, names)).period
-    cov = _read_cov(cov, values, names)
+    (values, cov), inputs = _weighted(values, cov, names), _read_inputs(inputs, names)
     given = Arrays(flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory))
     plan = filter.localization and plan_of(
         filter.localization, layout, _one_row(inputs), names=names
@@ -139,7 +215,7 @@ def analyse(
     flat, diagnostics, memory, notes, ok = results
     return assembled(
         Analysed, ensemble=layout.unflatten(flat), diagnostics=diagnostics, memory=memory, ok=ok,
-        doubts=status.doubts, notes=notes,
+        doubts=status.doubts, notes=notes, cautions=cautions,
     )  # fmt: skip
 
 

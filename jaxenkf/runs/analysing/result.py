@@ -27,6 +27,7 @@ class Analysed(Result):
     ok: AnyArray
     doubts: AnyArray = eqx.field(repr=False)
     notes: Notes = eqx.field(repr=False)
+    cautions: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
 
     @property
     def rejected(self) -> AnyArray:
@@ -43,7 +44,7 @@ class Analysed(Result):
         """Each reason not to take these numbers at face value."""
         rows = jax.tree.map(lambda x: np.expand_dims(x, np.ndim(self.ok)), self.diagnostics)
         found = ailments(rows, np.expand_dims(self.rejected, -2), np.asarray(self.ok))
-        return (*doubted(self.doubts), *found)
+        return (*self.cautions, *doubted(self.doubts), *found)
 
     def report(self) -> Report:
         count = np.count_nonzero(~np.isnan(self.diagnostics.innovation) & ~self.rejected)

@@ -6,11 +6,13 @@ import numpy as np
 
 from ...base import storage
 from ...base.checks import as_floats
+from ...base.faults import Doubt, doubted
 from ...base.parts import is_traced
 from ...base.traces import under_transformation
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction
 from ...filters.localization.gaspari_cohn import GaspariCohn
-from ...models.priors import Prior
+from ...filters.localization.plan import survey_of
+from ...models.priors import Prior, lost_digits
 from ...numerics.draws import Key, check_key
 from ...replicates.compilation import run_once
 from ...replicates.identity.computation import identify
@@ -74,7 +76,7 @@ def invert(
         else:
             rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
             start, record = HostLoop(problem, key, rounds, watch).run(progress)
-        return _result(problem.setting, key, start, record)
+        return _result(problem.setting, key, start, record, _cautions(problem))
 
 
 def _refuse_what_needs_the_host(
@@ -112,8 +114,18 @@ def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
     return Rounds(folder, identify(one_round, arguments, **settings))
 
 
-def _result(setting: Setting, key: Key, start: AnyArray, record: Record) -> Inversion:
+def _cautions(problem: Problem) -> tuple[str, ...]:
+    """What is doubtful in the arguments themselves."""
+    plan = problem.setting.plan
+    is_global = plan is not None and survey_of(plan.request).is_partly_global
+    return (*lost_digits(problem.prior), *doubted(np.int32(is_global * Doubt.PARTLY_GLOBAL)))
+
+
+def _result(
+    setting: Setting, key: Key, start: AnyArray, record: Record, cautions: tuple[str, ...]
+) -> Inversion:
     ensemble, predicted, history, notes = record
+    notes = (*cautions, *notes)
     if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
         ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
     method = setting.options.method

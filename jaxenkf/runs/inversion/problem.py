@@ -8,16 +8,15 @@ import numpy as np
 from ...base.checks import check_count, check_type
 from ...base.parts import Part, function_field, is_number_list, is_traced
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction
-from ...filters.localization.gaspari_cohn import GaspariCohn
+from ...filters.localization.gaspari_cohn import GaspariCohn, lined_up
 from ...filters.localization.plan import Plan, plan_of
 from ...models.bounds import Bounds, read_bounds
 from ...models.outside.expected import spoken_of
 from ...models.priors import Prior
-from ...numerics.covariance import check_cov
+from ...numerics.covariance import counted_only
 from ...records.containers import carried, labelled
 from ...records.forms import read_form
 from ...records.layout import Layout
-from ...records.leaves import library
 from .methods import Method, Sizes
 
 
@@ -85,7 +84,10 @@ def read_problem(
     sizes = Sizes(options.members, layout.size, flat.layout.size, options.localization is not None)
     options = dataclasses.replace(options, method=options.method.suited_to(sizes))
     observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
-    plan = plan_of(options.localization, layout, None, observed)
+    localization = options.localization and lined_up(options.localization, layout, flat.layout)
+    plan = plan_of(localization, layout, None, observed)
+    if localization and is_traced(localization.observation_positions):  # which no plan holds
+        options = dataclasses.replace(options, localization=localization)
     setting = Setting(flat, read_bounds(bounds, layout), options, plan, layout)
     return Problem(prior, setting, forward)
 
@@ -97,18 +99,12 @@ def _read_data(data: PyTree, cov: Numbers) -> Data:
     if not is_traced(arrays) and any(np.isinf(array).any() for array in arrays):
         raise ValueError("`data` hold infinity. Mark a missing value with NaN.")
     values = layout.flatten(layout.assemble([x + 0 * x for x in arrays]))  # NaN in both parts
-    xp = library(values) if is_traced(values) else np
-    observed = ~xp.isnan(values)
-    if not is_traced(observed) and not observed.any():
-        raise ValueError("`data` are empty or all NaN, so there is nothing to fit. Give a value.")
     with spoken_of("`data`"):
         cov = layout.flatten_cov(carried(cov), "cov")
-    xp = library(cov, values) if is_traced((cov, values)) else np
-    if cov.shape == (layout.size,):
-        cov = xp.where(observed, cov, 1)
-    elif cov.shape == (layout.size,) * 2:
-        cov = xp.where(
-            observed[:, None] & observed[None], cov, xp.eye(layout.size, dtype=cov.dtype)
+    values, cov = counted_only("cov", values, cov)
+    if not is_traced(values) and np.isnan(values).all():
+        raise ValueError(
+            "`data` are empty or all NaN, or have no weight, so there is nothing to fit. Give a "
+            "value with a finite `cov`."
         )
-    check_cov("cov", cov, definite=True)
     return Data(values, cov, layout)
