@@ -13,7 +13,7 @@ from ..filters.stages import Diagnostics, Notes
 from ..records.datasets import Export
 from ..records.layout import Layout
 from ..records.series import Series
-from .health import ailments, consistency
+from .health import ailments, consistency, runaway
 from .state import FilterState
 
 if TYPE_CHECKING:
@@ -146,6 +146,7 @@ class Run(Estimate):
     saved: PyTree
     names: np.ndarray | None = fixed_field()
     notes: Notes = eqx.field(default_factory=dict, kw_only=True)
+    _fixed_factors: AnyArray | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def _noted(self, name: str, like: AnyArray, nothing: np.generic) -> AnyArray:
         return self.notes.get(name, np.broadcast_to(nothing, np.shape(like)))
@@ -189,8 +190,13 @@ class Run(Estimate):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
-        found = ailments(self.diagnostics, self.rejected, np.asarray(self.ok))
-        return (*super().warnings, *found, *unconverged(self.notes, np.asarray(self.ok)))
+        ok, factors = np.asarray(self.ok), (self.notes.get("inflation"), self._fixed_factors)
+        return (
+            *super().warnings,
+            *ailments(self.diagnostics, self.rejected, ok),
+            *runaway(self.layout, self.variance, *factors, self.diagnostics, ok),
+            *unconverged(self.notes, ok),
+        )
 
     def health(self, replicate: int = 0) -> str:
         """One line on the consistency, and on what was rejected, clipped, replaced or iterated."""
@@ -224,7 +230,9 @@ class Run(Estimate):
 
     def _export(self) -> Export:
         export = super()._export()
-        export.label("observed", self.names)
+        width = np.shape(self.diagnostics.innovation)[-1]
+        if self.names is not None and len(self.names) == width:  # a forecast's are the last run's
+            export.label("observed", self.names)
         self._add_fit(export)
         for name in (*_COUNTS, "iterations", "converged"):
             if name in self.notes:

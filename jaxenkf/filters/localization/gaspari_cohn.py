@@ -9,8 +9,16 @@ import numpy as np
 from ...base.checks import as_floats, check_scalar, host_floats
 from ...base.parts import Part, Static, fixed_field, is_traced
 from ...base.types import Numbers, PyTree, UserFunction
-from ...records.containers import Given, along, array_field, is_foreign, labelled, with_labels
-from ...records.labels import Index, are_labels
+from ...records.containers import (
+    Given,
+    along,
+    array_field,
+    is_foreign,
+    labelled,
+    labels_of,
+    with_labels,
+)
+from ...records.labels import Index, are_labels, order
 from ...records.layout import Layout
 from .places import (
     HeldPlaces,
@@ -64,6 +72,7 @@ class GaspariCohn(Part):
             )
         if self.max_half_width is not None:
             _positive("max_half_width", self.max_half_width)
+            self._check_same_order()
         self.reach()
         self.known_period()
         state, observations = self.places()
@@ -76,6 +85,15 @@ class GaspariCohn(Part):
             self.check_axes(space, space)
         elif space is not None and np.ndim(self.state_positions) > 1:
             self.check_axes(np.shape(self.state_positions)[-1], space)
+
+    def _check_same_order(self) -> None:
+        """`tune` pairs each width with its limit by position."""
+        most, own = (labels_of(x) for x in (self.max_half_width, self.half_width))
+        if most and own and most.dims and own.dims:
+            if order("max_half_width", most.index(0), own.index(0), "`half_width`") is not None:
+                raise ValueError(
+                    "`max_half_width` must have its labels in the order of `half_width`."
+                )
 
     def places(self) -> tuple[Places | None, Places | None]:
         """The state's positions and the observations', unless they are traced or move."""
@@ -105,8 +123,6 @@ class GaspariCohn(Part):
     def reach(self) -> Lengths | None:
         """A distance beyond which all weights are zero, if one is known at compile time."""
         most = self.max_half_width
-        if is_foreign(most) and (own := labelled(with_labels(self, "half_width")).labels):
-            most = along("max_half_width", labelled(most), own.index(0), "`half_width`")
         most = None if most is None else _positive("max_half_width", most)
         if is_traced(self.half_width):
             _check_shape("half_width", as_floats(self.half_width).shape)
