@@ -22,6 +22,10 @@ _FACTORIZATIONS = {"cholesky", "eigh", "svd", "lu", "qr", "geqrf", "triangular_s
 _TINY_PRODUCT = 4096  # multiply–adds
 _TINY_ARRAY = 1024  # elements
 _MUCH = 0.1  # of all work
+_ASK_FOR_LESS = (
+    "Ask for fewer `replicates`, `members` or `times`, or a coarser `reference_step`; with "
+    "localization, use ETKF or EAKF and `max_half_width`."
+)
 _ASSUMED_MEMORY = 2**40  # bytes, where the system does not say
 
 
@@ -160,13 +164,14 @@ def device_memory(device: Device) -> float:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
-def check_memory(needed: float, what: str, device: Device | None = None) -> None:
+def check_memory(
+    needed: float, what: str, device: Device | None = None, remedy: str = _ASK_FOR_LESS
+) -> None:
     available = host_memory() if device is None else device_memory(device)
     if device is None or device.platform == "cpu":
         available = min(available, _left_under_ulimit())
     if needed > available:
         raise ValueError(
             f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and there are "
-            f"{available / 2**30:,.1f}. Ask for fewer `replicates`, `members` or `times`, or a "
-            "coarser `reference_step`; with localization, use ETKF or EAKF and `max_half_width`."
+            f"{available / 2**30:,.1f}. {remedy}"
         )
