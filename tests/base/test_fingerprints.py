@@ -185,3 +185,21 @@ def test_counters_logs_and_results_are_no_change(take):
 def test_other_code_has_another_digest():
     digests = {portable_digest(f) for f in (lambda x: x + 1, lambda x: x - 1, lambda x: x + 2)}
     assert len(digests) == 3
+
+
+ZONED = pd.date_range("2024-05-01", periods=2, tz="Europe/Berlin")
+INDEXES = {
+    "zoned": (ZONED, ZONED.shift(1)),
+    "zone": (ZONED, ZONED.tz_convert("UTC")),
+    "periods": (pd.period_range("2024", periods=2), pd.period_range("2025", periods=2)),
+    "intervals": (pd.interval_range(0, 2), pd.interval_range(1, 3)),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_pandas_dates_are_compared_by_value(kind):
+    def holders(index):
+        return index, pd.Series([1.0, 2.0], index), pd.DataFrame({"when": index, "rain": 1.0})
+
+    for one, other in zip(*map(holders, INDEXES[kind]), strict=True):
+        assert Fingerprint(one) == Fingerprint(one.copy()) != Fingerprint(other)

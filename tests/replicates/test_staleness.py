@@ -128,3 +128,53 @@ def test_lists_of_numbers_become_arrays_and_zero_stays():
         return matrix @ matrix
 
     close(run_once(seen, [[1, 2.0], [0, 1]], (2.5, 3), 0.0, [jk.RTPS(0.5)]), [[1, 4], [0, 1]])
+
+
+@pytest.mark.parametrize("call", ["single", "argument_of_jit"])
+@pytest.mark.slow
+def test_a_global_behind_jit_or_in_a_diffrax_field_gives_its_new_result(call, monkeypatch):
+    diffrax = pytest.importorskip("diffrax")
+
+    def field(t, x, _=None):
+        return SETTINGS["rate"] + 0 * x
+
+    def solved(t, x):
+        return diffrax.diffeqsolve(diffrax.ODETerm(field), diffrax.Euler(), 0, 1, 1, 0 * x).ys[0]
+
+    for drift in (jax.jit(field), solved):
+        for rate in (1.0, 5.0):
+            monkeypatch.setitem(SETTINGS, "rate", rate)
+            close(CALLS[call](_model(lambda t, x, drift=drift: drift(t, x))), rate)
+
+
+def test_jaxs_caches_are_cleared_just_when_a_known_function_has_changed(monkeypatch):
+    clearings, growth = [], Growth()
+    monkeypatch.setattr(jax, "clear_caches", lambda: clearings.append(growth.rate))
+    for rate, size in ((-1.0, 1), (-1.0, 2), (-2.0, 2), (-2.0, 3)):
+        growth.rate, other = rate, Growth(size)
+        for each in (growth, other):
+            run_once(lambda x, each=each: each.drift(0, x), np.zeros(size))
+    assert clearings == [-2.0]
+
+
+@pytest.mark.slow
+def test_clear_caches_shows_a_change_that_is_not_seen():
+    rates = [1.0]
+
+    def drift(t, x):
+        if not rates:
+            rates.append(0.0)
+        return rates[0] + 0 * x
+
+    model = _model(drift)
+    close(_moved(model), 1)
+    rates[0] = 5.0
+    jk.clear_caches()
+    close(_moved(model), 5)
+
+
+@pytest.mark.parametrize("call", ["single", "replicates"])
+def test_a_function_may_hold_a_key(call):
+    key = jax.random.key(3)
+    model = _model(lambda t, x: jax.random.normal(key, (1,)))
+    close(CALLS[call](model), jax.random.normal(key, (1,))[0])

@@ -15,6 +15,7 @@ import jaxenkf as jk
 from ...runs.inversion.problems import inverted
 from ...support import simulators
 from ...support.common import KEY, close, identity
+from ...support.processes import finish, start
 
 TIMES, RECORD = np.arange(3.0), np.ones((3, 1))
 MEMBERS = [[-2.0], [-1.0], [1.0], [9.0]]
@@ -124,3 +125,41 @@ def test_what_cannot_reach_a_process_is_refused_at_once(pool, monkeypatch):
     monkeypatch.setitem(sys.modules, "cloudpickle", None)
     with pytest.raises(TypeError, match=r"cannot be sent.*top level of a module"):
         jk.external(lambda x: x, executor=pool)
+
+
+SCRIPT = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+RATE = 1.0
+
+class Pair(NamedTuple):
+    a: float
+    b: float
+
+def scaled(x):
+    assert isinstance(x, Pair)
+    return Pair(RATE * x.a, x.b)
+
+def set_up():
+    global RATE
+    RATE = 7.0
+
+if __name__ == "__main__":
+    import jax, jaxenkf as jk
+
+    def guarded(x):
+        return scaled(scaled(x))
+
+    RATE, spawn = 5.0, multiprocessing.get_context("spawn")
+    for initializer, functions in ((None, (scaled, guarded, scaled)), (set_up, (scaled,))):
+        with ProcessPoolExecutor(1, spawn, initializer) as pool:
+            for function in functions:
+                print(jax.jit(jk.external(function, executor=pool))(Pair(1.0, 2.0)).a)
+"""
+
+
+def test_a_spawned_pool_sees_what_the_main_guard_set(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    assert finish(start(tmp_path / "script.py"))[0].split() == ["5.0", "25.0", "5.0", "7.0"]
