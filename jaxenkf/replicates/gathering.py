@@ -2,30 +2,38 @@
 
 import collections
 import contextlib
+import copy
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from ..base import storage
 from ..base.types import AnyArray
 from .blocks import Blocks
-from .checkpoint import Chunks, Source
+from .checkpoint import Saved, Store
 from .outcome import Outcome, Tally, completed, from_arrays, to_arrays
 from .processes import on_every_process
 from .progress import progress_bar
+from .watch import remembered_failures, restore_failures
 
-_SAME = 1e-3  # of a quantity's largest value; draws differ between CPUs by float32's rounding
+_KIND, _FAILURES = "checkpoint chunk", "checkpoint failures"
+_read_header = functools.partial(storage.read, header_only=True)
 
 
 class Chunk(NamedTuple):
     start: int
     stop: int
-    source: int = Source.THIS
+
+    @property
+    def name(self) -> str:
+        return f"chunk-{self.start:010d}-{self.stop:010d}"
 
 
 def plan(saved: Sequence[Sequence[int]], replicates: int, size: int) -> list[Chunk]:
@@ -44,34 +52,45 @@ def plan(saved: Sequence[Sequence[int]], replicates: int, size: int) -> list[Chu
 class Work:
     shapes: Outcome
     blocks: Blocks
-    saved: Chunks | None
+    store: Store | None
     progress: bool | None
 
-    def check_foreign(self, chunks: list[Chunk]) -> storage.Arrays:
-        """Other software's chunks are joined to ours only if we get the same for one of them.
+    def _load(self, chunk: Chunk) -> Saved | None:
+        """A saved chunk, or `None` if it is absent or torn and must be computed."""
+        saved = self.store and self.store.read(chunk.name, _KIND)
+        return saved if saved and saved.header["range"] == list(chunk) else None
 
-        So none is extended where results have since been corrected. Alone, those of the first
-        release are taken at their word.
+    def resume(self, chunks: list[Chunk], found: Sequence[Sequence[int]]) -> storage.Arrays:
+        """Check what was `found` in the store, and redo a little of each writer's if in doubt.
+
+        Chunks of the first release that need no new ones beside them are taken at their word.
         """
-        sources = {chunk.source for chunk in chunks}
-        for source in sources - {Source.THIS} if sources != {Source.FIRST_RELEASE} else ():
-            theirs = [chunk for chunk in chunks if chunk.source == source]
-            if self.saved and not self._is_reproduced(self.saved, theirs):
-                raise ValueError(
-                    f"The `checkpoint` folder {self.saved.folder} was written by another version, "
-                    "and its replicates come out differently now: a result has been corrected "
-                    "since, the code has changed, or chaos has amplified rounding. They cannot be "
-                    "joined to new ones. Choose another folder."
-                )
+        if self.store is None:
+            return {}
+        doubted: dict[str, list[Chunk]] = {}
+        for chunk in map(Chunk._make, found):
+            saved = self.store.read(chunk.name, _KIND, _read_header)
+            if saved and not saved.is_certain and chunk in chunks:
+                doubted.setdefault(saved.header["identity"].get("made_by", ""), []).append(chunk)
+        for theirs in doubted.values() if doubted.get("") != chunks else ():
+            if saved := next(filter(None, map(self._load, theirs)), None):
+                self._confirm(self.store, saved)
+        if found and (failures := self.store.read("failures", _FAILURES)):
+            restore_failures(failures.header["failures"])
         return {}
 
-    def _is_reproduced(self, saved: Chunks, chunks: list[Chunk]) -> bool:
-        for chunk in chunks:
-            if old := saved.load(chunk.start, chunk.stop):
-                new = to_arrays(self._computed(chunk, lambda _: True))
-                names = [name for name in new if name in old and name.startswith("kept")]
-                return all(_agree(old[name], new[name]) for name in names or new.keys() & old)
-        return True  # all are torn, and will be computed again
+    def _confirm(self, store: Store, saved: Saved) -> None:
+        """By the first block of a chunk, or by all of it where only its sums say anything."""
+        chunk, old = Chunk(*saved.header["range"]), saved.contents
+        kept = {n: x for n, x in old.items() if n.startswith("kept") and x.dtype.kind == "f"}
+        if kept:
+            chunk = chunk._replace(stop=min(chunk.stop, chunk.start + self.blocks.size))
+
+        def redo(factor: float) -> storage.Arrays:
+            work = dataclasses.replace(self, blocks=_scaled(self.blocks, factor))
+            return to_arrays(work._computed(chunk, lambda _: True))
+
+        store.confirm(saved, kept or old, redo)
 
     def gather(self, chunks: list[Chunk]) -> Outcome:
         """Each process sends the others only its own replicates, and its sums."""
@@ -83,6 +102,8 @@ class Work:
             with contextlib.closing(self._outcomes(mine)) as outcomes:
                 for chunk, outcome in zip(mine, outcomes, strict=True):
                     tally.add(outcome, chunk.start, chunk.stop)
+                    if self.store and (failures := remembered_failures()):
+                        self.store.write("failures", _FAILURES, {}, {"failures": failures})
             own = slice(None) if len(shares) == 1 else _replicates_of(mine)
             kept = jax.tree.map(lambda rows: rows[own], tally.outcome.kept)
             return to_arrays(tally.outcome._replace(kept=kept).with_sums(_own))
@@ -111,17 +132,16 @@ class Work:
             return not stopped.is_set()
 
         def run(chunk: Chunk) -> Outcome:
-            start, stop, _ = chunk
-            if self.saved and (arrays := self.saved.load(start, stop)):
-                advance(stop - start)
-                return completed(self.shapes, arrays, stop - start)
+            if saved := self._load(chunk):
+                advance(chunk.stop - chunk.start)
+                return completed(self.shapes, saved.contents, chunk.stop - chunk.start)
             try:
                 outcome = self._computed(chunk, advance)
             except BaseException:
                 stopped.set()  # earlier chunks end unfinished, and then this is raised
                 raise
-            if self.saved and not stopped.is_set():
-                self.saved.save(start, stop, to_arrays(outcome))
+            if self.store and not stopped.is_set():
+                self.store.write(chunk.name, _KIND, to_arrays(outcome), {"range": list(chunk)})
             return outcome
 
         pool = ThreadPoolExecutor(self.blocks.callers)
@@ -139,16 +159,16 @@ class Work:
             bar.close()
 
 
+def _scaled(blocks: Blocks, factor: float) -> Blocks:
+    """The same program, with each real number that it is given multiplied by `factor`."""
+    blocks = copy.copy(blocks)
+    if factor != 1:
+        blocks._arrays = [x * factor if eqx.is_inexact_array(x) else x for x in blocks._arrays]
+    return blocks
+
+
 def _own(sums: AnyArray) -> np.ndarray:
     return np.require(sums, requirements=["C", "W"])
-
-
-def _agree(old: np.ndarray, new: np.ndarray) -> bool:
-    if old.shape != new.shape:
-        return False
-    old, new = 1.0 * old, 1.0 * new
-    scale = np.where(np.isfinite(old), np.abs(old), 0).max(axis=0)
-    return bool(np.isclose(old, new, 0, _SAME * scale, equal_nan=True).all())
 
 
 def _replicates_of(chunks: list[Chunk]) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..numerics.draws import Key, check_key, draws_from
 from .blas import single_threaded_blas
 from .blocks import Blocks
 from .calls import Call, default_device
-from .checkpoint import Checkpoint, Chunks
+from .checkpoint import Checkpoint, Store
 from .compilation import Traced, remembered, run_once, trace
 from .footprint import certain_work, check_memory, cores
 from .gathering import Work, plan
@@ -140,17 +140,20 @@ def _traced(call: Call, batch: Batch) -> Traced:
 
 def _run_from_host(call: Call, batch: Batch) -> Outcome:
     traced, identity = _agreed(call, batch)
-    saved = Chunks(batch.checkpoint, identity) if batch.checkpoint and identity else None
-    ranges = on_every_process(lambda: {"saved": np.array(saved.open() if saved else [], int)})
+    store = None
+    if batch.checkpoint and identity:
+        store = Store(batch.checkpoint, identity, traced.footprint.calls_host)
+    found = on_every_process(lambda: {"saved": np.array(store.open("chunk") if store else [], int)})
     most = min(batch.chunk_size or batch.replicates, batch.replicates)
     blocks = Blocks(call, traced, call.signature(), most)
     size = most if batch.chunk_size else _chunk_size(traced, blocks, batch.replicates)
     # Processes may have different devices, so the first one's plan holds for all.
     size = int(on_every_process(lambda: {"size": np.array(size)})[0]["size"])
-    work = Work(traced.shapes, blocks, saved, batch.progress)
-    chunks = plan(ranges[0]["saved"].tolist(), batch.replicates, size)
+    work = Work(traced.shapes, blocks, store, batch.progress)
+    saved = found[0]["saved"].tolist()
+    chunks = plan(saved, batch.replicates, size)
     with single_threaded_blas() if traced.footprint.may_factor else contextlib.nullcontext():
-        on_every_process(lambda: work.check_foreign(chunks))
+        on_every_process(lambda: work.resume(chunks, saved))
         return work.gather(chunks)
 
 

@@ -2,7 +2,6 @@
 
 import datetime
 import decimal
-import shutil
 from typing import NamedTuple
 
 import equinox as eqx
@@ -131,14 +130,3 @@ def test_a_state_that_is_cut_short_anywhere_is_called_damaged(tmp_path):
         (tmp_path / "state").write_bytes(content[:length])
         with pytest.raises(jk.DamagedFileError, match="damaged"):
             jk.load(tmp_path / "state")
-
-
-def test_a_stored_checkpoint_of_a_run_opens_and_is_never_mixed_in(tmp_path):
-    folder = shutil.copytree(SAMPLES / "run-checkpoint", tmp_path / "checkpoint")
-    header, _ = stored.read(folder / "carry.npz", "checkpoint carry")
-    rows = [stored.read(path, "checkpoint rows")[1] for path in sorted(folder.glob("rows-*"))]
-    assert header["stops"][-1] == 4
-    means = np.concatenate([contents["leaves"][0] for contents in rows])
-    np.testing.assert_allclose(means[:, 0], fields.whole_run().mean["bias"], 1e-4)
-    with pytest.raises(ValueError, match="belongs to another computation"):
-        fields.run_rows(slice(None), checkpoint=folder, key=jax.random.key(1))

@@ -12,7 +12,7 @@ import pytest
 import jaxenkf as jk
 from jaxenkf.base import storage
 from jaxenkf.replicates.checkpoint import Checkpoint
-from jaxenkf.replicates.identity import identify, require_same
+from jaxenkf.replicates.identity.computation import identify, what_differs
 from jaxenkf.replicates.outcome import Outcome
 from jaxenkf.replicates.runner import Batch, run_replicates
 
@@ -55,7 +55,7 @@ def _on_the_host(function):
 
 
 def _identity(function, *arguments):
-    return json.loads(json.dumps(identify(function, arguments or (np.ones(3, np.float32),))))
+    return json.loads(json.dumps(identify(function, arguments or (np.ones(3, np.float32),), {})[0]))
 
 
 def _checked(x):
@@ -75,9 +75,8 @@ def _checked(x):
 )
 def test_any_number_in_a_program_is_part_of_its_identity(made_of):
     saved = _identity(made_of(1))
-    require_same(saved, _identity(made_of(1)), "saved")
-    with pytest.raises(ValueError, match=r"`checkpoint` folder saved .* its code"):
-        require_same(saved, _identity(made_of(2)), "saved")
+    assert what_differs(saved, _identity(made_of(1))) == []
+    assert "its code" in what_differs(saved, _identity(made_of(2)))[0]
 
 
 def test_so_is_every_argument_even_if_it_is_not_used():
@@ -85,8 +84,7 @@ def test_so_is_every_argument_even_if_it_is_not_used():
         return x
 
     saved, other = (_identity(first, 2.0, {"u": np.arange(9.0) * scale}) for scale in (1, 2))
-    with pytest.raises(ValueError, match="its key, its data or its inputs"):
-        require_same(saved, other, "saved")
+    assert "its key, its data or its inputs" in what_differs(saved, other)[0]
 
 
 def test_a_model_is_called_only_at_states_that_its_run_reaches(tmp_path):

@@ -7,6 +7,7 @@ Only `heavy` tests get optimized machine code. With `JAXENKF_TEST_XLA=optimized`
 import gc
 import os
 import platform
+import sys
 import tempfile
 from pathlib import Path
 
@@ -21,7 +22,7 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer kno
 if _MODE == "plain":  # else only some programs would fuse multiply–adds, and their draws differ
     _CHEAP.append("--xla_cpu_max_isa=AVX")
 
-_MOST_MAPS = 30_000  # Linux ends a process at 65,530 by default, and each kernel takes a few
+_MOST_MAPS = 15_000  # beyond 20,000 the package forgets programs, which would upset their counts
 
 
 def make_cheap():
@@ -52,5 +53,5 @@ def share_compilations():
 def free_if_crowded():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
-        jax.clear_caches()
+        sys.modules["jaxenkf"].clear_caches()  # not imported here, since the flags must come first
         gc.collect()

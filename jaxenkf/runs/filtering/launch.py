@@ -3,22 +3,24 @@
 import contextlib
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...base.faults import Status
 from ...base.parts import assembled
+from ...base.storage import PathLike
 from ...base.traces import under_transformation
 from ...base.types import AnyArray, Index, PyTree
 from ...filters.cycle import Cycle
 from ...filters.setting import Setting
 from ...numerics.draws import Draws, check_key, draws_from
 from ...records.times import Interval
-from ...replicates.identity import identify
+from ...replicates.checkpoint import Checkpoint, Store, key_in_words
+from ...replicates.identity.computation import identify
 from ...replicates.outcome import Outcome
 from ...replicates.progress import progress_bar
+from ...replicates.watch import is_external
 from ..driver import Carry, drive, rows_of
 from ..problem import Execution, Problem
 from ..state import FilterState
@@ -63,19 +65,27 @@ def _settings(task: Task) -> dict[str, PyTree]:
     return given | {"observations": task.record}
 
 
+def _journal(task: Task, folder: PathLike) -> Journal:
+    more = {"key": key_in_words(task.key)["key"], "save": task.keeper.save is not None}
+    more["start.rows"] = task.start.done
+    identity, traced = identify(_as_one_piece, (task,), _settings(task), **more)
+    store = Store(Checkpoint(folder), identity, traced.footprint.calls_host, keeps_breakdowns=False)
+    return Journal(store, traced.shapes)
+
+
 def _in_pieces(task: Task, execution: Execution) -> tuple[Results, Status]:
     check_key(task.key)
     journal, parts = None, []
     if execution.checkpoint is not None:
-        identity = identify(_as_one_piece, (task,), **_settings(task))
-        like = eqx.filter_eval_shape(_as_one_piece, task)
-        parts = (journal := Journal(execution.checkpoint, identity, like)).open()
+        journal = _journal(task, execution.checkpoint)
+        parts = journal.open(lambda count: joined(list(pieces(task, stop=count))).kept)
+    is_watched = bool(journal or execution.progress or is_external(task.setting.model))
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", execution.progress))
         if journal is not None:
             stack.callback(journal.save)
         bar.update(parts[-1].stop if parts else 0)
-        for piece in pieces(task, parts[-1] if parts else None):
+        for piece in pieces(task, parts[-1] if parts else None, is_watched=is_watched):
             bar.update(piece.stop - (parts[-1].stop if parts else 0))
             parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), piece]
             if journal is not None:

@@ -5,6 +5,7 @@ save a checkpoint between two calls. Where the record is cut changes no result.
 """
 
 import functools
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from .starts import Start, resume
 _FEWEST_ROWS, _MOST_ROWS = 4, 1024
 _BUFFER = 2**20  # bytes; it is cleared at each call, however few rows that fills
 _PATIENCE = 0.5  # seconds for one call
-_GROWTH = 32
+_GROWTH, _WATCHED_GROWTH = 32, 1.25  # from one call's rows to the next's
 
 
 class Task(NamedTuple):
@@ -58,7 +59,8 @@ class Piece(NamedTuple):
 class _Pace:
     """How many rows to take next: enough to hide a call's own cost, few enough to stay prompt."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, growth: float = _GROWTH) -> None:
+        self._growth = growth
         # Processes that share a run must all cut it alike, so they cannot go by their clocks.
         self._is_fixed = jax.process_count() > 1
         self.capacity, self.count = capacity, capacity if self._is_fixed else 1
@@ -73,7 +75,7 @@ class _Pace:
         self._quickest = min(self._quickest, seconds)
         growth = max(_PATIENCE, 5 * self._quickest) / max(seconds, 1e-9)
         # A call of few rows says little of how many more would fit, unless it was too slow.
-        limit = max(self.count, _GROWTH * count)
+        limit = max(self.count, math.ceil(self._growth * count))
         self.count = int(np.clip(min(growth * count, limit), 1, self.capacity))
 
 
@@ -140,8 +142,13 @@ def _padded(column: AnyArray, start: int, capacity: int) -> np.ndarray:
     return np.concatenate([rows, np.zeros((capacity - len(rows), *rows.shape[1:]), rows.dtype)])
 
 
-def pieces(task: Task, after: Piece | None = None) -> Iterator[Piece]:
-    """The rows from the start, or from the end of an earlier piece, to the last."""
+def pieces(
+    task: Task, after: Piece | None = None, stop: int | None = None, is_watched: bool = False
+) -> Iterator[Piece]:
+    """The rows from the start, or from the end of an earlier piece, to the last or to `stop`.
+
+    A run that `is_watched`, by a checkpoint or a person, does not trust the pace of earlier ones.
+    """
     setting, keeper, key, intervals, record, start = task
     one, total = jax.tree.map(lambda x: x[:1], intervals), len(intervals.end)
     sizes = remembered(
@@ -160,8 +167,10 @@ def pieces(task: Task, after: Piece | None = None) -> Iterator[Piece]:
     if after is not None:
         carry, place, remembers = after.carry, after.stop, np.True_
     piece, pace = prepare(_piece, setting, keeper, key), sizes.pace
-    while place < total:
-        count, clock = min(pace.count, total - place), time.perf_counter()
+    if is_watched:
+        pace = _Pace(pace.capacity, _WATCHED_GROWTH)
+    while place < (stop or total):
+        count, clock = min(pace.count, (stop or total) - place), time.perf_counter()
         here = Start(carry.ensemble, jax.tree.leaves(carry.memory), np.int32(done + place))
         some = jax.tree.map(functools.partial(_padded, start=place, capacity=pace.capacity), rows)
         carry, kept = piece(some, np.int32(count), here, carry.status, remembers)

@@ -1,6 +1,7 @@
 """Fit parameters to data with no derivatives."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from ...filters.localization.gaspari_cohn import GaspariCohn
 from ...filters.localization.plan import survey_of
 from ...models.priors import Prior, lost_digits
 from ...numerics.draws import Key, check_key
+from ...replicates.checkpoint import Checkpoint, Store
 from ...replicates.compilation import run_once
 from ...replicates.identity.computation import identify
 from ...replicates.watch import watching
 from .checkpoint import Rounds
 from .driver import HostLoop, scanned
-from .kernels import one_round, stand_ins, summary
+from .kernels import one_round, predict, stand_ins, summary
 from .methods import ESMDA, Method
 from .problem import Options, Problem, Setting, read_problem
 from .result import Flat, Inversion
@@ -111,7 +113,9 @@ def _rounds(folder: storage.PathLike, problem: Problem, key: Key) -> Rounds:
         "bounds": setting.bounds and np.stack(setting.bounds),
     }
     arguments = Problem(problem.prior, setting, problem.forward), key
-    return Rounds(folder, identify(one_round, arguments, **settings))
+    identity, traced = identify(one_round, arguments, settings)
+    store = Store(Checkpoint(folder), identity, traced.footprint.calls_host)
+    return Rounds(store, functools.partial(run_once, predict, problem.forward, setting))
 
 
 def _cautions(problem: Problem) -> tuple[str, ...]:

@@ -88,8 +88,8 @@ def begin(prior: Prior, setting: Setting, key: Key) -> tuple[Fixed, Proposal]:
     return Fixed(noise, known), _proposal(setting, start, zero, finite((noise, known)))
 
 
-def _predict(
-    forward: UserFunction, setting: Setting, ensemble: Members, differentiated: bool
+def predict(
+    forward: UserFunction, setting: Setting, ensemble: Members, differentiated: bool = False
 ) -> Predicted:
     layout = setting.data.layout
     if isinstance(forward, External):
@@ -118,7 +118,7 @@ def assess(
     differentiated: bool = False,
 ) -> tuple[Predicted, Score]:
     """Run `forward` once for each member, and score those that did not fail."""
-    predicted = _predict(forward, setting, proposal.ensemble, differentiated)
+    predicted = predict(forward, setting, proposal.ensemble, differentiated)
     observed, sound = _observed(setting), ~_failed(setting, predicted)
     counts = observed[None] & sound[:, None]
     residuals = jnp.where(counts, as_floats(setting.data.values)[None] - predicted, 0)

@@ -66,11 +66,11 @@ def test_an_interrupted_run_resumes_and_a_finished_one_is_read(rows_run, tmp_pat
     rows_run.stop = 4
     with pytest.raises(KeyboardInterrupt):
         _run(checkpoint=tmp_path)
-    for remaining in (150, 0):
+    rows_run.stop = None
+    for remaining in (300 - (1 + 50 + 50), 0):
         rows_run.clear()
         same_trees(_run(checkpoint=tmp_path), whole, rtol=0, atol=0)
         assert sum(rows_run) == remaining
-    rows_run.stop = None
     torn = min(tmp_path.glob("rows-*"))
     torn.write_bytes(torn.read_bytes()[:-40])
     same_trees(_run(checkpoint=tmp_path), whole, rtol=0, atol=0)

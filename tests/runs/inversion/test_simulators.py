@@ -77,16 +77,16 @@ def test_a_checkpoint_repeats_no_round_and_refuses_another_problem(simulator, tm
     with pytest.raises(jk.BreakdownError):
         inverted(simulator, checkpoint=tmp_path)
     whole = inverted(simulator, **options)
-    assert len(COUNTED.seen) == 100  # the prior's runs served, once more failures were allowed
+    assert len(COUNTED.seen) == 100 + 2  # the prior's runs served, once two had been checked
     close(whole.ensemble, inverted(simulator, max_failed=12).ensemble)
     COUNTED.seen.clear()
     (tmp_path / "round-0004.npz").write_bytes(b"torn")
-    for _ in range(2):
+    for calls in (20 + 2, 20 + 4):
         again = inverted(simulator, **options)
         assert (again.ensemble == whole.ensemble).all()
         assert (again.misfit == whole.misfit).all()
         assert "gave up" in again.warnings[-1]
-        assert len(COUNTED.seen) == 20
+        assert len(COUNTED.seen) == calls
     for name, change in {
         "data": {"forward": simulator, "data": DATA + 1},
         "method": {"forward": simulator, "method": jk.ESMDA(5)},
@@ -116,5 +116,5 @@ def test_a_killed_inversion_goes_on_in_a_new_process(tmp_path):
     killed = start("-c", KILLED, tmp_path, STOP_AT=str(tmp_path / "round-0002.npz"))
     assert finish(killed, -signal.SIGKILL)[0].count("run") == 61
     out, _ = finish(start("-c", KILLED, tmp_path, STOP_AT=str(tmp_path / "never")))
-    assert out.count("run") == 40
+    assert out.count("run") == 40 + 2
     close(np.array(out.split()[-2:], float), inverted().mean)
