@@ -1,5 +1,6 @@
 """`inputs`, as a model takes them: in its state's order, and with the columns that drive it."""
 
+import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Mapping
 
@@ -16,14 +17,16 @@ from .calling.signatures import call, takes_inputs
 from .dynamics.sde import SDE
 from .dynamics.transition import Transition
 from .model import Model
+from .priors import lost_digits
 
 
 def read_timeline(
     model: Model, times: Numbers, unit: TimeUnit | None = None, inputs: PyTree = None
 ) -> Timeline:
-    """`times` and `inputs`, for a call that has no record."""
+    """`times` and `inputs`, for a call that has no record, with what is doubtful at the door."""
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
-    return with_inputs(read_times(times, unit), inputs, readers=readers_of(model))
+    timeline = with_inputs(read_times(times, unit), inputs, readers=readers_of(model))
+    return dataclasses.replace(timeline, cautions=timeline.cautions + lost_digits(model.prior))
 
 
 def readers_of(model: Model, names: np.ndarray | None = None) -> Readers:

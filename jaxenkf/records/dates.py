@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..base.checks import is_polars
 from ..base.types import Numbers
 
 TimeUnit = str | datetime.timedelta | np.timedelta64
@@ -21,6 +22,14 @@ _SECONDS = {
 }  # fmt: skip
 _MONTHS = {"month": 1, "months": 1, "M": 1, "Y": 12}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+_ZONED = re.compile(
+    r"(?P<clock>(?:\d:\d\d(?::\d\d)?|(?<=\d)T\d+|(?<=-\d\d )\d\d)(?:[.,]\d+)?(?: ?[AP]M)?) *"
+    r"(?:(?:UTC|GMT|Z)? *(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?|UTC|GMT|Z)"
+    r"(?!\w)(?: \(.*\))?",
+    re.IGNORECASE,
+)
+_END_OF_DAY = re.compile(r"(?<=[T ])24(?=:00(?::00(?:\.0+)?)?(?:$|[ +-]))")
+_REAL_CALENDARS = {"standard", "gregorian", "proleptic_gregorian"}
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -53,6 +62,13 @@ def read_unit(unit: TimeUnit | None) -> Unit:
     return found
 
 
+def with_zone(column: Numbers) -> Numbers:
+    """polars drops a time zone on the way to NumPy, so such dates are taken as objects."""
+    if is_polars(column) and getattr(getattr(column, "dtype", None), "time_zone", None):
+        return np.array(column.to_list(), object)
+    return column
+
+
 def _sample(values: np.ndarray) -> object:
     return next((x for x in values.flat if x is not None and x == x), None)
 
@@ -72,14 +88,34 @@ def are_text(values: np.ndarray) -> bool:
     return values.dtype.kind in "OUT" and isinstance(_sample(values), str)
 
 
+class Spelling(NamedTuple):
+    """A date as text that NumPy, Python and pandas all read alike."""
+
+    text: str
+    is_zoned: bool
+    days_later: int  # 1 for 24:00, which is written as 00:00
+
+    @staticmethod
+    def of(text: str) -> "Spelling":
+        """pandas takes "UTC+2" for two hours behind UTC, so each zone is written as "+02:00"."""
+
+        def offset(found: re.Match[str]) -> str:
+            hours, minutes = int(found["hours"] or 0), found["minutes"] or "00"
+            return f"{found['clock']}{found['sign'] or '+'}{hours:02}:{minutes}"
+
+        text, zones = _ZONED.subn(offset, text.strip(), count=1)
+        text, days = _END_OF_DAY.subn("00", text, count=1)
+        return Spelling(text, zones > 0, days)
+
+
 def _parsed(name: str, text: str) -> Date:
-    text = text.strip()
     try:
-        if not _ISO_DATE.fullmatch(text):
+        spelt, is_zoned, days = Spelling.of(text)
+        if not _ISO_DATE.fullmatch(spelt):
             raise ValueError
-        if re.search(r"[T ].*(Z|[+-]\d\d(:?\d\d)?)$", text):
-            return datetime.datetime.fromisoformat(text)
-        return np.datetime64(text)
+        if is_zoned:
+            return datetime.datetime.fromisoformat(spelt) + datetime.timedelta(days)
+        return np.datetime64(spelt) + np.timedelta64(days, "D") if days else np.datetime64(spelt)
     except ValueError:
         raise ValueError(
             f"`{name}` holds {text!r}, which is no ISO date such as '2024-01-31'. Convert it with "
@@ -101,21 +137,84 @@ def _instant(value: Date) -> Date:
     return np.datetime64(value) if isinstance(value, datetime.date) else value
 
 
+def _objects(name: str, dates: np.ndarray) -> list[Date]:
+    """Text is parsed. All are on one calendar, and all have a time zone or none has."""
+    values = [_parsed(name, x) if isinstance(x, str) else x for x in dates.tolist()]
+    known = [x for x in values if x is not None and x == x]
+    if len({getattr(x, "tzinfo", None) is None for x in known}) > 1:
+        raise ValueError(
+            f"`{name}` mixes dates with and without a time zone. Give all a zone, or none."
+        )
+    if len({getattr(x, "calendar", None) for x in known}) > 1:
+        raise ValueError(f"`{name}` mixes dates of several calendars. Convert them to one.")
+    return values
+
+
+def _on_the_wall(date: datetime.datetime) -> datetime.datetime:
+    """As its own clock reads. The hour that a clock goes through twice passes at half speed."""
+    wall = date.replace(tzinfo=None)
+    python = datetime.datetime.combine(date.date(), date.timetz())
+    first, second = (python.replace(fold=fold).utcoffset() for fold in (0, 1))
+    if first is None or second is None or first <= second:
+        return wall
+    into = (wall - wall.replace(hour=0, minute=0, second=0, microsecond=0)) % (first - second)
+    return wall - into / 2 + (first - second) / 2 * (date.utcoffset() == second)
+
+
 def instants(name: str, dates: np.ndarray, *, local: bool = False) -> np.ndarray:
     """NumPy dates or durations where there are such: in UTC, or as the `local` clock reads."""
     if dates.dtype.kind not in "mM":
-        values = [_parsed(name, x) if isinstance(x, str) else x for x in dates.tolist()]
-        zoned = {getattr(x, "tzinfo", None) is not None for x in values if x is not None and x == x}
-        if len(zoned) > 1:
-            raise ValueError(
-                f"`{name}` mixes dates with and without a time zone. Give all a zone, or none."
-            )
-        if local and zoned == {True}:
-            values = [x if x is None or x != x else x.replace(tzinfo=None) for x in values]
+        values = _objects(name, dates)
         dates = np.array([_instant(value) for value in values])
+        if local and all(getattr(value, "tzinfo", None) for value in values):
+            wall = np.array([_instant(_on_the_wall(value)) for value in values])
+            # Bare offsets do not say when the clock went back, so the first one then holds.
+            goes_back = (wall[1:] <= wall[:-1]).any()
+            dates = dates + (wall[0] - dates[0]) if goes_back else wall
     if dates.dtype.kind == "M" and np.datetime_data(dates.dtype)[0] in ("Y", "M"):
         return dates.astype("datetime64[D]")
     return dates
+
+
+def is_zoned(name: str, dates: np.ndarray) -> bool | None:
+    """`None` for dates in UTC, which read the same with their zone and without."""
+    if dates.dtype.kind in "mM" or getattr(_objects(name, dates[:1])[0], "tzinfo", None) is None:
+        return False
+    return any(x is not None and x == x and x.utcoffset() for x in _objects(name, dates)) or None
+
+
+def check_zones(name: str, zoned: bool | None, of: str, other: bool | None) -> None:
+    if {zoned, other} == {True, False}:
+        with_zone, without = (name, of) if zoned else (of, name)
+        raise ValueError(
+            f"The dates of `{with_zone}` have a time zone, and those of `{without}` have none, so "
+            "they could be hours apart. Give both a zone, or neither, with .tz_localize; for "
+            'dates that are in UTC, use .tz_convert("UTC") on the others.'
+        )
+
+
+def calendar_of(dates: np.ndarray) -> str:
+    """What kind these `instants` are, in words."""
+    if dates.dtype != object:
+        return "durations" if dates.dtype.kind == "m" else "dates of the standard calendar"
+    return f"dates of the {getattr(_sample(dates), 'calendar', 'standard')} calendar"
+
+
+def _in_numpy(dates: np.ndarray) -> np.ndarray:
+    """cftime's dates of the real calendar as NumPy's. Others stay as they are."""
+    if dates.dtype != object or getattr(_sample(dates), "calendar", None) not in _REAL_CALENDARS:
+        return dates
+    modern = (x if x.year > 1582 else x.change_calendar("proleptic_gregorian") for x in dates)
+    return np.array([date.isoformat() for date in modern], "datetime64[us]")
+
+
+def on_one_calendar(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Two arrays of `instants` so that they can be subtracted, or `None` if they cannot."""
+    if first.dtype.kind != second.dtype.kind or calendar_of(first) != calendar_of(second):
+        first, second = _in_numpy(first), _in_numpy(second)
+        if first.dtype.kind != "M" or second.dtype.kind != "M":
+            return None
+    return first, second
 
 
 def seconds_since(dates: np.ndarray, origin: Date) -> Float[np.ndarray, " n"]:
@@ -150,26 +249,29 @@ def _months(dates: np.ndarray) -> Float[np.ndarray, " n"]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Calendar:
-    """The date of time 0, and the unit of time."""
+    """The date of time 0, the unit of time, and whether the dates had a zone, if that is known."""
 
     origin: Date
     unit: Unit
+    zoned: bool | None = None
 
     @staticmethod
     def starting(dates: np.ndarray, unit: Unit) -> "Calendar":
-        return Calendar(instants("times", dates[:1], local=unit.months > 0)[0], unit)
+        origin = instants("times", dates[:1], local=unit.months > 0)[0]
+        # Months go by the dates' own clock, so there a zone changes nothing.
+        return Calendar(origin, unit, None if unit.months else is_zoned("times", dates))
 
     def elapsed(self, dates: np.ndarray) -> Float[np.ndarray, " n"]:
-        dates = instants("times", dates, local=self.unit.months > 0)
-        origin = np.array([self.origin])
-        if dates.dtype.kind != origin.dtype.kind:
+        own, origin = instants("times", dates, local=self.unit.months > 0), np.array([self.origin])
+        if (both := on_one_calendar(own, origin)) is None:
             raise ValueError(
-                f"`times` are of another kind than the first date, {self.origin}. Keep to dates "
-                "of one calendar, or to durations."
+                f"`times` are {calendar_of(own)}, but `start` comes from a run on "
+                f"{calendar_of(origin)}. Go on with those; xarray's .convert_calendar makes them."
             )
+        own, origin = both
         if self.unit.months:
-            return (_months(dates) - _months(origin)) / self.unit.months
-        return seconds_since(dates, self.origin) / self.unit.seconds
+            return (_months(own) - _months(origin)) / self.unit.months
+        return seconds_since(own, origin[0]) / self.unit.seconds
 
     def __str__(self) -> str:
         seconds, months = self.unit

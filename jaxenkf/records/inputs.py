@@ -1,18 +1,24 @@
 """What drives a model from outside: a table or a tree of arrays, with a row for each time."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import DictKey, KeyPath, keystr
 
-from ..base.checks import plain
-from ..base.types import AnyArray, PyTree
-from .containers import Labelled, is_dataset, is_frame, labelled
-from .labels import listed
+from ..base.checks import is_polars, plain
+from ..base.types import AnyArray, Numbers, PyTree
+from . import dates
+from .containers import Labelled, columns_of, is_dataset, is_frame, labelled
+from .labels import Labels, counts_up, listed
 from .leaves import Leaf, library
-from .rows import TimeAxis
+from .rows import Match, TimeAxis
+from .tables.axes import Axes
 from .tables.held import Drives
+
+_LEFT_OUT = object()
 
 
 class Readers(NamedTuple):
@@ -29,59 +35,102 @@ class Readers(NamedTuple):
     driving: Callable[[PyTree], Drives] = lambda inputs: lambda path: True
 
 
+class Longer(NamedTuple):
+    """A column that has more rows than there are times, with all of them."""
+
+    path: KeyPath
+    values: AnyArray
+    match: Match
+
+
 def _is_column(node: PyTree) -> bool:
     """A tuple of numbers is one array, and so is a list of numbers or of such rows."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
-        return False
+        return isinstance(node, Labelled)
     return all(
         isinstance(item, int | float)
         or getattr(item, "ndim", None) == 0
-        or (isinstance(node, list) and _is_column(item))
+        or (isinstance(node, list) and isinstance(item, list | tuple) and _is_column(item))
         for item in node
     )
 
 
-def _columns(node: PyTree) -> PyTree:
+def _columns(node: PyTree, times: TimeAxis) -> PyTree:
     """A table as a dict of its numeric columns."""
     if is_frame(node) and not node.columns.is_unique:
         twice = node.columns[node.columns.duplicated()]
         raise ValueError(f"`inputs` has several columns named {listed(twice)}. Rename them.")
-    if is_frame(node) or is_dataset(node):
-        return {name: x for name, x in node.items() if plain(x).dtype.kind in "biufc"}
-    return node
+    if (columns := columns_of(node)) is None:
+        return node
+    read = {name: labelled(column) for name, column in columns.items()}
+    numeric = {name: x for name, x in read.items() if x.values.dtype.kind in "biufc"}
+    if len(numeric) < len(read) and (is_polars(node) or (is_frame(node) and counts_up(node.index))):
+        labels = _own_dates({name: x for name, x in columns.items() if name not in numeric}, times)
+        return {name: Labelled(x.values, labels or x.labels) for name, x in numeric.items()}
+    return numeric
 
 
-def _by_time(name: str, array: Labelled, times: TimeAxis) -> AnyArray:
+def _own_dates(columns: dict[Hashable, Numbers], times: TimeAxis) -> Labels | None:
+    """For a frame with no index, the first column of dates that holds all the times."""
+    for name, column in columns.items():
+        labels = Labels("pandas", (name,), (plain(dates.with_zone(column)),))
+        with contextlib.suppress(ValueError):
+            match = times.match("inputs", labels, 0)
+            if match is not None and match.found.all():
+                return labels
+    return None
+
+
+def _check_found(name: str, match: Match, times: TimeAxis) -> None:
+    have, want = match.labels, np.asarray(times.given)
+    if are_dates := dates.are_dates(want):
+        dates.check_zones(name, dates.is_zoned(name, have), "times", dates.is_zoned("times", want))
+    if match.found.all():
+        return
+    if are_dates:
+        both = dates.instants(name, have), dates.instants("times", want)
+        if dates.on_one_calendar(*both) is None:
+            raise ValueError(
+                f"`{name}` is on {dates.calendar_of(both[0])}, but `times` are "
+                f"{dates.calendar_of(both[1])}. Convert one, as with xarray's .convert_calendar."
+            )
+    raise ValueError(
+        f"`{name}` has no row for the times {listed(want[~match.found])}: its own are "
+        f'{listed(have)}. Give it a row for each of `times`, as with .reindex(times, method="ffill"'
+        "). If its index only numbers the rows, reset it."
+    )
+
+
+def _by_time(
+    name: str, array: Labelled, times: TimeAxis, axes: Axes
+) -> tuple[AnyArray, Match | None]:
+    """With time on the first axis and the others lined up, and which rows the times have."""
     values, labels = array.values, array.labels
     if labels is None or values.ndim == 0:
-        return values
+        return values, None
     axis = times.axis_in(labels) or 0
     values, match = library(values).moveaxis(values, axis, 0), times.match(name, labels, axis)
-    if match is None:
-        return values
-    if not match.found.all():
-        raise ValueError(
-            f"`{name}` has no row for the times {listed(np.asarray(times.given)[~match.found])}: "
-            f"its own are {listed(match.labels)}. Give it a row for each of `times`, as with "
-            '.reindex(times, method="ffill"). If its index only numbers the rows, reset it.'
-        )
-    return values[match.rows]
+    if match is not None:
+        _check_found(name, match, times)
+    return axes.lined_up(name, values, labels.without(axis)) if values.ndim > 1 else values, match
 
 
-def _column(name: str, given: PyTree, times: TimeAxis) -> AnyArray:
-    values = _by_time(name, labelled(given), times)
+def _checked(path: KeyPath, values: AnyArray, count: int) -> PyTree:
+    name = f"inputs{keystr(path)}"
     if isinstance(values, np.ndarray) and values.dtype.kind not in "biufc":
         raise TypeError(
             f"`{name}` must hold numbers, not {values.dtype}. Convert it, or leave it out."
         )
-    if values.ndim == 0 or len(values) != times.count:
+    if values.ndim == 0 or len(values) != count:
         raise ValueError(
-            f"`{name}` has shape {values.shape}, but needs one row for each of the {times.count} "
+            f"`{name}` has shape {values.shape}, but needs one row for each of the {count} "
             "`times` on its first axis. What does not change with time belongs in the function."
         )
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         narrow = jax.dtypes.canonicalize_dtype(values.dtype)
         if narrow != values.dtype and (values.astype(narrow) != values).any():
+            if path and isinstance(path[-1], DictKey):  # a function that asks for it is told why
+                return _LEFT_OUT
             raise ValueError(
                 f"`{name}` holds integers too large for {narrow}, to which JAX would cut them. "
                 "Leave it out, shift it, or turn on `jax_enable_x64`."
@@ -89,10 +138,36 @@ def _column(name: str, given: PyTree, times: TimeAxis) -> AnyArray:
     return values
 
 
-def read_inputs(inputs: PyTree, times: TimeAxis) -> PyTree:
+def _pruned(tree: PyTree) -> PyTree:
+    def prune(node: PyTree) -> PyTree:
+        if not isinstance(node, dict):
+            return node
+        return {name: _pruned(x) for name, x in node.items() if x is not _LEFT_OUT}
+
+    return jax.tree.map(prune, tree, is_leaf=lambda node: isinstance(node, dict))
+
+
+def read_inputs(inputs: PyTree, times: TimeAxis, readers: Readers) -> tuple[PyTree, list[Longer]]:
     """Plain arrays, each with the rows of `times` on its first axis."""
-    tree = jax.tree.map(_columns, inputs, is_leaf=_is_column)
+    tree = jax.tree.map(lambda node: _columns(node, times), inputs, is_leaf=_is_column)
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_column)
-    return structure.unflatten(
-        _column(f"inputs{jax.tree_util.keystr(path)}", given, times) for path, given in pairs
-    )
+    axes, columns, longer = Axes(readers.leaves, readers.names), [], []
+    for path, given in pairs:
+        values, match = _by_time(f"inputs{keystr(path)}", labelled(given), times, axes)
+        if match is not None and len(values) > times.count:
+            longer.append(Longer(path, values, match))
+        columns.append(_checked(path, values if match is None else values[match.rows], times.count))
+    tree = structure.unflatten(columns)
+    return _pruned(tree) if any(x is _LEFT_OUT for x in columns) else tree, longer
+
+
+def read_row(inputs: PyTree, leaves: tuple[Leaf, ...], names: np.ndarray | None) -> PyTree:
+    """One row of `inputs`, with no axis for time, as plain arrays."""
+    axes = Axes(leaves, names)
+
+    def read(path: KeyPath, array: Labelled) -> AnyArray:
+        name, labels = f"inputs{keystr(path)}", array.labels
+        return array.values if labels is None else axes.lined_up(name, array.values, labels)
+
+    tree = jax.tree.map(lambda x: dict(x.items()) if is_dataset(x) else x, inputs)
+    return jax.tree.map_with_path(lambda path, x: read(path, labelled(x)), tree)

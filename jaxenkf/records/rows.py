@@ -10,7 +10,8 @@ from jaxtyping import Int
 from ..base.parts import is_traced
 from ..base.types import Numbers
 from . import dates
-from .labels import Index, Labels, counts_up
+from .labels import Index, Labels, comparable, counts_up
+from .tables.columns import spelt_dates
 
 
 class Match(NamedTuple):
@@ -65,13 +66,16 @@ class TimeAxis:
         if index is None or not self._is_known or self._came_with(index):
             return None
         have, want = np.asarray(index), np.asarray(self.given)
-        if dates.are_dates(have) and dates.are_dates(want):
+        if dates.are_dates(want) and dates.are_dates(have := spelt_dates(name, have)):
             have_keys, want_keys = _as_seconds(name, have, want)
             return Match(_places(name, have, have_keys, want_keys, 0.0), have)
+        if dates.are_text(have) and want.dtype.kind in "iuf":  # numbers, as a header holds them
+            keys, wanted = comparable(have, want.astype(float))
+            have = np.array(keys) if set(wanted) <= set(keys) else have
         if have.dtype.kind not in "iuf" or want.dtype.kind not in "iuf":
             return None
         if have.dtype.kind != "f" and labels.library == "pandas" and labels.dims[axis] is None:
-            return _match_integers(name, index, want)
+            return _match_integers(name, have, want, is_slice=hasattr(index, "step"))
         floats = [x.dtype for x in (have, want) if x.dtype.kind == "f"]
         rounding = 4 * max((float(np.finfo(dtype).eps) for dtype in floats), default=0.0)
         gap = np.diff(want).min() if len(want) > 1 else np.inf
@@ -94,9 +98,8 @@ class TimeAxis:
         return own.dtype == index.dtype and np.array_equal(own, index)
 
 
-def _match_integers(name: str, index: Index, want: np.ndarray) -> Match | None:
+def _match_integers(name: str, have: np.ndarray, want: np.ndarray, is_slice: bool) -> Match | None:
     """An unnamed index of integers may be times, or row numbers left by sorting or slicing."""
-    have = np.asarray(index)
     if not np.array_equal(have, want) and np.array_equal(np.sort(have), want):
         raise ValueError(
             f"`{name}` is unsorted: its index holds the `times` in another order. Use "
@@ -104,18 +107,15 @@ def _match_integers(name: str, index: Index, want: np.ndarray) -> Match | None:
         )
     if counts_up(have) or (want != np.round(want)).any() or not np.isin(want, have).any():
         return None
-    is_slice, has_gaps = hasattr(index, "step"), len(set(np.diff(have).tolist())) > 1
+    has_gaps = len(set(np.diff(have).tolist())) > 1
     return Match(_places(name, have, have, want, 0), have, not (is_slice or has_gaps))
 
 
 def _as_seconds(name: str, have: np.ndarray, want: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    have, want = dates.instants(name, have), dates.instants("times", want)
-    try:
-        if have.dtype.kind != want.dtype.kind:
-            raise TypeError
-        return dates.seconds_since(have, want[0]), dates.seconds_since(want, want[0])
-    except TypeError:  # another calendar, so no date is shared
+    both = dates.on_one_calendar(dates.instants(name, have), dates.instants("times", want))
+    if both is None:  # so no date is shared
         return np.full(len(have), np.nan), np.zeros(len(want))
+    return dates.seconds_since(both[0], both[1][0]), dates.seconds_since(both[1], both[1][0])
 
 
 def _places(

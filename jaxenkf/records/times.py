@@ -11,13 +11,14 @@ from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Crossing, Numbers, PyTree
 from . import dates
-from .inputs import Readers, read_inputs
+from .inputs import Longer, Readers, read_inputs
 from .leaves import library
 from .rows import TimeAxis
-from .tables.held import held_inputs, last_row
+from .tables.held import Drives, held_inputs, last_row
 
 _PROBE_EVERY = 16
 _CLEARLY_LONGER = 1.05
+_SAME_TIME = 1e-5  # of a gap
 
 
 class Interval(NamedTuple):
@@ -72,6 +73,7 @@ def read_times(
     inputs: PyTree = None,
 ) -> Timeline:
     """Check `times` and their `inputs`, which go on from `after` if that is given."""
+    times = dates.with_zone(times)
     values, labels, calendar = _numbers(times, unit, after)
     if is_traced((values, after and after[:2])):
         ends, lengths, last = _traced_steps(values, labels, after)
@@ -92,12 +94,41 @@ def with_inputs(
     """The same times, each with its own row of `inputs` and the one before."""
     if inputs is None:
         return timeline
-    inputs = read_inputs(inputs, timeline.axis)
+    inputs, longer = read_inputs(inputs, timeline.axis, readers)
     drives = readers.driving(inputs)
     held = held_inputs(inputs, after and after.inputs, drives)
     intervals = timeline.intervals._replace(inputs=inputs, held=held)
     last = timeline.last._replace(inputs=last_row(inputs))
-    return Timeline(intervals, last, timeline.labels, timeline.axis)
+    cautions = _passed_over(longer, intervals, last.calendar, drives) if longer else ()
+    return Timeline(intervals, last, timeline.labels, timeline.axis, cautions)
+
+
+def _passed_over(
+    longer: list[Longer], intervals: Interval, calendar: dates.Calendar | None, drives: Drives
+) -> tuple[str, ...]:
+    """A warning, if the dynamics never see a row between two times that would have moved them."""
+    held, found = dict(jax.tree.leaves_with_path(intervals.held)), {}
+    for path, values, match in longer:
+        if path not in held or is_traced((intervals.start, values, held[path])):
+            continue
+        own = match.labels if calendar is None else calendar.elapsed(match.labels)
+        rows = np.minimum(np.searchsorted(intervals.end, own), len(intervals.end) - 1)
+        margin = _SAME_TIME * intervals.length[rows]
+        between = (own > intervals.start[rows] + margin) & (own < intervals.end[rows] - margin)
+        between[match.rows] = False
+        passed, used = np.asarray(values)[between], np.asarray(held[path])[rows[between]]
+        if passed.shape == used.shape:
+            differs = ~np.isclose(passed, used, rtol=1e-6, atol=0) & ~np.isnan(passed)
+            if differs.any() and drives(path):
+                first = np.nonzero(differs)[0][0]
+                found[f"`inputs{jax.tree_util.keystr(path)}`"] = match.labels[between][first]
+    if not found:
+        return ()
+    return (
+        f"Rows of {', '.join(found)} that lie between two times were passed over, though they "
+        f"differ from the row that was held, as at {next(iter(found.values()))}. Add their times "
+        "to `times`, with NaN in the record, or average them over each gap.",
+    )
 
 
 def _numbers(
@@ -139,6 +170,7 @@ def _calendar(
             "`start` comes from a run with another kind of `times` or another `time_unit`. "
             "Go on with the same kind and unit."
         )
+    dates.check_zones("times", dates.is_zoned("times", values), "start", after.calendar.zoned)
     return after.calendar
 
 

@@ -12,6 +12,14 @@ _NOT_JAX = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+_FORMS = {"drift": "(t, x)", "diffusion": "(t, x)", "g": "(t, x)", "step": "(t0, t1, x, key)"}
+_OBSERVED = "For errors that grow with the value, give their variances in `inputs`."
+_STATE_DEPENDENT = {
+    "SDE.cov": "For noise that depends on the state, give `diffusion` in place of `cov`.",
+    "Transition.cov": "For noise that depends on the state, draw it in `step`, from its key.",
+    "Samples.cov": _OBSERVED,
+    "Increments.cov": _OBSERVED,
+}
 
 
 def _inputs_parameter(function: UserFunction, filled: int) -> inspect.Parameter | None:
@@ -46,8 +54,25 @@ def call(name: str, function: UserFunction, *arguments: PyTree, inputs: PyTree =
         shapes = ", ".join(str(jax.tree.map(jnp.shape, argument)) for argument in arguments)
         kind = ValueError if isinstance(error, ValueError | KeyError) else TypeError
         raise kind(
-            f"`{name}` failed on arguments of shapes {shapes}: {_diagnosis(error, keywords)}"
+            f"`{name}` failed on arguments of shapes {shapes}: "
+            f"{_misfit(name, function, len(arguments), keywords) or _diagnosis(error, keywords)}"
         ) from error
+
+
+def _misfit(name: str, function: UserFunction, count: int, keywords: dict[str, PyTree]) -> str:
+    """What to say if it cannot take these arguments at all."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+        signature.bind(*[None] * count, **keywords)
+    except ValueError:  # it has no signature
+        return ""
+    except TypeError as error:
+        form = _FORMS.get(name, "t alone" if count == 1 else f"{count} arguments")
+        return (
+            f"{error}. Make it a function of {form}, with a parameter `inputs` if it reads those. "
+            + _STATE_DEPENDENT.get(name, "")
+        ).rstrip()
+    return ""
 
 
 def _diagnosis(error: Exception, keywords: dict[str, PyTree]) -> str:
@@ -58,11 +83,20 @@ def _diagnosis(error: Exception, keywords: dict[str, PyTree]) -> str:
             "jax.numpy, or wrap it in `external`, which calls it with NumPy values."
         )
     if isinstance(error, KeyError):
-        columns = keywords.get("inputs")
-        names = list(columns) if isinstance(columns, dict) else []
-        known = f" The numeric columns of `inputs` are {names}." * bool(names)
-        return f"there is no entry {reason}.{known}"
+        return f"there is no entry {reason}.{_known(keywords.get('inputs'))}"
     return (
         f"{reason}. Write it with jax.numpy, for one time and one state of the prior's form, or "
         "wrap it in `external`."
     )
+
+
+def _known(inputs: PyTree) -> str:
+    if not isinstance(inputs, dict):
+        return ""
+    text = f" The numeric columns of `inputs` are {list(inputs)}."
+    if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
+        text += (
+            " A column of integers too large for int32 is left out: shift it, or turn on "
+            "`jax_enable_x64`."
+        )
+    return text

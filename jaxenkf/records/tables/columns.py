@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.checks import plain
 from ...base.types import Numbers
+from ..dates import Spelling, are_dates, are_text
 
 Column: TypeAlias = Numbers
 """A pandas Series, indexed by the table's line numbers."""
@@ -15,10 +16,13 @@ _BLANKS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<n
 _GROUPED = r"[-+]?\d*(?:[,' ’]\d+|\.\d{3}(?=[.,]))+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
 _DAY_AND_MONTH = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4})(?!\d)"
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ].*)?)?|\d{8}T\d.*"
-_NAMED_MONTH = (
-    r"(?=.*(?<![:+\d])\d{4}(?!\d))(?=.*\b(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)).*"
+_MONTH = "(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
+_NAMED_MONTH = rf"(?=.*(?<![:+\d])\d{{4}}(?!\d))(?=.*\b{_MONTH}).*"
+_LIKE_A_DATE = re.compile(
+    rf"\d{{1,4}}[-/. ] ?\d\d?[-/. ] ?\d.*|\d{{4}}/\d\d?|\d{{8}}.*"
+    rf"|\d\d?[- ]?{_MONTH}.*|{_NAMED_MONTH}",
+    re.IGNORECASE,
 )
-_ZONE = r"\d:?\d\d(?:\.\d+)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|(?<=[:T\d])[+-]\d\d:?\d\d| [+-]\d\d:?\d\d)$"
 
 
 def _refuse(column: Column, bad: Column, cause: str) -> NoReturn:
@@ -128,8 +132,31 @@ def _check_not_packed(column: Column) -> None:
                 )
 
 
+def spelt_dates(name: str, labels: np.ndarray) -> np.ndarray:
+    """An axis' labels as dates, if they look like those. Others stay as they are."""
+    is_text = are_text(labels)
+    if not len(labels) or are_dates(labels) or not (is_text or labels.dtype.kind in "iu"):
+        return labels
+    if not _LIKE_A_DATE.fullmatch(first := str(labels[0]).strip()):
+        return labels
+    import pandas
+
+    try:
+        times = as_times(pandas.Series(labels))
+    except ValueError:
+        raise ValueError(
+            f"The rows of `{name}` have labels such as {first!r}, which are not dates that can be "
+            "read in just one way. Convert them with pandas.to_datetime(..., format=...), or pass "
+            "a plain array to go by position."
+        ) from None
+    return np.asarray(times)
+
+
 def _dates(text: Column) -> Column:
+    import pandas
+
     distinct = text.drop_duplicates()
+    spelt = pandas.DataFrame(list(map(Spelling.of, distinct)), distinct.index)
     written = distinct.str.match(_DAY_AND_MONTH)
     is_clear = distinct.str.fullmatch(f"(?:{_YEAR_FIRST}|{_NAMED_MONTH})", case=False)
     if (bad := ~written & ~is_clear).any():
@@ -139,11 +166,11 @@ def _dates(text: Column) -> Column:
             "which is no date, or leaves the order of day, month and year open. Convert the column "
             "with pandas.to_datetime(..., format=...).",
         )
-    zoned = distinct.str.contains(_ZONE, flags=re.IGNORECASE) & distinct.str.contains(r":|T\d")
-    _check_zones(distinct, zoned)
+    _check_zones(distinct, spelt.is_zoned)
     orders = (r"\3-\2-\1", r"\3-\1-\2") if written.any() else (r"\g<0>",)
     readings = [
-        _parse(distinct.str.replace(_DAY_AND_MONTH, order, regex=True), bool(zoned.any()))
+        _parse(spelt.text.str.replace(_DAY_AND_MONTH, order, regex=True), spelt.is_zoned.any())
+        + spelt.days_later.to_numpy("timedelta64[D]")
         for order in orders
     ]
     whole = [reading for reading in readings if reading.notna().all()]

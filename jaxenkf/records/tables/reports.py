@@ -7,10 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...base.checks import check_count, plain
+from ...base.checks import check_count, is_polars, plain
 from ...base.results import Report, Result, counted
 from ...base.types import Numbers
-from ..containers import is_dataset, is_frame
+from ...replicates.footprint import check_memory
+from ..containers import columns_of, is_dataset, is_frame
+from ..dates import with_zone
 from ..labels import listed
 from .columns import as_numbers, as_times
 from .held import padding
@@ -60,6 +62,8 @@ def _frame(table: Numbers, time: Hashable) -> "DataFrame":
         table = table.to_dataframe()
     elif isinstance(table, pandas.Series):
         table = table.to_frame()
+    elif is_polars(table) and (columns := columns_of(table)):  # its `to_pandas` needs pyarrow
+        table = pandas.DataFrame({name: plain(with_zone(x)) for name, x in columns.items()})
     elif hasattr(type(table), "to_pandas"):
         table = table.to_pandas()
     elif isinstance(table, dict | list) or getattr(getattr(table, "dtype", 0), "names", None):
@@ -124,7 +128,7 @@ def record_from_table(
     table's, so a column of the record is no station: `g` reads where each was taken from `inputs`.
 
     Args:
-        table: A pandas DataFrame, or what makes one, such as a dict of columns.
+        table: A pandas or polars DataFrame, or what makes one, such as a dict of columns.
         time: The column, or the index, with the times: numbers, dates, or dates as text.
         value: The column with the measurements.
         width: The number of columns of the record, by default the fullest time's reports. Random
@@ -152,6 +156,12 @@ def record_from_table(
     order = _order(rows, values[has_value], inputs, words)
     counts = np.bincount(rows)
     width = _checked_width(width, counts, distinct)
+    cell = 9 + sum(column.itemsize for column in inputs.values())  # bytes, with `filled`
+    check_memory(
+        len(counts) * int(width) * cell,
+        f"A record of `table`, with {len(counts):,} times and a `width` of {width:,},",
+        remedy="Split the table by time, or thin the reports of its fullest times.",
+    )
     filled = np.arange(width)[None] < counts[:, None]
 
     def padded(column: np.ndarray) -> np.ndarray:
