@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from ..base.faults import Code, Fault, combined, finite, unless
 from ..base.types import Flag, Index, PyTree, Scalar, Vector
-from ..numerics.covariance import apply, square_root
+from ..numerics.covariance import apply, square_root, variances
 from ..numerics.draws import Draws, Noise
 from ..records.layout import Layout
 from ..records.times import Interval
@@ -26,7 +26,7 @@ class Signal:
         self.size = self.flat.size
         self._draws = draws.stream("signal")
         self._root_at = Schedule(
-            observation.cov_name, observation.cov, Layout.flat(self.size), square_root, context
+            observation.cov_name, observation.cov, Layout.flat(self.size), _finite_root, context
         )
 
     def start(self, time: Scalar) -> Vector:
@@ -39,12 +39,12 @@ class Signal:
         noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
         moved = self.flat.advance(state[None], interval, noise, stay)
         predicted = self.flat.predict(state[None], moved, interval)
-        root = self._root_at(interval.end, interval.inputs)
+        root, weightless = self._root_at(interval.end, interval.inputs)
         exposure = self.model.observation.exposure(interval)
         errors = apply(root, noise.normal("observation", predicted.shape))
         values = (exposure * predicted + jnp.sqrt(exposure) * errors)[0]
         empty = self.model.is_continuous and stay
-        absent = empty | _padded(predicted[0], root, interval.inputs)
+        absent = empty | weightless | _padded(predicted[0], root, interval.inputs)
         code = combined(
             unless(stay | (interval.length > 0), Fault.TIMES),
             moved.code,
@@ -58,6 +58,13 @@ class Signal:
             self.flat.doubts(moved.ensemble, interval),
         )
         return moved.ensemble[0], jnp.where(absent, jnp.nan, values), code
+
+
+def _finite_root(cov: Array) -> tuple[Array, Flag]:
+    """A root, and which values have an infinite variance, and so are not observed."""
+    weightless = jnp.isposinf(variances(cov))
+    left_out = weightless[:, None] | weightless[None] if cov.ndim == 2 else weightless
+    return square_root(jnp.where(left_out, 0, cov)), weightless
 
 
 def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base.checks import check_type
-from ..base.faults import Status, raise_on_fault
+from ..base.faults import Remedies, Status, raise_on_fault
 from ..base.parts import is_traced
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, Tree
@@ -14,7 +14,9 @@ from ..filters.enkf import Filter
 from ..filters.iterative.window import Window
 from ..filters.setting import Setting, setting_of
 from ..models.driving import driving, readers_of
+from ..models.dynamics.sde import SDE
 from ..models.model import Model, check_model, going_on
+from ..models.priors import lost_digits
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
@@ -100,7 +102,8 @@ def read_problem(
         context = going_on(setting.context, intervals, window and window.lengths)
         if context is not setting.context:
             setting = dataclasses.replace(setting, context=context)
-    return Problem(setting, layout, timeline, record, names, cautions + timeline.cautions, start)
+    cautions += timeline.cautions + lost_digits(model.prior, start and start.ensemble)
+    return Problem(setting, layout, timeline, record, names, cautions, start)
 
 
 def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
@@ -155,13 +158,22 @@ class Execution:
         return run_replicates(function, arguments, self.key, batch).kept
 
     def watch(
-        self, model: Model, timeline: Timeline, work: Callable[[], tuple[Tree, Status]]
+        self,
+        model: Model,
+        timeline: Timeline,
+        work: Callable[[], tuple[Tree, Status]],
+        *,
+        can_redraw: bool = True,
     ) -> tuple[Tree, Status, tuple[str, ...]]:
-        """Do the work, and raise if a single run broke down. Simulators may have warnings."""
+        """Do the work, and raise if a single run broke down. Simulators may have warnings.
+
+        `can_redraw` is false if the call has no `max_failed` to offer as a remedy.
+        """
         with watching(model) as watch:
             results, status = work()
             sentences = watch.warnings(results)
             if self.throw and self.replicates is None:
                 status = status.on_host()
-                results = raise_on_fault(results, status, timeline.label)
+                remedies = Remedies(isinstance(model.dynamics, SDE), can_redraw)
+                results = raise_on_fault(results, status, timeline.label, remedies)
         return results, status, sentences

@@ -73,7 +73,7 @@ def simulate(
     check_model("model", model, intervals)
     arguments = model, context_of(model, intervals), intervals
     (states, record), status, sentences = execution.watch(
-        model, timeline, lambda: execution.run(simulated, *arguments)
+        model, timeline, lambda: execution.run(simulated, *arguments), can_redraw=False
     )
     layout = model.layout
     return Simulation(

@@ -8,7 +8,9 @@ import numpy as np
 from ...base.checks import check_count, check_scalar, check_type
 from ...base.parts import is_traced
 from ...base.types import Numbers
+from ...models.model import Model
 from ...records.containers import array_field
+from ...replicates.footprint import check_memory
 from ..analyses.kinds import ETKF, Analysis
 from ..enkf import Filter
 from ..inflation.finite_size import FiniteSize
@@ -17,6 +19,10 @@ from ..localization.gaspari_cohn import GaspariCohn
 from ..model_noise import ModelNoise, SampledNoise
 from ..schemes import Scheme
 from .scheme import Iterated
+
+_ROW_NUMBERS = 6  # that the window keeps of a row, besides its ensemble
+_COPIES = 3  # of the window: the old one, the new one, and a pass through it
+_SURELY_FITS = 2**26  # bytes; asking the system takes longer than a small row
 
 
 class IEnKS(Filter):
@@ -71,6 +77,13 @@ class IEnKS(Filter):
                 "An `IEnKS` takes no `max_failed`: a member redrawn in one pass would spoil the "
                 "fit that the next is built on. Give the model `bounds`, or use `EnKF`."
             )
+
+    def check_fits(self, model: Model) -> None:
+        blend = self.members * model.dynamics.is_noisy if self.lag > 1 else 0
+        numbers = int(self.members) * (model.dimension + int(blend)) + _ROW_NUMBERS
+        if (needed := _COPIES * 8 * numbers * (int(self.lag) - 1)) > _SURELY_FITS:
+            remedy = "Shorten the `lag`: one longer than the record changes nothing."
+            check_memory(needed, f"A `lag` of {self.lag:,}", remedy=remedy)
 
     if TYPE_CHECKING:  # which would otherwise take these for arguments
         analysis: Analysis = eqx.field(init=False)

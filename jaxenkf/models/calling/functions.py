@@ -17,6 +17,7 @@ from ...base.programs import Program
 from ...base.types import PyTree, Scalar, State, UserFunction, Vector
 from ...records.layout import Layout
 from ...replicates.watch import is_external
+from ..outside.simulator import members_may_fail
 from .gradients import around_failures, around_nan
 from .indices import INDEXING, in_range
 from .signatures import call
@@ -82,7 +83,8 @@ class FlatFunction:
             if own and is_external(function):  # it skips a state that is all NaN
                 own = (jnp.where(finite(own[0]), own[0], jnp.nan), *own[1:])
             arguments = () if layout is None else (layout.unflatten(own[0]), *own[1:])
-            return read(call(name, function, *times, *arguments, inputs=inputs))
+            with members_may_fail(context.may_fail):
+                return read(call(name, function, *times, *arguments, inputs=inputs))
 
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
         own = [] if layout is None else [jax.ShapeDtypeStruct((layout.size,), scalar.dtype)]

@@ -21,6 +21,7 @@ from ...records.layout import Layout
 from ...records.times import Interval
 from ..calling.functions import Context, FlatFunction, flat_state, real_array
 from ..linear import lined_up
+from ..outside.simulator import returning_state
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Forcing, Stepper, add_samples
 from .solvers import Euler, Solver
@@ -91,10 +92,10 @@ class SDE(Dynamics):
 
 class SDEStepper(Stepper):
     def __init__(self, sde: SDE, layout: Layout, context: Context, add_noise: AddNoise) -> None:
-        self._sde, self._add_noise = sde, add_noise
+        self._sde, self._add_noise, context = sde, add_noise, context.of_dynamics
         self._forcing, self.noise_dimension = sde.forcing(layout, context), layout.size
         read = functools.partial(flat_state, "drift", layout)
-        drift = lined_up(sde.drift, layout.names, layout.names)
+        drift = returning_state(lined_up(sde.drift, layout.names, layout.names), layout)
         self._drift = FlatFunction("drift", drift, read, context, layout=layout)
         self._diffusion = None
         if sde.diffusion is not None:

@@ -17,6 +17,7 @@ from ...records.containers import array_field
 from ...records.layout import Layout
 from ...records.times import Interval, check_resolved
 from ..calling.functions import Context, FlatFunction, flat_state
+from ..outside.simulator import returning_state
 from .checks import check_step_count, check_step_length, check_unless_a_field
 from .interface import SLACK, AddNoise, Dynamics, Stepper
 from .stiffness import noise_doubts
@@ -79,11 +80,11 @@ class _TransitionStepper(Stepper):
         self, transition: Transition, layout: Layout, context: Context, add_noise: AddNoise
     ) -> None:
         self._is_noisy, self._add_noise = transition.is_noisy, add_noise
+        context = context.of_dynamics
         self._forcing, self.noise_dimension = transition.forcing(layout, context), layout.size
         read = functools.partial(flat_state, "step", layout)
-        self._step = FlatFunction(
-            "step", transition.step, read, context, times=2, layout=layout, keyed=True
-        )
+        step = returning_state(transition.step, layout)
+        self._step = FlatFunction("step", step, read, context, times=2, layout=layout, keyed=True)
 
     def step(
         self, ensemble: Members, part: Interval, noise: Noise, number: Index

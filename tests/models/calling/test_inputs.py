@@ -103,3 +103,31 @@ def test_a_tables_padding_is_simulated_as_not_observed():
     np.testing.assert_array_equal(np.isnan(truth.observations), np.isnan(inputs["bar"]))
     options = {"inputs": inputs, "burn_in": 1.0, "replicates": 2, "key": KEY}
     close(jk.twin_experiment(model, jk.EnKF(3, jk.ETKF()), TIMES, **options).rmse, 0)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "cov", "remedy"),
+    [
+        (jk.SDE(still, lambda t, x: x**2), 1.0, "`SDE.cov`.*t alone.*give `diffusion`"),
+        (jk.Transition(lambda t0, t1, x, key: x, lambda t, x: x), 1.0, "t alone.*draw it in"),
+        (jk.SDE(still), lambda t, x: x**2, "`Samples.cov`.*t alone.*variances in `inputs`"),
+        (jk.SDE(lambda x: x), 1.0, r"`drift`.*a function of \(t, x\)"),
+    ],
+)
+def test_a_function_of_other_arguments_is_told_which_it_gets(dynamics, cov, remedy):
+    model = from_point(dynamics, observation=jk.Samples(identity, cov))
+    with pytest.raises(TypeError, match=remedy):
+        jk.simulate(model, TIMES, key=KEY)
+
+
+def test_a_simulated_map_that_breaks_down_is_offered_no_solver_and_no_filter():
+    model = from_point(jk.Transition(lambda t0, t1, x, key: jnp.log(x - 1)))
+    with pytest.raises(jk.BreakdownError, match="domain") as raised:
+        jk.simulate(model, TIMES, key=KEY)
+    assert not any(word in str(raised.value) for word in ("RK4", "substeps", "max_failed"))
+
+
+@pytest.mark.parametrize("cov", [np.array([1e-24, np.inf]), np.diag([1e-24, np.inf])])
+def test_a_value_of_infinite_variance_is_simulated_as_not_observed(cov):
+    model = from_point(jk.SDE(still), [1.0, 2.0], jk.Samples(identity, cov))
+    np.testing.assert_allclose(jk.simulate(model, TIMES, key=KEY).observations, [[1, np.nan]] * 3)
