@@ -15,7 +15,7 @@ from ..base.parts import Part, function_field, is_traced
 from ..base.types import Numbers, PyTree, Scalar, UserFunction
 from ..numerics.covariance import check_cov
 from ..numerics.ensembles import Members
-from ..records.containers import Given, array_field, labelled, with_labels
+from ..records.containers import Given, along, array_field, labelled, with_labels
 from ..records.labels import are_labels, is_shuffle
 from ..records.layout import Layout
 from ..records.observations import by_columns
@@ -59,11 +59,10 @@ class Observation(Part):
     def lined_up(self, names: np.ndarray | None) -> Self:
         """With its labelled numbers in the order of these columns."""
         given = {name: with_labels(self, name) for name in ("cov", "period") if hasattr(self, name)}
-        ordered = {
-            name: by_columns(name, value, self._names(names))
-            for name, value in given.items()
-            if isinstance(value, Given)
-        }
+        given = {name: value for name, value in given.items() if isinstance(value, Given)}
+        own = self._names(names) if given else names
+        of = "the record's columns" if own is names else "`Linear.matrix` or `cov`"
+        ordered = {name: along(name, labelled(value), own, of) for name, value in given.items()}
         return dataclasses.replace(self, **ordered) if ordered else self
 
     @abc.abstractmethod

@@ -252,7 +252,7 @@ def _paired(have: Labels, axis: int, want: Labels, own: int) -> tuple[Index | No
     return have.index(axis, wanted), wanted
 
 
-def _check_same_grid(name: str, have: Labels, want: Labels, of: str) -> None:
+def check_same_grid(name: str, have: Labels, want: Labels, of: str) -> None:
     """A curvilinear grid has no labels to line up by, but its coordinates show if it was turned."""
     for key, (dims, wanted, _) in want.coords.items():
         own = have.coords.get(key)
@@ -287,7 +287,7 @@ def aligned(
     if have.library == want.library == "xarray":
         is_vector = count == len(absent) == 1 and 1 <= len(axes) <= 1 + extra_last
         by_name = not (is_vector and (extra_last or have.index(0) is not None))
-        _check_same_grid(name, have, want, of)
+        check_same_grid(name, have, want, of)
     else:
         are_distinct = all(len(set(x.dims)) == len(x.dims) for x in (have, want))
         by_name = are_distinct and not absent and None not in want.dims

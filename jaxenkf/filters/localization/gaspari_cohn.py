@@ -89,11 +89,9 @@ class GaspariCohn(Part):
     def _check_same_order(self) -> None:
         """`tune` pairs each width with its limit by position."""
         most, own = (labels_of(x) for x in (self.max_half_width, self.half_width))
-        if most and own and most.dims and own.dims:
-            if order("max_half_width", most.index(0), own.index(0), "`half_width`") is not None:
-                raise ValueError(
-                    "`max_half_width` must have its labels in the order of `half_width`."
-                )
+        names = [x.index(0) if x and x.dims else None for x in (most, own)]
+        if order("max_half_width", *names, "`half_width`") is not None:
+            raise ValueError("`max_half_width` must have its labels in the order of `half_width`.")
 
     def places(self) -> tuple[Places | None, Places | None]:
         """The state's positions and the observations', unless they are traced or move."""
@@ -137,11 +135,16 @@ class GaspariCohn(Part):
 
 
 def lined_up(
-    localization: GaspariCohn, layout: Layout, observed: Index | Layout | None = None
+    localization: GaspariCohn,
+    layout: Layout,
+    observed: Index | Layout | None = None,
+    *,
+    planned: bool = False,
 ) -> GaspariCohn:
     """The same with plain lengths and observations' positions, in the order of the state's space.
 
-    `observed` is the labels of the record's columns, or the form of an inversion's data.
+    `observed` is the labels of the record's columns, or the form of an inversion's data. Once they
+    are `planned`, known positions are read from the plan, and so are left as they are.
     """
     held, changes = vars(localization), {}
     form, given = observed if isinstance(observed, Layout) else None, held["observation_positions"]
@@ -151,7 +154,8 @@ def lined_up(
         if isinstance(held[name], Given)
         or (isinstance(held[name], Static) and is_foreign(held[name].value))
     }
-    needs_order = isinstance(given, Given) or (isinstance(given, HeldPlaces) and given.has_labels)
+    is_known = isinstance(given, HeldPlaces)
+    needs_order = (given.has_labels and not planned) if is_known else isinstance(given, Given)
     if form is not None and not callable(value := localization.observation_positions):
         needs_order = needs_order or not _is_flat(value)
     if not (lengths or needs_order):

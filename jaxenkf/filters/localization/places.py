@@ -16,7 +16,7 @@ from ...base.parts import Wrapper, hide_function, is_traced
 from ...base.types import AnyArray, Numbers, PyTree
 from ...models.outside.expected import spoken_of
 from ...records.containers import Given, Labelled, along, carried, labelled, opened
-from ...records.labels import Index, are_labels
+from ...records.labels import Index, are_labels, overlap
 from ...records.layout import Layout
 from ...records.leaves import library
 
@@ -123,14 +123,16 @@ def _is_labelled(node: PyTree) -> bool:
     return isinstance(node, Labelled)
 
 
-def _space_axis(array: PyTree, layout: Layout | None) -> int | None:
-    """Of labelled positions: the last axis that is not one of the things placed."""
+def _space_axis(array: PyTree, layout: Layout | None, space: Index | None = None) -> int | None:
+    """Of labelled positions: the axis known by its labels or its name, or else the last free one."""
     if not isinstance(array, Labelled) or array.labels is None or len(array.labels.dims) < 2:
         return None
     dims, leaves = array.labels.dims, layout.leaves if layout else ()
     placed = {dim for leaf in leaves if leaf.labels for dim in leaf.labels.dims} - {None}
     free = [axis for axis, dim in enumerate(dims) if dim not in placed]
-    return max(free, key=lambda axis: (dims[axis] in SPACE_DIMS, axis), default=None)
+    index = array.labels.index
+    marks = [(overlap(index(axis), space), dims[axis] in SPACE_DIMS, axis) for axis in free]
+    return max(marks)[-1] if marks else None
 
 
 def space_of(positions: PyTree, layout: Layout | None = None) -> Index | None:
@@ -147,7 +149,7 @@ def _in_space(name: str, positions: PyTree, layout: Layout | None, space: Index 
     """With space on each last axis, in this order. The labels of the other axes stay."""
 
     def arranged(array: PyTree) -> PyTree:
-        if (axis := _space_axis(array, layout)) is None:
+        if (axis := _space_axis(array, layout, space)) is None:
             return array
         values = along(name, array, space, "the axes of space", axes=(axis,))
         others, dim = array.labels.without(axis), array.labels.dims[axis]

@@ -44,7 +44,7 @@ class Taper:
         self, localization: GaspariCohn, reach: Plan | Lengths | None, d: Layout | int, p: int
     ) -> None:
         layout = d if isinstance(d, Layout) else Layout.flat(d)
-        localization = lined_up(localization, layout)
+        localization = lined_up(localization, layout, planned=isinstance(reach, Plan))
         plan = reach if isinstance(reach, Plan) else plan_for(localization, layout, reach)
         self._localization, self._size, self._dtype = localization, p, plan.request.dtype
         self._survey, self._tables = survey_of(plan.request), jax.tree.map(jnp.asarray, plan.tables)
