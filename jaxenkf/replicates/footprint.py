@@ -26,6 +26,7 @@ _ASK_FOR_LESS = (
     "Ask for fewer `replicates`, `members` or `times`, or a coarser `reference_step`; with "
     "localization, use ETKF or EAKF and `max_half_width`."
 )
+_SURELY_FREE = 2**22  # bytes; asking the system takes as long as a small run
 _ASSUMED_MEMORY = 2**40  # bytes, where the system does not say
 
 
@@ -167,6 +168,8 @@ def device_memory(device: Device) -> float:
 def check_memory(
     needed: float, what: str, device: Device | None = None, remedy: str = _ASK_FOR_LESS
 ) -> None:
+    if needed < _SURELY_FREE:
+        return
     available = host_memory() if device is None else device_memory(device)
     if device is None or device.platform == "cpu":
         available = min(available, _left_under_ulimit())
