@@ -63,13 +63,16 @@ def read_unit(unit: TimeUnit | None) -> Unit:
 
 
 def with_zone(column: Numbers) -> Numbers:
-    """polars drops a time zone on the way to NumPy, so such dates are taken as objects."""
-    if is_polars(column) and getattr(getattr(column, "dtype", None), "time_zone", None):
+    """polars and xarray drop a time zone on the way to NumPy, so such dates are taken out first."""
+    dtype = getattr(column, "dtype", None)
+    if is_polars(column) and getattr(dtype, "time_zone", None):
         return np.array(column.to_list(), object)
+    if hasattr(type(column), "coords") and getattr(dtype, "tz", None):
+        return column.to_index().rename(column.dims[0])
     return column
 
 
-def _sample(values: np.ndarray) -> object:
+def _sample(values: np.ndarray) -> Date:
     return next((x for x in values.flat if x is not None and x == x), None)
 
 
@@ -150,8 +153,10 @@ def _objects(name: str, dates: np.ndarray) -> list[Date]:
     return values
 
 
-def _on_the_wall(date: datetime.datetime) -> datetime.datetime:
+def _on_the_wall(date: Date) -> Date:
     """As its own clock reads. The hour that a clock goes through twice passes at half speed."""
+    if getattr(date, "tzinfo", None) is None:  # it is missing
+        return date
     wall = date.replace(tzinfo=None)
     python = datetime.datetime.combine(date.date(), date.timetz())
     first, second = (python.replace(fold=fold).utcoffset() for fold in (0, 1))
@@ -166,11 +171,11 @@ def instants(name: str, dates: np.ndarray, *, local: bool = False) -> np.ndarray
     if dates.dtype.kind not in "mM":
         values = _objects(name, dates)
         dates = np.array([_instant(value) for value in values])
-        if local and all(getattr(value, "tzinfo", None) for value in values):
-            wall = np.array([_instant(_on_the_wall(value)) for value in values])
+        if local and any(getattr(value, "tzinfo", None) for value in values):
+            wall = np.array([_instant(_on_the_wall(x)) for x in values])
             # Bare offsets do not say when the clock went back, so the first one then holds.
             goes_back = (wall[1:] <= wall[:-1]).any()
-            dates = dates + (wall[0] - dates[0]) if goes_back else wall
+            dates = dates + _sample(wall - dates) if goes_back else wall
     if dates.dtype.kind == "M" and np.datetime_data(dates.dtype)[0] in ("Y", "M"):
         return dates.astype("datetime64[D]")
     return dates
@@ -178,7 +183,8 @@ def instants(name: str, dates: np.ndarray, *, local: bool = False) -> np.ndarray
 
 def is_zoned(name: str, dates: np.ndarray) -> bool | None:
     """`None` for dates in UTC, which read the same with their zone and without."""
-    if dates.dtype.kind in "mM" or getattr(_objects(name, dates[:1])[0], "tzinfo", None) is None:
+    sample = None if dates.dtype.kind in "mM" else _sample(dates)
+    if not getattr(_parsed(name, sample) if isinstance(sample, str) else sample, "tzinfo", None):
         return False
     return any(x is not None and x == x and x.utcoffset() for x in _objects(name, dates)) or None
 

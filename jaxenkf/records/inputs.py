@@ -1,6 +1,6 @@
 """What drives a model from outside: a table or a tree of arrays, with a row for each time."""
 
-import contextlib
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import DictKey, KeyPath, keystr
 
 from ..base.checks import is_polars, plain
-from ..base.types import AnyArray, Numbers, PyTree
+from ..base.types import AnyArray, PyTree
 from . import dates
 from .containers import Labelled, columns_of, is_dataset, is_frame, labelled
-from .labels import Labels, counts_up, listed
+from .labels import Coordinate, Labels, are_labels, counts_up, listed
 from .leaves import Leaf, library
 from .rows import Match, TimeAxis
 from .tables.axes import Axes
@@ -62,23 +62,48 @@ def _columns(node: PyTree, times: TimeAxis) -> PyTree:
         raise ValueError(f"`inputs` has several columns named {listed(twice)}. Rename them.")
     if (columns := columns_of(node)) is None:
         return node
-    read = {name: labelled(column) for name, column in columns.items()}
+    read = {name: _read(column) for name, column in columns.items()}
     numeric = {name: x for name, x in read.items() if x.values.dtype.kind in "biufc"}
-    if len(numeric) < len(read) and (is_polars(node) or (is_frame(node) and counts_up(node.index))):
-        labels = _own_dates({name: x for name, x in columns.items() if name not in numeric}, times)
-        return {name: Labelled(x.values, labels or x.labels) for name, x in numeric.items()}
+    if is_dataset(node):
+        return _varying(numeric, times)
+    index = None if is_polars(node) else node.index
+    if len(numeric) < len(read) and (index is None or (index.name is None and counts_up(index))):
+        # With no index, a column of dates says which row is which.
+        beside = {
+            name: Coordinate((None,), plain(dates.with_zone(column)), {})
+            for name, column in columns.items()
+            if name not in numeric
+        }
+        labels = Labels("pandas", (None,), (index,), beside)
+        return {name: Labelled(x.values, labels) for name, x in numeric.items()}
     return numeric
 
 
-def _own_dates(columns: dict[Hashable, Numbers], times: TimeAxis) -> Labels | None:
-    """For a frame with no index, the first column of dates that holds all the times."""
-    for name, column in columns.items():
-        labels = Labels("pandas", (name,), (plain(dates.with_zone(column)),))
-        with contextlib.suppress(ValueError):
-            match = times.match("inputs", labels, 0)
-            if match is not None and match.found.all():
-                return labels
-    return None
+def _read(given: PyTree) -> Labelled:
+    """With the time zone of an xarray index, which its plain values lack."""
+    array = labelled(given)
+    if array.labels is None or not hasattr(type(given), "coords"):
+        return array
+    indexes = tuple(
+        dates.with_zone(given[dim]) if getattr(given.indexes.get(dim), "tz", None) else index
+        for dim, index in zip(array.labels.dims, array.labels.indexes, strict=True)
+    )
+    return Labelled(array.values, dataclasses.replace(array.labels, indexes=indexes))
+
+
+def _varying(variables: dict[Hashable, Labelled], times: TimeAxis) -> dict[Hashable, Labelled]:
+    """Without a Dataset's constants, such as a land mask, beside what varies in time."""
+    labels = {name: x.labels for name, x in variables.items() if x.labels}
+    timed = [name for name, x in labels.items() if times.axis_in(x) is not None]
+    others = {dim for name in timed for dim in labels[name].dims}
+    others |= {x.dims[0] for x in labels.values() if x.dims and are_labels(x.indexes[0])}
+    return {
+        name: x
+        for name, x in variables.items()
+        if name in timed
+        or not timed
+        or (x.values.shape[:1] == (times.count,) and labels[name].dims[0] not in others)
+    }
 
 
 def _check_found(name: str, match: Match, times: TimeAxis) -> None:
@@ -153,7 +178,7 @@ def read_inputs(inputs: PyTree, times: TimeAxis, readers: Readers) -> tuple[PyTr
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_column)
     axes, columns, longer = Axes(readers.leaves, readers.names), [], []
     for path, given in pairs:
-        values, match = _by_time(f"inputs{keystr(path)}", labelled(given), times, axes)
+        values, match = _by_time(f"inputs{keystr(path)}", _read(given), times, axes)
         if match is not None and len(values) > times.count:
             longer.append(Longer(path, values, match))
         columns.append(_checked(path, values if match is None else values[match.rows], times.count))

@@ -1,5 +1,6 @@
 """Which row of a labelled container belongs to which time."""
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from ..base.parts import is_traced
 from ..base.types import Numbers
 from . import dates
 from .labels import Index, Labels, comparable, counts_up
-from .tables.columns import spelt_dates
+from .tables.columns import look_like_dates, spelt_dates
 
 
 class Match(NamedTuple):
@@ -51,6 +52,11 @@ class TimeAxis:
             return labels.dims.index("time")
         axes = [(i, np.asarray(x)) for i, x in enumerate(labels.indexes) if x is not None]
         dated = [axis for axis, index in axes if dates.are_dates(index)]
+        dated = dated or [
+            axis
+            for axis in range(len(labels.dims))
+            if any(x.dtype.kind not in "iu" and look_like_dates(x) for x in _along(labels, axis))
+        ]
         if len(dated) == 1:
             return dated[0]
         if is_xarray and self._is_known:
@@ -63,8 +69,21 @@ class TimeAxis:
     def match(self, name: str, labels: Labels, axis: int) -> Match | None:
         """`None` if this axis' labels say nothing about the times, so that positions count."""
         index = labels.indexes[axis]
-        if index is None or not self._is_known or self._came_with(index):
+        if not self._is_known or (index is not None and self._came_with(index)):
             return None
+        match = None if index is None else self._by_index(name, labels, axis)
+        if match is not None and match.found.any():
+            return match
+        for values in filter(look_like_dates, labels.beside(axis).values()):
+            # Dates beside the index may be of something else, unless they hold all the times.
+            with contextlib.suppress(ValueError):
+                other = self._by_index(name, Labels("pandas", (None,), (values,)), 0)
+                if other is not None and other.found.all():
+                    return other
+        return match
+
+    def _by_index(self, name: str, labels: Labels, axis: int) -> Match | None:
+        index = labels.indexes[axis]
         have, want = np.asarray(index), np.asarray(self.given)
         if dates.are_dates(want) and dates.are_dates(have := spelt_dates(name, have)):
             have_keys, want_keys = _as_seconds(name, have, want)
@@ -96,6 +115,11 @@ class TimeAxis:
         if dates.are_dates(own) and dates.are_dates(np.asarray(self.given)):
             return False  # shifted dates keep the index that they came from
         return own.dtype == index.dtype and np.array_equal(own, index)
+
+
+def _along(labels: Labels, axis: int) -> list[np.ndarray]:
+    index = labels.indexes[axis]
+    return list(labels.beside(axis).values()) if index is None else [np.asarray(index)]
 
 
 def _match_integers(name: str, have: np.ndarray, want: np.ndarray, is_slice: bool) -> Match | None:

@@ -50,6 +50,12 @@ def test_spellings_that_lie_an_hour_apart(texts):
         close(read_times(times, "hour").intervals.end, [0, 1])
 
 
+@pytest.mark.parametrize("text", ["2024-05-01 12:00 CET+1", "1 May 2024 12h UTC+2"])
+def test_an_offset_that_pandas_would_turn_round_is_refused(text):
+    with pytest.raises(ValueError, match=r"'time'.*either sign"):
+        _of_table([text])
+
+
 def test_the_hour_that_comes_twice_moves_no_other_in_months():
     hours = pd.date_range("2024-10-27", periods=6, freq="h", tz="Europe/Berlin")
     expected = np.array([0, 1, 2, 2.5, 3, 4]) / (31 * 24)

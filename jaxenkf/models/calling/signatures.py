@@ -93,7 +93,7 @@ def _diagnosis(error: Exception, keywords: dict[str, PyTree]) -> str:
 def _known(inputs: PyTree) -> str:
     if not isinstance(inputs, dict):
         return ""
-    text = f" The numeric columns of `inputs` are {list(inputs)}."
+    text = f" The numeric columns of `inputs` that vary in time are {list(inputs)}."
     if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
         text += (
             " A column of integers too large for int32 is left out: shift it, or turn on "

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.checks import plain
 from ...base.types import Numbers
-from ..dates import Spelling, are_dates, are_text
+from ..dates import Spelling, are_dates
 
 Column: TypeAlias = Numbers
 """A pandas Series, indexed by the table's line numbers."""
@@ -18,9 +18,11 @@ _DAY_AND_MONTH = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4})(?!\d)"
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ].*)?)?|\d{8}T\d.*"
 _MONTH = "(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
 _NAMED_MONTH = rf"(?=.*(?<![:+\d])\d{{4}}(?!\d))(?=.*\b{_MONTH}).*"
+_NAMED_OFFSET = rf"\b(?!(?i:{_MONTH}))[A-Z]{{1,5}}[+-]\d"
+_PACKED = r"(?:18|19|2[01])\d\d[01]\d[0-3]\d(?:\d\d)*(?:[T _].*)?"
 _LIKE_A_DATE = re.compile(
-    rf"\d{{1,4}}[-/. ] ?\d\d?[-/. ] ?\d.*|\d{{4}}/\d\d?|\d{{8}}.*"
-    rf"|\d\d?[- ]?{_MONTH}.*|{_NAMED_MONTH}",
+    rf"\d{{1,4}}[-/. ] ?\d\d?[-/. ] ?\d.*|\d{{4}}/\d\d?|\d\d?[- ]?{_MONTH}.*"
+    rf"|{_NAMED_MONTH}|{_PACKED}",
     re.IGNORECASE,
 )
 
@@ -132,22 +134,30 @@ def _check_not_packed(column: Column) -> None:
                 )
 
 
+def _first(labels: np.ndarray) -> str:
+    return (x.decode() if isinstance(x := labels.flat[0], bytes) else str(x)).strip()
+
+
+def look_like_dates(labels: np.ndarray) -> bool:
+    """Whether they are dates, or may spell some, as text or as 20240131."""
+    if labels.size and labels.dtype.kind in "OUSTiu" and not are_dates(labels):
+        return bool(_LIKE_A_DATE.fullmatch(_first(labels)))
+    return are_dates(labels)
+
+
 def spelt_dates(name: str, labels: np.ndarray) -> np.ndarray:
     """An axis' labels as dates, if they look like those. Others stay as they are."""
-    is_text = are_text(labels)
-    if not len(labels) or are_dates(labels) or not (is_text or labels.dtype.kind in "iu"):
-        return labels
-    if not _LIKE_A_DATE.fullmatch(first := str(labels[0]).strip()):
+    if are_dates(labels) or not look_like_dates(labels):
         return labels
     import pandas
 
     try:
-        times = as_times(pandas.Series(labels))
+        times = as_times(pandas.Series(labels.astype(str)).str.replace("_", " "))
     except ValueError:
         raise ValueError(
-            f"The rows of `{name}` have labels such as {first!r}, which are not dates that can be "
-            "read in just one way. Convert them with pandas.to_datetime(..., format=...), or pass "
-            "a plain array to go by position."
+            f"The rows of `{name}` have labels such as {_first(labels)!r}, which are not dates "
+            "that can be read in just one way. Convert them with pandas.to_datetime(..., "
+            "format=...), or pass a plain array to go by position."
         ) from None
     return np.asarray(times)
 
@@ -166,6 +176,8 @@ def _dates(text: Column) -> Column:
             "which is no date, or leaves the order of day, month and year open. Convert the column "
             "with pandas.to_datetime(..., format=...).",
         )
+    if (bad := ~spelt.is_zoned & spelt.text.str.contains(_NAMED_OFFSET)).any():
+        _refuse(distinct, bad, 'whose offset may have either sign. Write it as in "12:00+02:00".')
     _check_zones(distinct, spelt.is_zoned)
     orders = (r"\3-\2-\1", r"\3-\1-\2") if written.any() else (r"\g<0>",)
     readings = [
@@ -192,4 +204,7 @@ def _parse(text: Column, utc: bool) -> Column:
 
     months = text.str.extract(r"^\d{4}[-/.](\d{1,2})(?!\d)", expand=False).astype(float)
     text = text.where(~(months > 12), "")
-    return pandas.to_datetime(text, format="mixed", errors="coerce", utc=utc)
+    try:
+        return pandas.to_datetime(text, format="mixed", errors="coerce", utc=utc)
+    except ValueError:  # several zones, in a spelling that only pandas knows
+        return pandas.Series(pandas.NaT, text.index)

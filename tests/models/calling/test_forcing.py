@@ -85,6 +85,12 @@ FORMS = {
     "slashes": RAIN.set_axis(DAYS.strftime("%Y/%m/%d"))[::-1],
     "months": RAIN.set_axis(DAYS.strftime("%d %b %Y"))[::-1],
     "cftime": _cftime("standard"),
+    "bytes": RAIN.set_axis(DAYS.strftime("%Y-%m-%d_%H:%M"))
+    .rename_axis("t")[::-1]
+    .to_xarray()
+    .pipe(lambda table: table.assign_coords(t=table.t.astype("S"))),
+    "dates beside": xr.Dataset({"rain": ("step", [5.0, 0])}, {"valid": ("step", DAYS[1::-1])}),
+    "with a constant": RAIN.to_xarray().assign(crs=4326, land=("lat", [0, 1, 1])),
     "UTC": RAIN.tz_localize("UTC"),
     "polars": pl.DataFrame(RAIN[:2].to_dict("list")),
     "a column of dates": RAIN[::-1].reset_index(),
@@ -107,9 +113,12 @@ POLARS_DENVER = pl.Series(DENVER.to_pydatetime().tolist())
 HOURLY = RAIN.resample("h").ffill()
 
 
+@pytest.mark.filterwarnings("ignore:DatetimeIndex.values returning")  # xarray's, of pandas
 def test_zones_on_both_sides_are_lined_up():
-    for times in (DENVER, POLARS_DENVER):
-        close(_rain(times, RAIN.set_axis(DENVER.tz_convert("Asia/Tokyo"))[::-1]), RAIN.rain)
+    table = RAIN.set_axis(DENVER.tz_convert("Asia/Tokyo"))[::-1]
+    for times in (DENVER, POLARS_DENVER, xr.DataArray(DENVER, dims="time")):
+        for inputs in (table, table.to_xarray(), table.reset_index()):
+            close(_rain(times, inputs), RAIN.rain)
 
 
 @pytest.mark.parametrize(
