@@ -13,7 +13,7 @@ from .types import Numbers
 
 
 def is_polars(value: object) -> bool:
-    return type(value).__module__.startswith("polars.")
+    return type(value).__module__.startswith("polars.") and hasattr(type(value), "__array__")
 
 
 def is_dask_backed(value: Numbers) -> bool:

@@ -166,6 +166,8 @@ def lost_spread(subject: str, *stacks: AnyArray) -> tuple[str, ...]:
         least = 2 * _FEWEST_STEPS * np.finfo(np.float32).eps * np.abs(members[0])
         with np.errstate(invalid="ignore"):
             close = np.abs(members[1] - members[0]) < least  # only these need every member read
+            if not close.any():
+                continue
             ranges = np.ptp(members[:, close], axis=0)
         if ((ranges > 0) & (ranges < least[close])).any():
             return (_LOST_DIGITS.format(subject),)

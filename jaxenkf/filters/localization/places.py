@@ -124,7 +124,7 @@ def _is_labelled(node: PyTree) -> bool:
 
 
 def _space_axis(array: PyTree, layout: Layout | None, space: Index | None = None) -> int | None:
-    """Of labelled positions: the axis known by its labels or its name, or else the last free one."""
+    """Of labelled positions: the axis known by its labels or its name, or else the last."""
     if not isinstance(array, Labelled) or array.labels is None or len(array.labels.dims) < 2:
         return None
     dims, leaves = array.labels.dims, layout.leaves if layout else ()

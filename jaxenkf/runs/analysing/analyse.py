@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 
-from ...base.checks import host_floats, plain
+from ...base.checks import host_floats
 from ...base.faults import raise_on_fault
 from ...base.parts import assembled, is_traced
 from ...base.types import AnyArray, Numbers, PyTree, State
@@ -20,14 +20,12 @@ from ...numerics.covariance import counted_only
 from ...numerics.draws import Key, check_key
 from ...records.containers import (
     Labelled,
-    along,
     as_vector,
-    columns_of,
-    is_foreign,
     labelled,
     with_labels,
 )
 from ...records.forms import MEMBER_DIMS, carried_state, read_members
+from ...records.inputs import read_row
 from ...records.labels import Index, Labels, are_labels, listed, order, overlap, reordered
 from ...records.layout import Layout
 from ...records.observations import by_columns
@@ -139,24 +137,6 @@ def _weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyA
     )
 
 
-def _read_inputs(inputs: PyTree, names: Index | None) -> PyTree:
-    """A table is a dict of its columns, and an axis along the observations takes their order."""
-
-    def read(given: PyTree) -> PyTree:
-        if (columns := columns_of(given)) is not None:
-            return {name: read(x) for name, x in columns.items() if plain(x).dtype.kind in "biufc"}
-        if not is_foreign(given):
-            return given
-        labels = (array := labelled(given)).labels
-        axes = range(len(labels.dims) if labels else 0)
-        shared = tuple(
-            axis for axis in axes if labels and overlap(labels.index(axis, names), names)
-        )
-        return along("inputs", array, names, "`observations`", shared)
-
-    return None if inputs is None else jax.tree.map(read, inputs)
-
-
 @on_any_mesh
 def analyse(
     filter: Filter,
@@ -204,7 +184,8 @@ def analyse(
     cautions += lost_spread("`ensemble`", flat) or lost_spread("`predicted`", predicted)
     if period is not None:
         period = Samples(unseen, 1.0, period=by_columns("period", period, names)).period
-    (values, cov), inputs = _weighted(values, cov, names), _read_inputs(inputs, names)
+    values, cov = _weighted(values, cov, names)
+    inputs = None if inputs is None else read_row(inputs, layout.leaves, names)
     given = Arrays(flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory))
     plan = filter.localization and plan_of(
         filter.localization, layout, _one_row(inputs), names=names
@@ -221,4 +202,4 @@ def analyse(
 
 def _one_row(inputs: PyTree) -> Interval:
     zero = np.zeros(1)
-    return Interval(zero, zero, zero, jax.tree.map(lambda x: labelled(x).values[None], inputs))
+    return Interval(zero, zero, zero, jax.tree.map(lambda x: x[None], inputs))
