@@ -225,7 +225,7 @@ def restore_failures(saved: list[Json]) -> None:
     held = dict(enumerate(watches[-1].held)) if watches else {}
     for watch in watches:
         for place, name, count, last in saved:
-            watch._add(held.get(place, name), Failures(name, count, last))
+            watch._add(held.get(place) or str(name), Failures(name, count, last))
 
 
 class Audience:
