@@ -127,8 +127,8 @@ _WARNINGS = {
     Doubt.COSTLY: "This localized analysis is slow on so many observations, since its cost grows "
     "with the cube of their number. That of ETKF() and of EAKF() grows only linearly.",
     Doubt.PARTLY_GLOBAL: "A position is infinite on one axis and finite on another, which makes it "
-    "global on all axes. Give it a finite coordinate there, or leave that axis out with an "
-    "infinite `half_width`.",
+    "global on all axes. Give it a finite coordinate there, or infinity on every axis if it is "
+    "meant to be global.",
     Doubt.NONLINEAR_ANALYSIS: "The `analysis` is not linear in `evidence.anomalies`, so it says "
     "nothing of earlier ensembles, and the smoothed values are wrong. Smooth with one that is, "
     "such as ETKF(), or take the filtered values from `assimilate`.",
