@@ -1,5 +1,6 @@
 """Filter a record."""
 
+from ..base.parts import assembled
 from ..base.storage import PathLike
 from ..base.types import Numbers, PyTree, UserFunction
 from ..filters.enkf import Filter
@@ -60,4 +61,4 @@ def assimilate(
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    return filter_record(problem, start, Keeper.of(save), execution, Run)
+    return filter_record(problem, assembled(Keeper, save=save), execution, Run)

@@ -17,15 +17,14 @@ from ..numerics.sharding import sharded
 from ..records.observations import shaped
 from ..records.times import Interval
 
-Keep = Callable[[Row, Step], PyTree]
-
 
 class Carry(NamedTuple):
-    """What one row hands to the next."""
+    """What one row hands to the next. `past` holds the ensembles that a smoother still revises."""
 
     ensemble: Members
     status: Status
     memory: PyTree = None
+    past: AnyArray | None = None
 
 
 def rows_of(
@@ -69,14 +68,17 @@ def take_row(
     step = cycle.step(sharded(carry.ensemble), row, carry.memory)
     unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
     status = carry.status.after(combined(step.code, unscored))
-    return Carry(sharded(step.ensemble), status, step.memory), step
+    return Carry(sharded(step.ensemble), status, step.memory, carry.past), step
+
+
+Keep = Callable[[Cycle, Carry, Row, Step], tuple[Carry, PyTree]]
 
 
 def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tuple[Carry, PyTree]:
-    """Stack `keep(row, step)` over the rows. A gradient stores one ensemble for each."""
+    """Stack what `keep` takes from each row. A gradient stores one carry for each."""
 
     def body(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
         carry, step = take_row(cycle, draws, carry, row, scored=True)
-        return carry, keep(row, step)
+        return keep(cycle, carry, row, step)
 
     return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, rows)

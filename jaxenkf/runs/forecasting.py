@@ -83,4 +83,4 @@ def forecast(
     """
     problem = read_problem(model, filter, times, NOTHING, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    return filter_record(problem, start, Keeper.of(save, predictions=True), execution, Outlook)
+    return filter_record(problem, Keeper(save, predictions=True), execution, Outlook)

@@ -1,12 +1,14 @@
 """Estimate past states from later observations too."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import check_count
 from ..base.faults import Doubt, Fault, Status, combined, finite, unless
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Index, Numbers, PyTree
+from ..base.types import Index, Numbers, PyTree, State
 from ..filters.analyses.precision import keeps_digits
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
@@ -15,58 +17,71 @@ from ..filters.iterative.ienks import IEnKS
 from ..filters.model_noise import DeterministicNoise
 from ..filters.schemes import OnePass
 from ..filters.setting import Setting
-from ..filters.stages import Diagnostics, Notes, Row
+from ..filters.stages import Diagnostics, Notes
 from ..models.model import Model
-from ..numerics.draws import Draws, Key
+from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
-from ..records.times import Interval
+from ..replicates.compilation import run_once
+from ..replicates.footprint import check_memory
 from ..replicates.outcome import Outcome
-from .driver import Carry, begin, from_prior, rows_of
-from .health import ailments
-from .problem import Execution, read_problem
+from .driver import Carry
+from .filtering.keeping import Kept
+from .filtering.launch import goes_in_pieces, in_pieces, scan_rows, task_of
+from .filtering.pieces import Task
+from .health import ailments, fixed_factors, runaway
+from .problem import Execution, Problem, read_problem
 from .results import Smoothed
-from .smoothers.backward import smooth_backward
-from .smoothers.iterated import smooth_iterated
-from .smoothers.lagged import smooth_lagged
-from .smoothers.revision import Revision
-from .smoothers.tapered import smooth_tapered
+from .smoothers.backward import BackwardSmoother
+from .smoothers.lagged import IteratedSmoother, LaggedSmoother
+from .smoothers.revision import Moments, Smoother
+from .smoothers.tapered import TaperedSmoother
 
 _MOST_TAPERED = 20_000  # variables: each (d, d) matrix then takes 3 GB
+_FOR_WARNINGS = ("rejected", "converged", "last_step", "inflation")
+
+Results = tuple[tuple[Moments, Diagnostics, Notes], Status]
 
 
-def _revise(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int | None) -> Revision:
-    if isinstance(cycle.filter, IEnKS):
-        return smooth_iterated(cycle, draws, carry, rows, cycle.filter.lag)
+def _smoother(problem: Problem, lag: int | None) -> Smoother:
+    filter, size = problem.setting.filter, problem.layout.size
+    if isinstance(filter, IEnKS):
+        return IteratedSmoother(lag=filter.lag)
     if lag is not None:
-        return smooth_lagged(cycle, draws, carry, rows, min(lag, len(rows.values)))
-    if cycle.taper is None:
-        return smooth_backward(cycle, draws, carry, rows)
-    if (size := carry.ensemble.shape[1]) > _MOST_TAPERED:
+        lag = min(int(lag), len(problem.timeline.intervals.end))
+        check_memory(8 * 3 * lag * filter.members * size, "The ensembles of this `lag`")
+        return LaggedSmoother(lag=lag)
+    if filter.localization is None:
+        return BackwardSmoother()
+    if size > _MOST_TAPERED:
         raise ValueError(
             f"With `localization` and no `lag`, `smooth` inverts a ({size}, {size}) matrix for "
             "each time. Give a `lag`, whose cost grows only linearly with the state."
         )
-    return smooth_tapered(cycle, draws, carry, rows, cycle.taper)
+    return TaperedSmoother()
 
 
-def _smooth(
-    setting: Setting,
-    intervals: Interval,
-    record: AnyArray,
-    lag: int | None,
-    draws: Draws,
-    index: Index | None,
-) -> Outcome:
-    cycle = Cycle(setting)
-    rows = rows_of(cycle, intervals, record, index)
-    carry = begin(cycle, from_prior(cycle, draws, intervals), intervals)
-    moments, (variance, diagnostics, notes), status = _revise(cycle, draws, carry, rows, lag)
+def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: Kept) -> Results:
+    moments, code = smoother.revise(cycle, draws, last, kept)
     # A past that is pinned to a bound has lost its spread, but not to rounding.
-    is_precise = cycle.flat.bounds is not None or keeps_digits(variance, moments[1])
-    code = combined(unless(finite(moments), Fault.ANALYSIS), unless(is_precise, Doubt.PRECISION))
-    status = status.noting(code)._replace(row=jnp.minimum(status.row, len(rows.values) - 1))
-    notes = {name: notes[name] for name in ("rejected", "converged", "last_step") if name in notes}
-    return Outcome(((moments, diagnostics, notes), status))
+    is_precise = cycle.flat.bounds is not None or keeps_digits(kept.variance, moments[1])
+    code = combined(
+        code, unless(finite(moments), Fault.ANALYSIS), unless(is_precise, Doubt.PRECISION)
+    )
+    status = last.status.noting(code)
+    status = status._replace(row=jnp.minimum(last.status.row, len(kept.mean) - 1))
+    notes = {name: x for name, x in kept.notes.items() if name in _FOR_WARNINGS}
+    return (moments, kept.diagnostics, notes), status
+
+
+def _whole(task: Task, draws: Draws, index: Index | None) -> Outcome:
+    cycle, last, kept = scan_rows(task, draws, index)
+    return Outcome(_revised(cycle, cast(Smoother, task.keeper), draws, last, kept))
+
+
+def _after_pieces(
+    setting: Setting, smoother: Smoother, key: Key, last: Carry, kept: Kept
+) -> Results:
+    return _revised(Cycle(setting), smoother, draws_from(key).replicate(0), last, kept)
 
 
 def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
@@ -90,13 +105,19 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
         )
 
 
-def _health(diagnostics: Diagnostics, notes: Notes, status: Status) -> tuple[str, ...]:
+def _health(problem: Problem, variance: State, results: Results) -> tuple[str, ...]:
     """What `assimilate` would say of the filter's run."""
-    if is_traced((diagnostics, status)):
+    (_, diagnostics, notes), status = results
+    if is_traced(results):
         return ()
     rejected = notes.get("rejected", np.zeros(np.shape(diagnostics.innovation), bool))
-    ok = np.asarray(status.fault == 0)
-    return (*ailments(diagnostics, rejected, ok), *unconverged(notes, ok))
+    ok, layout = np.asarray(status.fault == 0), problem.layout
+    factors = notes.get("inflation"), fixed_factors(problem.setting.filter, layout)
+    return (
+        *ailments(diagnostics, rejected, ok),
+        *runaway(layout, variance, *factors, diagnostics, ok),
+        *unconverged(notes, ok),
+    )
 
 
 def smooth(
@@ -122,20 +143,29 @@ def smooth(
             grow with the record. That keeps three ensembles for each time and, with localization,
             inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`.
 
-    The other arguments are those of `assimilate`, whose run with the same key this revises.
+    It revises the run of `assimilate` with the same key, and takes that function's other arguments
+    but `start`, `save` and `checkpoint`.
     """
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     _check_smoothable(model, filter, lag)
     timeline, layout = problem.timeline, model.layout
     execution = Execution(key, replicates, throw, chunk_size, progress)
-    execution.check_stacked("observations", problem.record)
-    arguments = (problem.setting, timeline.intervals, problem.record, lag and int(lag))
-    ((mean, spread), diagnostics, notes), status, sentences = execution.watch(
-        model, timeline, lambda: execution.run(_smooth, *arguments)
-    )
-    cautions = (*problem.cautions, *sentences, *_health(diagnostics, notes, status))
+    smoother = _smoother(problem, lag)
+    task = task_of(problem, smoother, execution)
+
+    def work() -> Results:
+        if not goes_in_pieces(task, execution):
+            return execution.run(_whole, task)
+        kept, last, _ = in_pieces(task, execution)
+        if throw and last.status.fault:
+            return ((kept.mean, kept.variance), kept.diagnostics, {}), last.status
+        return run_once(_after_pieces, task.setting, smoother, key, last, kept)
+
+    can_redraw = not isinstance(filter, IEnKS)
+    found, status, sentences = execution.watch(model, timeline, work, can_redraw=can_redraw)
+    mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])
+    cautions = (*problem.cautions, *sentences, *_health(problem, variance, (found, status)))
     return Smoothed(
-        layout.unflatten(mean), layout.unflatten_variances(spread), status.fault == 0,
-        timeline.intervals.end, timeline.labels,
+        mean, variance, status.fault == 0, timeline.intervals.end, timeline.labels,
         layout=layout, doubts=status.doubts, cautions=cautions,
     )  # fmt: skip

@@ -9,12 +9,14 @@ import numpy as np
 from jax import lax
 
 from ..base.checks import as_floats, check_count, check_scalar
-from ..base.faults import Status, explain
+from ..base.faults import Remedies, Status, explain
 from ..base.parts import Part, hide_array, is_literally, is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
 from ..filters.enkf import Filter
+from ..filters.iterative.ienks import IEnKS
 from ..filters.localization.plan import plan_of
 from ..filters.setting import Setting
+from ..models.dynamics.sde import SDE
 from ..models.model import Model
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
@@ -155,7 +157,9 @@ class Objective(Part):
     def breakdown(self, status: Status) -> str | None:
         """Where and why a run broke down, if one did."""
         times = self.intervals.end
-        return explain(status, lambda row: f"{times[row]:.12g}") if status.fault else None
+        model, filter = self.setting.model, self.setting.filter
+        remedies = Remedies(isinstance(model.dynamics, SDE), not isinstance(filter, IEnKS))
+        return explain(status, lambda row: f"{times[row]:.12g}", remedies) if status.fault else None
 
 
 def _window(window: int | None, model: Model, intervals: Interval) -> int:
@@ -170,7 +174,9 @@ def _for_any_width(problem: Problem, leaves: tuple[Leaf, ...]) -> Setting:
     setting, intervals = problem.setting, problem.timeline.intervals
     if not any(leaf.domain == "width" and leaf.limit is None for leaf in leaves):
         return setting
-    plan = plan_of(setting.filter.localization, setting.model.layout, intervals, any_width=True)
+    model, localization = setting.model, setting.filter.localization
+    names = model.observation._names(problem.names)
+    plan = plan_of(localization, model.layout, intervals, any_width=True, names=names)
     return dataclasses.replace(setting, plan=plan)
 
 

@@ -116,7 +116,7 @@ class Pass:
             carry, step = take_row(cycle, self._draws, carry, row, scored=True)
             if isinstance(loss, RowLoss):
                 return carry, loss.score(step, one.targets)
-            return carry, Keeper().keep(cycle.model.layout, row, step)
+            return Keeper().keep(cycle, carry, row, step)
 
         return run_window(take, cut(carry, window, self._trial.exact), window)
 

@@ -1,5 +1,6 @@
 """The smoother, against exact conditioning of a Gaussian."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,3 +66,25 @@ def test_a_far_observation_does_not_reach_the_past(lag):
     smoothed = jk.smooth(model, filter, [0, 0.1], [jnp.nan, 5.0], key=KEY, lag=lag)
     close(smoothed.mean[0, 1], prior.array[:, 1].mean())
     assert smoothed.mean[0, 0] > prior.array[:, 0].mean() + 0.1
+
+
+@pytest.mark.parametrize("lag", [None, 2])
+@pytest.mark.slow_except("2")
+def test_one_run_goes_in_segments_with_a_bar_and_equals_one_scan(lag, capsys, monkeypatch):
+    model, record = jk.systems.linear(continuous=False), np.sin(np.arange(60.0)).reshape(30, 2)
+
+    def smooth(record, **options):
+        return jk.smooth(model, jk.EnKF(5), np.arange(30) / 8, record, key=KEY, lag=lag, **options)
+
+    close(smooth(record, progress=True).mean, jax.jit(smooth)(record).mean)
+    assert "30/30" in capsys.readouterr().err
+    counts = []
+
+    def interrupt(pace, seconds, count):
+        counts.append(count)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxenkf.runs.filtering.pieces._Pace.took", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        smooth(record, progress=True)
+    assert counts == [1]

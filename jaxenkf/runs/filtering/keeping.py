@@ -10,11 +10,13 @@ import numpy as np
 
 from ...base.faults import Status
 from ...base.parts import assembled, hide_function, is_traced
-from ...base.types import AnyArray, PyTree, Scalar, State, UserFunction
+from ...base.types import AnyArray, PyTree, Scalar, State
+from ...filters.cycle import Cycle
 from ...filters.stages import Diagnostics, Notes, Row, Step
 from ...models.calling.signatures import call
 from ...numerics.ensembles import Members
 from ...records.layout import Layout
+from ..driver import Carry
 from ..results import Run
 from ..state import FilterState
 
@@ -31,26 +33,33 @@ class Kept(NamedTuple):
     saved: PyTree
 
 
-class Keeper(NamedTuple):
-    """`predictions` asks for each row's mean prediction, as the note `"predicted"`."""
+class Keeper(eqx.Module):
+    """What a run keeps of each row. A smoother is one that keeps ensembles.
 
-    save: PyTree = None
-    predictions: bool = False
+    Attributes:
+        save: The user's function of `(t, ensemble)`.
+        predictions: Whether to keep each row's mean prediction, as the note `"predicted"`.
+    """
 
-    @staticmethod
-    def of(save: UserFunction | None, predictions: bool = False) -> "Keeper":
-        return Keeper(hide_function(save), predictions)
+    save: PyTree = eqx.field(default=None, converter=hide_function)
+    predictions: bool = eqx.field(default=False, static=True)
+
+    def past(self, ensemble: Members) -> AnyArray | None:
+        """The first `Carry.past`."""
+        return None
 
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        """`Kept.saved`, or arrays that are as large."""
         if self.save is None:
             return None
         save = self.save if callable(self.save) else self.save.value
         return call("save", save, time, layout.unflatten(ensemble), inputs=inputs)
 
-    def keep(self, layout: Layout, row: Row, step: Step) -> Kept:
-        saved = self.saved(layout, row.interval.end, row.interval.inputs, step.ensemble)
+    def keep(self, cycle: Cycle, carry: Carry, row: Row, step: Step) -> tuple[Carry, Kept]:
+        layout, interval = cycle.model.layout, row.interval
+        saved = self.saved(layout, interval.end, interval.inputs, step.ensemble)
         notes = step.notes | ({"predicted": step.weighed.expected} if self.predictions else {})
-        return Kept(step.mean, step.variance, step.diagnostics, notes, saved)
+        return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 
 
 def _in_form(unflatten: Callable[[AnyArray], State], layout: Layout, rows: AnyArray) -> State:

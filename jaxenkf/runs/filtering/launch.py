@@ -1,7 +1,6 @@
 """From a problem to a `Run`."""
 
 import contextlib
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,49 +12,46 @@ from ...base.storage import PathLike
 from ...base.traces import under_transformation
 from ...base.types import AnyArray, Index, PyTree
 from ...filters.cycle import Cycle
-from ...filters.setting import Setting
+from ...filters.iterative.ienks import IEnKS
 from ...numerics.draws import Draws, check_key, draws_from
-from ...records.times import Interval
 from ...replicates.checkpoint import Checkpoint, Store, key_in_words
 from ...replicates.identity.computation import identify
 from ...replicates.outcome import Outcome
 from ...replicates.progress import progress_bar
 from ...replicates.watch import is_external
 from ..driver import Carry, drive, rows_of
+from ..health import fixed_factors
 from ..problem import Execution, Problem
 from ..state import FilterState
 from .journal import Journal
 from .keeping import Keeper, Kept, Made, run_of
 from .pieces import Piece, Task, joined, pieces
-from .starts import Start, read_start, resume
+from .starts import read_start, resume
 
 Results = tuple[Kept, AnyArray, AnyArray, PyTree]
 """What was kept of the rows, their log-likelihood, and the last ensemble and memory."""
 
 
-def _whole(
-    setting: Setting,
-    keeper: Keeper,
-    intervals: Interval,
-    record: AnyArray | None,
-    start: Start,
-    draws: Draws,
-    index: Index | None,
-) -> Outcome:
+def scan_rows(task: Task, draws: Draws, index: Index | None) -> tuple[Cycle, Carry, Kept]:
+    """The whole record as one scan, for replicate `index`."""
+    setting, keeper, _, intervals, record, start = task
     cycle = Cycle(setting)
     record = jnp.full((len(intervals.end), cycle.size), jnp.nan) if record is None else record
     rows = rows_of(cycle, intervals, record, index, start.done)
     carry = resume(cycle, draws, intervals, start, index)
-    keep = functools.partial(keeper.keep, cycle.model.layout)
-    last, kept = drive(cycle, draws, carry, rows, keep)
+    carry = carry._replace(past=keeper.past(carry.ensemble))
+    return cycle, *drive(cycle, draws, carry, rows, keeper.keep)
+
+
+def _whole(task: Task, draws: Draws, index: Index | None) -> Outcome:
+    _, last, kept = scan_rows(task, draws, index)
     likelihood = jnp.sum(kept.diagnostics.log_likelihood)
     return Outcome(((kept, likelihood, last.ensemble, last.memory), last.status))
 
 
 def _as_one_piece(task: Task) -> Piece:
-    draws = draws_from(task.key).replicate(0)
-    (kept, _, ensemble, memory), status = _whole(*task[:2], *task[3:], draws, None).kept
-    return Piece(kept, Carry(ensemble, status, memory), len(task.intervals.end))
+    _, last, kept = scan_rows(task, draws_from(task.key).replicate(0), None)
+    return Piece(kept, last, len(task.intervals.end))
 
 
 def _settings(task: Task) -> dict[str, PyTree]:
@@ -73,7 +69,8 @@ def _journal(task: Task, folder: PathLike) -> Journal:
     return Journal(store, traced.shapes)
 
 
-def _in_pieces(task: Task, execution: Execution) -> tuple[Results, Status]:
+def in_pieces(task: Task, execution: Execution) -> Piece:
+    """All the rows of a single run, or those up to a breakdown that is to be thrown."""
     check_key(task.key)
     journal, parts = None, []
     if execution.checkpoint is not None:
@@ -92,47 +89,52 @@ def _in_pieces(task: Task, execution: Execution) -> tuple[Results, Status]:
                 journal.add(piece)
             if execution.throw and piece.carry.status.fault:
                 break
-    kept, (ensemble, status, memory), _ = joined(parts)
-    return (kept, np.sum(kept.diagnostics.log_likelihood), ensemble, memory), status
+    return joined(parts)
 
 
-def _goes_in_pieces(task: Task, execution: Execution) -> bool:
+def goes_in_pieces(task: Task, execution: Execution) -> bool:
     """One row has a program of its own, which fills no buffer: it is what a stream sends."""
     if execution.replicates is not None or execution.chunk_size or under_transformation():
         return False
     return len(task.intervals.end) > 1 or bool(execution.progress or execution.checkpoint)
 
 
-def filter_record(
-    problem: Problem,
-    state: FilterState | None,
-    keeper: Keeper,
-    execution: Execution,
-    kind: type[Made],
-) -> Made:
-    setting, timeline, layout = problem.setting, problem.timeline, problem.layout
-    start, intervals = read_start(layout, setting.filter.members, state), timeline.intervals
+def task_of(problem: Problem, keeper: Keeper, execution: Execution) -> Task:
+    start, intervals = read_start(problem), problem.timeline.intervals
     execution.check_stacked("observations", problem.record)
     execution.check_stacked("start.ensemble", start.ensemble)
-    task = Task(setting, keeper, execution.key, intervals, problem.record, start)
-    in_pieces = _goes_in_pieces(task, execution)
+    return Task(problem.setting, keeper, execution.key, intervals, problem.record, start)
+
+
+def state_after(
+    problem: Problem, ensemble: AnyArray, rows: AnyArray, memory: PyTree
+) -> FilterState:
+    return assembled(
+        FilterState, ensemble=problem.layout.unflatten(ensemble), rows=rows,
+        moment=problem.timeline.last, memory=problem.handed_on(memory), names=problem.names,
+        layout=problem.layout,
+    )  # fmt: skip
+
+
+def filter_record(problem: Problem, keeper: Keeper, execution: Execution, kind: type[Made]) -> Made:
+    task, timeline, layout = task_of(problem, keeper, execution), problem.timeline, problem.layout
+    model, filter = task.setting.model, task.setting.filter
 
     def work() -> tuple[Results, Status]:
-        if in_pieces:
-            return _in_pieces(task, execution)
-        return execution.run(_whole, *task[:2], *task[3:], described=lambda: _settings(task))
+        if not goes_in_pieces(task, execution):
+            return execution.run(_whole, task, described=lambda: _settings(task))
+        kept, last, _ = in_pieces(task, execution)
+        # A single run's results are JAX's arrays, however it was run.
+        results = jax.device_put((kept, np.sum(kept.diagnostics.log_likelihood)))
+        return (*results, jnp.asarray(last.ensemble), last.memory), last.status
 
-    results, status, sentences = execution.watch(setting.model, timeline, work)
+    results, status, sentences = execution.watch(
+        model, timeline, work, can_redraw=not isinstance(filter, IEnKS)
+    )
     kept, likelihood, ensemble, memory = results
-    rows = start.done + np.int32(len(intervals.end))
-    if in_pieces:  # a single run's results are JAX's arrays, however it was run
-        kept, likelihood = jax.device_put((kept, likelihood))
-        ensemble = jnp.asarray(ensemble)
-    state = assembled(
-        FilterState, ensemble=layout.unflatten(ensemble), rows=rows, moment=timeline.last,
-        memory=memory, names=problem.names, layout=layout,
-    )  # fmt: skip
+    rows = task.start.done + np.int32(len(timeline.intervals.end))
     return run_of(
-        layout, kept, status, state, intervals.end, kind, log_likelihood=likelihood,
-        dates=timeline.labels, names=problem.names, cautions=(*problem.cautions, *sentences),
+        layout, kept, status, state_after(problem, ensemble, rows, memory), timeline.intervals.end,
+        kind, log_likelihood=likelihood, dates=timeline.labels, names=problem.names,
+        cautions=(*problem.cautions, *sentences), _fixed_factors=fixed_factors(filter, layout),
     )  # fmt: skip

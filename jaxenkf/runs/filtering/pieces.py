@@ -113,17 +113,18 @@ def _piece(
     count: AnyArray,
     start: Start,
     status: Status,
+    past: AnyArray | None,
     remembers: Flag,
 ) -> tuple[Carry, Kept]:
     cycle, draws = Cycle(setting), draws_from(key).replicate(0)
     carry = resume(cycle, draws, rows.interval, start, None, remembers)
-    carry = carry._replace(status=status.noting(carry.status.fault))
+    carry = carry._replace(status=status.noting(carry.status.fault), past=past)
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def take(carry: Carry, place: AnyArray) -> tuple[Carry, Kept]:
         row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, keepdims=False), rows)
         carry, step = take_row(cycle, draws, carry, row, scored=True)
-        return carry, keeper.keep(cycle.model.layout, row, step)
+        return keeper.keep(cycle, carry, row, step)
 
     def store(place: AnyArray, before: tuple[Carry, Kept]) -> tuple[Carry, Kept]:
         carry, kept = take(before[0], place)
@@ -163,7 +164,7 @@ def pieces(
     rows = Row(intervals, shaped("observations", record, total, sizes.columns), numbers)
     status, place, remembers = Status(*np.zeros(3, np.int32)), 0, np.bool_(bool(start.memory))
     memory = start.memory or [np.zeros(x.shape, x.dtype) for x in sizes.memory]
-    carry = Carry(start.ensemble, status, memory)
+    carry = Carry(start.ensemble, status, memory, type(keeper).past(keeper, start.ensemble))
     if after is not None:
         carry, place, remembers = after.carry, after.stop, np.True_
     piece, pace = prepare(_piece, setting, keeper, key), sizes.pace
@@ -171,9 +172,11 @@ def pieces(
         pace = _Pace(pace.capacity, _WATCHED_GROWTH)
     while place < (stop or total):
         count, clock = min(pace.count, (stop or total) - place), time.perf_counter()
-        here = Start(carry.ensemble, jax.tree.leaves(carry.memory), np.int32(done + place))
+        is_drawn = np.bool_(start.is_drawn or place > 0)
+        memory = jax.tree.leaves(carry.memory)
+        here = Start(carry.ensemble, memory, np.int32(done + place), is_drawn)
         some = jax.tree.map(functools.partial(_padded, start=place, capacity=pace.capacity), rows)
-        carry, kept = piece(some, np.int32(count), here, carry.status, remembers)
+        carry, kept = piece(some, np.int32(count), here, carry.status, carry.past, remembers)
         kept = jax.tree.map(lambda x, count=count: on_host(x)[:count].copy(), kept)
         pace.took(time.perf_counter() - clock, count)
         place, remembers = place + count, np.True_

@@ -11,26 +11,27 @@ from jax import lax
 from ...base.types import AnyArray, Crossing, Flag, Index, PyTree
 from ...filters.cycle import Cycle
 from ...numerics.draws import Draws
-from ...records.layout import Layout
 from ...records.times import Interval
 from ..driver import Carry, begin, from_prior
-from ..state import FilterState
+from ..problem import Problem
 
 
 class Start(NamedTuple):
     """A flat ensemble, the leaves of its memory, and how many rows lie behind it.
 
-    A first run has a blank ensemble and none `done`, so that it shares a program with later ones.
+    A first run's ensemble is a blank until it `is_drawn`, so that later runs share its program.
     """
 
     ensemble: Crossing
     memory: list[Crossing]
     done: Crossing
+    is_drawn: Crossing
 
 
-def read_start(layout: Layout, members: int, state: FilterState | None) -> Start:
+def read_start(problem: Problem) -> Start:
+    layout, members, state = problem.layout, problem.setting.filter.members, problem.start
     if state is None:
-        return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0))
+        return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0), np.False_)
     layout.check_same("start.ensemble", state.layout)
     ensemble = state.ensemble
     if not (layout.is_flat and isinstance(ensemble, jax.Array | np.ndarray)):
@@ -40,7 +41,9 @@ def read_start(layout: Layout, members: int, state: FilterState | None) -> Start
             f"`start` holds an ensemble of shape {ensemble.shape}, but this filter and model need "
             f"{(members, layout.size)}. Go on with the same `members` and state."
         )
-    return Start(ensemble, jax.tree.leaves(state.memory), state.rows)
+    # The prior's time is row 0, even if a run that starts from `init` has no row there.
+    skipped = (state.rows == 0) & (problem.timeline.intervals.length[0] != 0)
+    return Start(ensemble, jax.tree.leaves(state.memory), state.rows + skipped, np.True_)
 
 
 def resume(
@@ -60,7 +63,7 @@ def resume(
         ensemble, memory = jax.tree.map(lambda stack: stack[index], (ensemble, memory))
     ensemble = jnp.asarray(ensemble, float)
     ensemble = lax.cond(
-        start.done == 0, lambda: from_prior(cycle, draws, intervals), lambda: ensemble
+        start.is_drawn, lambda: ensemble, lambda: from_prior(cycle, draws, intervals)
     )
     carry = begin(cycle, ensemble, intervals)
     memory = remembered_as(carry.memory, memory, "start.memory")

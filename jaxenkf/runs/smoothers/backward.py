@@ -13,16 +13,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ...base.faults import Code, combined
+from ...base.types import PyTree, Scalar
 from ...filters.cycle import Cycle
-from ...filters.stages import Row, Step, Weighed
+from ...filters.stages import Step, Weighed
 from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members, center, moments
 from ...numerics.orthogonal import Basis, spanned
-from ..driver import Carry, drive
+from ...records.layout import Layout
+from ..driver import Carry
+from ..filtering.keeping import Kept
 from .revision import (
-    Filtered,
-    Revision,
+    Moments,
+    Smoother,
     bounded_moments,
+    doubting,
     increment_of,
     joined,
     nonlinearity,
@@ -46,13 +51,22 @@ def _link(cycle: Cycle, weighed: Weighed) -> _Link:
     return _Link(basis, basis + increment_of(cycle, weighed, seen), weighed.has_data)
 
 
-def smooth_backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> Revision:
-    def keep(_: Row, step: Step) -> tuple:
-        weighed = step.weighed
-        return step.ensemble, _link(cycle, weighed), Filtered.of(step), nonlinearity(cycle, weighed)
+class BackwardSmoother(Smoother):
+    def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        return (ensemble,) * 3
 
-    last, (ensembles, links, filtered, doubts) = drive(cycle, draws, carry, rows, keep)
-    size = ensembles.shape[-1]
+    def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
+        carry = doubting(carry, nonlinearity(cycle, step.weighed))
+        return carry, (step.ensemble, _link(cycle, step.weighed))
+
+    def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
+        return joined(_backwards(cycle, draws, kept), moments(last.ensemble)), combined()
+
+
+def _backwards(cycle: Cycle, draws: Draws, kept: Kept) -> Moments:
+    """The moments at each time but the last."""
+    ensembles, links = kept.saved
+    size, numbers = ensembles.shape[-1], jnp.arange(len(ensembles))
 
     def back(smoothed_basis: Basis, pair: tuple) -> tuple:
         (ensemble, own, number), (link, notes, next_number) = pair
@@ -64,11 +78,9 @@ def smooth_backward(cycle: Cycle, draws: Draws, carry: Carry, rows: Row) -> Revi
         smoothed_basis = cycle.mix(earlier[:, size:], noise, own.has_data, undo=True)
         return smoothed_basis, bounded_moments(cycle, earlier[:, :size])
 
-    earlier = jax.tree.map(lambda x: x[:-1], (ensembles, links, rows.number))
-    later = jax.tree.map(lambda x: x[1:], (links, filtered.notes, rows.number))
-    _, past = lax.scan(back, links.analysed[-1], (earlier, later), reverse=True)
-    status = last.status.noting(doubts.max())
-    return Revision(joined(past, moments(last.ensemble)), filtered, status)
+    earlier = jax.tree.map(lambda x: x[:-1], (ensembles, links, numbers))
+    later = jax.tree.map(lambda x: x[1:], (links, kept.notes, numbers))
+    return lax.scan(back, links.analysed[-1], (earlier, later), reverse=True)[1]
 
 
 def _regressed(earlier: Members, basis: Basis, smoothed_basis: Basis) -> Members:

@@ -1,22 +1,25 @@
 """The fixed-lag smoother: the last few ensembles each get the present's analysis."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...base.faults import Doubt, unless
+from ...base.faults import Code, Doubt, combined, unless
+from ...base.types import PyTree
 from ...filters.cycle import Cycle
-from ...filters.stages import Row, Weighed
+from ...filters.stages import Step, Weighed
 from ...numerics.draws import Draws
 from ...numerics.ensembles import Members, center
-from ..driver import Carry, take_row
+from ..driver import Carry
+from ..filtering.keeping import Kept
 from .flow import carried
 from .revision import (
-    Filtered,
-    Revision,
+    Moments,
+    Smoother,
     bounded_moments,
+    doubting,
     increment_of,
     joined,
     nonlinearity,
@@ -49,19 +52,46 @@ def _count_carried(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
     return jnp.stack([counts & is_far, counts]).sum(axis=1)
 
 
-def smooth_lagged(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, lag: int) -> Revision:
-    def body(state: tuple[Carry, Window], row: Row) -> tuple:
-        carry, step = take_row(cycle, draws, state[0], row)
-        if lag:
-            carry = carry._replace(status=carry.status.noting(nonlinearity(cycle, step.weighed)))
-        window = jax.vmap(lambda past: _revised(cycle, step.weighed, past))(state[1])
-        window = jnp.concatenate([window, step.ensemble[None]])
-        counts = _count_carried(state[1], step.weighed)
-        return (carry, window[1:]), (bounded_moments(cycle, window[0]), Filtered.of(step), counts)
+class LaggedSmoother(Smoother):
+    lag: int = eqx.field(static=True, kw_only=True)
 
-    blank = jnp.zeros((lag, *carry.ensemble.shape))  # oldest first
-    (last, window), (done, filtered, counts) = lax.scan(body, (carry, blank), rows)
-    recent = jax.vmap(lambda ensemble: bounded_moments(cycle, ensemble))(window)
-    far, probed = counts.sum(axis=0)
-    status = last.status.noting(unless(far <= _MOST_CARRIED * probed, Doubt.CARRIED))
-    return Revision(joined(jax.tree.map(lambda x: x[lag:], done), recent), filtered, status)
+    def past(self, ensemble: Members) -> Window:
+        """Oldest first."""
+        return jnp.zeros((self.lag, *ensemble.shape))
+
+    def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
+        before = jnp.asarray(carry.past)
+        if self.lag:
+            carry = doubting(carry, nonlinearity(cycle, step.weighed))
+        window = jax.vmap(lambda past: _revised(cycle, step.weighed, past))(before)
+        window = jnp.concatenate([window, step.ensemble[None]])
+        done = bounded_moments(cycle, window[0]), _count_carried(before, step.weighed)
+        return carry._replace(past=window[1:]), done
+
+    def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
+        done, counts = kept.saved
+        far, probed = counts.sum(axis=0)
+        smoothed = _completed(cycle, done, self.lag, jnp.asarray(last.past))
+        return smoothed, unless(far <= _MOST_CARRIED * probed, Doubt.CARRIED)
+
+
+class IteratedSmoother(Smoother):
+    """The lagged estimates of an `IEnKS`, which its filter has found already."""
+
+    lag: int = eqx.field(static=True, kw_only=True)
+
+    def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
+        return carry, bounded_moments(cycle, step.analysed)
+
+    def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
+        recent = last.ensemble[None]
+        if (window := last.memory) is not None:
+            path = window.legs.path(cycle.flat, window.start, draws)[0]
+            recent = jnp.concatenate([window.start[None], path])[-len(kept.mean) :]
+        return _completed(cycle, kept.saved, self.lag, recent), combined()
+
+
+def _completed(cycle: Cycle, done: Moments, lag: int, recent: Window) -> Moments:
+    """Each row finished the estimate of `lag` rows before. The last few are still `recent`."""
+    last = jax.vmap(lambda ensemble: bounded_moments(cycle, ensemble))(recent)
+    return joined(jax.tree.map(lambda x: x[lag:], done), last)

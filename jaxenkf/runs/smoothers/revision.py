@@ -1,43 +1,49 @@
 """What every smoother keeps of the filter's run, and how it treats an earlier ensemble."""
 
-from typing import NamedTuple
+import abc
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...base.faults import Code, Doubt, Status, combined, unless
-from ...base.types import Tree, Vector
+from ...base.faults import Code, Doubt, combined, unless
+from ...base.types import PyTree, Scalar, Tree
 from ...filters.analyses.kinds import Analysis
 from ...filters.cycle import Cycle
 from ...filters.repair import redraw_failed
-from ...filters.stages import Diagnostics, Notes, Step, Weighed
-from ...numerics.draws import Noise
+from ...filters.stages import Notes, Row, Step, Weighed
+from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members, moments
+from ...records.layout import Layout
+from ..driver import Carry
+from ..filtering.keeping import Keeper, Kept
 
 Moments = tuple[Float[Array, "*times d"], Float[Array, "*times d"]]
 
 _LINEAR_WITHIN = 1e-3  # of an increment
 
 
-class Filtered(NamedTuple):
-    """Of one row, or a stack of these."""
+class Smoother(Keeper):
+    """It keeps what it needs while the filter runs, and then revises the filter's estimates."""
 
-    variance: Vector
-    diagnostics: Diagnostics
-    notes: Notes
+    def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        return ensemble[:2]  # a mean and a variance
 
-    @staticmethod
-    def of(step: Step) -> "Filtered":
-        return Filtered(step.variance, step.diagnostics, step.notes)
+    def keep(self, cycle: Cycle, carry: Carry, row: Row, step: Step) -> tuple[Carry, Kept]:
+        carry, saved = self.note(cycle, carry, step)
+        return carry, Kept(step.mean, step.variance, step.diagnostics, step.notes, saved)
+
+    @abc.abstractmethod
+    def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
+        """What `revise` will need of this row."""
+
+    @abc.abstractmethod
+    def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
+        """The smoothed mean and variance at each time, and what is doubtful about them."""
 
 
-class Revision(NamedTuple):
-    """A smoother's mean and variance at each time, and how its filter fared."""
-
-    moments: Moments
-    filtered: Filtered
-    status: Status
+def doubting(carry: Carry, code: Code) -> Carry:
+    return carry._replace(status=carry.status.noting(code))
 
 
 def repaired(cycle: Cycle, earlier: Members, notes: Notes, noise: Noise) -> Members:

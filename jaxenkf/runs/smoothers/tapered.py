@@ -5,18 +5,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...base.faults import Doubt, unless
+from ...base.faults import Code, Doubt, unless
+from ...base.types import PyTree, Scalar
 from ...filters.cycle import Cycle
 from ...filters.inflation.relaxation import spread_ratio
 from ...filters.localization.taper import Taper
-from ...filters.stages import Row, Step
+from ...filters.stages import Step
 from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members, center, covariance, moments, variance
 from ...numerics.roots import nonzero, safe_sqrt
 from ...numerics.solves import Square, checked_inverse
-from ..driver import Carry, drive
+from ...records.layout import Layout
+from ..driver import Carry
+from ..filtering.keeping import Kept
 from .flow import carried
-from .revision import Filtered, Revision, bounded_moments, joined, repaired
+from .revision import Moments, Smoother, bounded_moments, joined, repaired
 
 _ROUNDING = 16  # machine epsilons
 
@@ -55,13 +58,24 @@ def _regress(
     return change @ whiten @ inner @ (whiten.T @ cross), is_precise
 
 
-def smooth_tapered(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, taper: Taper) -> Revision:
-    weights = _state_weights(taper)
+class TaperedSmoother(Smoother):
+    def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        return (ensemble,) * 3
 
-    def keep(_: Row, step: Step) -> tuple:
+    def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
         growth = spread_ratio(center(step.inflated)[1], center(step.analysed)[1])
         stages = step.weighed.forecast.ensemble, step.analysed, growth, step.weighed.has_data
-        return step.ensemble, stages, Filtered.of(step)
+        return carry, (step.ensemble, stages)
+
+    def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
+        past, is_precise = _backwards(cycle, draws, kept)
+        return joined(past, moments(last.ensemble)), unless(is_precise.all(), Doubt.PRECISION)
+
+
+def _backwards(cycle: Cycle, draws: Draws, kept: Kept) -> tuple[Moments, Bool[Array, " times"]]:
+    """The moments at each time but the last, and whether each step back was precise."""
+    assert cycle.taper is not None
+    weights, (ensembles, stages) = _state_weights(cycle.taper), kept.saved
 
     def back(change: Members, row: tuple) -> tuple:
         earlier, (forecast, analysed, growth, has_data), notes, number = row
@@ -72,9 +86,5 @@ def smooth_tapered(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, taper: T
         change, is_precise = _regress(whole, forecast, analysed - forecast + change, weights)
         return whole - earlier + change, (bounded_moments(cycle, whole + change), is_precise)
 
-    last, (ensembles, stages, filtered) = drive(cycle, draws, carry, rows, keep)
-    later = jax.tree.map(lambda x: x[1:], (stages, filtered.notes, rows.number))
-    nothing = jnp.zeros_like(last.ensemble)
-    _, (past, is_precise) = lax.scan(back, nothing, (ensembles[:-1], *later), reverse=True)
-    status = last.status.noting(unless(is_precise.all(), Doubt.PRECISION))
-    return Revision(joined(past, moments(last.ensemble)), filtered, status)
+    later = jax.tree.map(lambda x: x[1:], (stages, kept.notes, jnp.arange(len(ensembles))))
+    return lax.scan(back, jnp.zeros_like(ensembles[0]), (ensembles[:-1], *later), reverse=True)[1]
