@@ -43,7 +43,11 @@ class Scales:
         symmetric = taper is not None and filter.analysis.whitens_locally
         self._whiten = functools.partial(whitening, symmetric=symmetric)
         self._noise = Schedule(
-            observation.cov_name, observation.cov, Layout.flat(size), self._whiten, context
+            observation.cov_name,
+            observation.cov,
+            Layout.named(size, context.names),
+            self._whiten,
+            context,
         )
 
     def present(self, row: Row) -> Mask:

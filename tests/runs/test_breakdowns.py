@@ -42,3 +42,20 @@ def test_a_breakdown_is_not_silent_under_jit_or_in_a_simulation():
         jax.jit(lambda record: run_with(record=record, dynamics=model.dynamics).mean)(
             RECORD
         ).tolist()
+
+
+def _lost(t0, t1, x, key):
+    return jnp.nan * x
+
+
+@pytest.mark.parametrize(
+    ("filter", "offered"), [(jk.EnKF(4), {"max_failed"}), (jk.IEnKS(4), set()), (None, set())]
+)
+@pytest.mark.slow_except("filter0")
+def test_a_breakdown_offers_only_remedies_that_the_call_has(filter, offered):
+    model = jk.Model(jk.Transition(_lost), jk.Samples(identity, 1.0), jk.Gaussian([0.0], 1.0))
+    with pytest.raises(jk.BreakdownError, match="the forecast") as caught:  # noqa: PT012
+        if filter is None:
+            jk.simulate(model, [0, 1], key=KEY)
+        jk.assimilate(model, filter, [0, 1], [0.0, 0.0], key=KEY)
+    assert {x for x in ("RK4", "substeps", "max_failed") if x in str(caught.value)} == offered

@@ -1,6 +1,6 @@
 """Products with the weights, in time and memory that grow with the neighbours."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,16 +11,22 @@ from .blocks.loops import with_open_loops
 from .blocks.sweep import Columns, Partition
 from .blocks.tiles import Blocked, Blocks, Tile
 
-if TYPE_CHECKING:
-    from .taper import Taper
-
 _WIDEST_TILE = 512
 
 Factors = tuple[Float[Array, "p members"], Members]
 
 
+class Weights(Protocol):
+    """What these products read of a `Taper`."""
+
+    @property
+    def partition(self) -> Partition: ...
+
+    def between(self, source: str, target: str) -> Float[Array, "sources targets"]: ...
+
+
 def tapered_product(
-    taper: "Taper",
+    taper: Weights,
     left: Float[Array, "m p"],
     predicted: Float[Array, "members p"],
     anomalies: Members,
@@ -31,7 +37,7 @@ def tapered_product(
     return with_open_loops(_product, taper.partition, left.T, (predicted.T, anomalies))
 
 
-def weighted_sums(taper: "Taper", left: Float[Array, "m p"]) -> Float[Array, "m d"]:
+def weighted_sums(taper: Weights, left: Float[Array, "m p"]) -> Float[Array, "m d"]:
     if taper.partition.is_one_block:
         return left @ taper.between("observation", "state")
     return with_open_loops(_product, taper.partition, left.T, None)

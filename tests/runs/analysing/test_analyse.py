@@ -100,3 +100,14 @@ def test_a_mistake_is_named(change, message):
     given = {"filter": ETKF, "ensemble": B, "observations": [2.0], "predicted": B, "cov": 1.0}
     with pytest.raises((TypeError, ValueError), match=message):
         jk.analyse(**given | change, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_large_problem_finds_each_observed_variable_among_its_neighbours():
+    members, factors = RNG.normal(size=(6, 4000)), 1 + RNG.random(4000)
+    filter = jk.EnKF(
+        6, jk.ETKF(), inflation=jk.AdaptiveInflation(), localization=ring(2.0, 4000, 2)
+    )
+    options = {"predicted": members[:, ::2], "cov": 1.0, "memory": factors**2, "key": KEY}
+    variance = jk.analyse(filter, members, np.zeros(2000), **options).diagnostics[1]
+    close(variance, 1 + (factors**2 * members.var(axis=0, ddof=1))[::2])

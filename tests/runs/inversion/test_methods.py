@@ -172,3 +172,21 @@ def test_nothing_has_the_size_of_parameters_or_data_squared(half_width):
     data = jax.ShapeDtypeStruct((10**5,), float)
     memory = jax.jit(fitted).lower(data).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 16 * 100 * 8 * 10**5
+
+
+@pytest.mark.parametrize(
+    ("cov", "slope"),
+    [([0.0, 1.0], 0), (np.diag([0.0, 1.0]), 0), ([[4.0, 2.0], [2.0, 1.0]], 2)],
+    ids=["variances", "matrix", "tied"],
+)
+@pytest.mark.slow_except("variances")
+def test_the_sampler_keeps_what_the_prior_fixes(cov, slope):
+    """The first parameter is 5, plus `slope` times the second. Their sum is seen as 7."""
+    prior, options = jk.Gaussian([5.0, 0.0], cov), {"members": 400, "method": jk.EKS(60)}
+    fit = jk.invert(lambda x: x.sum()[None], prior, np.array([7.0]), 1.0, key=KEY, **options)
+    fixed, free = np.asarray(fit.ensemble).T
+    close(fixed, 5 + slope * free, atol=1e-6)
+    variance = 1 / (1 + (1 + slope) ** 2)
+    errors = free - 2 * (1 + slope) * variance
+    mean_is(errors, 0)
+    mean_is(errors**2, variance)

@@ -73,3 +73,24 @@ def test_a_scheme_of_ones_own_is_refused():
 
     with pytest.raises(ValueError, match="`scheme` Twice"):
         jk.smooth(_model(), jk.EnKF(8, scheme=Twice()), TIMES, RECORD, key=KEY)
+
+
+class _ConstantGain(jk.Analysis):
+    def update(self, evidence, noise, taper):
+        innovations = evidence.innovation[None] - evidence.predicted
+        return jk.Update(innovations @ jnp.full((1, 2), 0.25), jnp.zeros(()))
+
+
+class _Own(jk.DEnKF):
+    pass
+
+
+@pytest.mark.parametrize("lag", [3, None])
+@pytest.mark.slow_except("3")
+def test_an_analysis_that_is_not_linear_in_the_anomalies_is_doubted(lag):
+    constant, linear = (
+        jk.smooth(_model(), jk.EnKF(8, analysis), TIMES, RECORD / 40, key=KEY, lag=lag)
+        for analysis in (_ConstantGain(), _Own())
+    )
+    assert ["not linear" in sentence for sentence in constant.warnings] == [True]
+    assert linear.warnings == ()

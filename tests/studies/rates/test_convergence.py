@@ -163,3 +163,36 @@ def test_the_slope_comes_out_in_float32():
     study = _study(steps=[1 / 16, 1 / 64], reference_step=2**-10, replicates=512)
     assert study.final.dtype == np.float32
     slope_is(study.rate("final"), 1, allowance=0.1)
+
+
+class _OwnDraw(jk.GainAnalysis):
+    def innovations(self, evidence, noise):
+        errors = noise.normal("perturbation", evidence.predicted.shape, 3)
+        return evidence.innovation[None] + errors - evidence.predicted
+
+
+class _OwnDrawInALoop(jk.GainAnalysis):
+    """Its draw has a traced number, so the study cannot gather it beforehand."""
+
+    def innovations(self, evidence, noise):
+        shape = evidence.predicted.shape
+        (errors,) = jax.lax.map(lambda n: noise.normal("perturbation", shape, n), jnp.array([3]))
+        return evidence.innovation[None] + errors - evidence.predicted
+
+
+def test_a_draw_of_ones_own_is_coupled():
+    own, ours = (_study(filter=jk.EnKF(6, x)).rate() for x in (_OwnDraw(), jk.PerturbedObs()))
+    assert abs(own.slope - ours.slope) < SIGMAS * np.hypot(own.stderr, ours.stderr)
+
+
+@pytest.mark.slow
+def test_so_is_one_with_a_traced_number():
+    traced, known = (_study(filter=jk.EnKF(6, x)) for x in (_OwnDrawInALoop(), _OwnDraw()))
+    close(traced.final, known.final, rtol=1e-4)  # draws are made in float32
+
+
+def test_a_reference_that_diverges_is_blamed():
+    study = _study(jk.systems.ornstein_uhlenbeck(observation_cov=1e-5))
+    (sentence,) = (x for x in study.warnings if "diverged" in x)
+    assert "`reference_step`" in sentence
+    assert "smaller steps" not in sentence
