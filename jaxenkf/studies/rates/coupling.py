@@ -124,7 +124,8 @@ class _Runs:
     def start(self, gap: float | None) -> Snapshot:
         cycle, time, steps = self.limit, jnp.zeros(()), self.grid.steps
         ensemble = cycle.model.prior.members(cycle.filter.members, self.draws, time)
-        ensemble, _, memory = begin(cycle, cycle.flat.clip(ensemble)[0])
+        carry = begin(cycle, cycle.flat.clip(ensemble)[0])
+        ensemble, memory = carry.ensemble, carry.memory
         levels = jnp.broadcast_to(ensemble, (len(steps), *ensemble.shape))
         if gap is not None:
             normals = self.draws.stream("gap").normal(ensemble.shape)
