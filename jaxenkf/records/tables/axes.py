@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.types import AnyArray
 from ..dates import are_text
-from ..labels import Labels, aligned, are_labels, comparable, is_shuffle
+from ..labels import Labels, aligned, are_labels, check_same_grid, comparable, is_shuffle
 from ..leaves import Leaf
 
 
@@ -39,12 +39,15 @@ class Axes:
         known = [(leaf.labels, f"the state{leaf.path}") for leaf in leaves if leaf.labels]
         if names is not None:
             known.append((Labels("pandas", (None,), (names,)), "the record's columns"))
+        self._known = known
         self._targets = [_Target(x, axis, of) for x, of in known for axis in range(len(x.dims))]
         self._others: dict[Hashable, tuple[str, np.ndarray]] = {}
 
     def lined_up(self, name: str, values: AnyArray, have: Labels) -> AnyArray:
         """`have` labels the last axes. Those that neither the state nor the record has stay."""
         lead, found = values.ndim - len(have.dims), {}
+        for labels, of in self._known:
+            check_same_grid(name, have, labels, of)
         for axis in range(len(have.dims)):
             signs = [target.kinship(have, axis) for target in self._targets]
             if not any(best := max(signs, default=())):
@@ -62,7 +65,8 @@ class Axes:
         dim, index = have.dim(axis), have.index(axis)
         if dim is not None and index is not None:
             other, first = self._others.setdefault(dim, (name, index))
-            if not np.array_equal(*comparable(index, first)) and is_shuffle(index, first):
+            keys, wanted = comparable(index, first)
+            if keys != wanted and is_shuffle(index, first):
                 raise ValueError(
                     f"`{name}` has its {dim!r} in another order than `{other}`. Put both in one "
                     "order, as with .reindex_like."

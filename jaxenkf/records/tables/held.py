@@ -58,21 +58,21 @@ def _alike(
 ) -> tuple[AnyArray, AnyArray]:
     """The narrower is padded, as a table is, and whole numbers give way to floats."""
     shape = column.shape[1:]
-    if earlier is None or earlier.shape[len(lead) :] != shape:
-        if not drives(path):  # any values will do, and this form needs no program of its own
-            earlier = library(column).broadcast_to(column[0], lead + shape)
-        elif earlier is None:
-            earlier = np.full(lead + shape, padding(column.dtype), column.dtype)
-        elif not len(shape) == earlier.ndim - len(lead) == 1:
-            raise ValueError(
-                f"`inputs{keystr(path)}` has rows of shape {shape}, but those of the run that "
-                f"`start` comes from had {earlier.shape[len(lead) :]}. Keep the shape."
-            )
+    if (earlier is None or earlier.shape[len(lead) :] != shape) and not drives(path):
+        # Any values will do, and this form needs no program of its own.
+        return column, library(column).broadcast_to(column[0], lead + shape)
+    if earlier is None:
+        return column, np.full(lead + shape, padding(column.dtype), column.dtype)
     if earlier.dtype != column.dtype:
         dtype = library(column, earlier).result_type(column, earlier)
         column, earlier = column.astype(dtype), earlier.astype(dtype)
     if earlier.shape[len(lead) :] == shape:
         return column, earlier
+    if not len(shape) == earlier.ndim - len(lead) == 1:
+        raise ValueError(
+            f"`inputs{keystr(path)}` has rows of shape {shape}, but those of the run that `start` "
+            f"comes from had {earlier.shape[len(lead) :]}. Keep the shape."
+        )
     width = max(shape[0], earlier.shape[-1])
     return _widened(column, width), _widened(earlier, width)
 

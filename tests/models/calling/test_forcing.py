@@ -76,6 +76,12 @@ def test_another_grid_under_the_states_name_is_refused():
         read_timeline(_model(still, GRID), DAYS[:1], "day", field)
 
 
+def test_a_curvilinear_grid_that_is_turned_is_refused():
+    grid = xr.DataArray(np.zeros((2, 2)), {"lat": (("y", "x"), GRID.values)}, ("y", "x"))
+    with pytest.raises(ValueError, match="`inputs` has another coordinate 'lat'"):
+        read_timeline(_model(still, grid), DAYS[:1], "day", grid[::-1].expand_dims(time=DAYS[:1]))
+
+
 def _cftime(calendar):
     days = xr.date_range("2020-02-05", periods=4, calendar=calendar, use_cftime=True)
     return RAIN.set_axis(days).rename_axis("time").to_xarray()
