@@ -38,6 +38,8 @@ def _unwrapped(value: Numbers) -> np.ndarray:
         return _plain_pandas(value)
     if is_polars(value):
         return _plain_polars(value)
+    if hasattr(type(value), "to_index") and getattr(value.dtype, "tz", None):  # xarray's
+        return value.to_index().tz_convert(None).to_numpy()
     return np.asanyarray(value.data if hasattr(type(value), "coords") else value)
 
 

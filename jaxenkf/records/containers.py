@@ -11,7 +11,7 @@ import numpy as np
 from ..base.checks import is_dask_backed, is_polars, plain
 from ..base.parts import Part, Static, Wrapper, hide_function, is_traced
 from ..base.types import AnyArray, Numbers, PyTree
-from .labels import Coordinate, Index, Labels, Mask, are_labels, is_shuffle, reordered
+from .labels import Coordinate, Index, Labels, Mask, aligned, are_labels, is_shuffle, reordered
 
 
 class _NoKey:
@@ -117,8 +117,11 @@ def opened(value: PyTree) -> PyTree:
     return jax.tree.map(_open, value, is_leaf=_is_wrapped)
 
 
-def labelled(value: PyTree) -> Labelled:
-    """One array, from any container or a list of them. A Dataset's variables are its last axis."""
+def labelled(value: PyTree, name: str = "list") -> Labelled:
+    """One array, from any container or a list of them, which takes the labels of its first.
+
+    A Dataset's variables are its last axis.
+    """
     if is_dataset(value):
         value = value.to_dataarray("observed").transpose(..., "observed")
     value = _open(value)
@@ -126,10 +129,24 @@ def labelled(value: PyTree) -> Labelled:
         return value
     if isinstance(value, np.ndarray | jax.Array):
         return Labelled(value)
-    bare = jax.tree.map(lambda x: getattr(x, "values", x), opened(value), is_leaf=_is_wrapped)
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(bare)):
-        return Labelled(jax.numpy.asarray(bare))
-    return Labelled(np.asarray(bare))
+    value, labels, mask = opened(value), None, None
+    if isinstance(value, list | tuple) and value and isinstance(first := value[0], Labelled):
+        mask = first.mask
+        if (own := first.labels) and own.dims:
+            value = [_like(f"{name}[{n}]", item, first) for n, item in enumerate(value)]
+            labels = dataclasses.replace(own, dims=(None, *own.dims), indexes=(None, *own.indexes))
+    bare = jax.tree.map(lambda x: getattr(x, "values", x), value, is_leaf=_is_wrapped)
+    xp = jax.numpy if any(isinstance(x, jax.Array) for x in jax.tree.leaves(bare)) else np
+    return Labelled(xp.asarray(bare), labels, mask)
+
+
+def _like(name: str, item: PyTree, first: Labelled) -> PyTree:
+    """An item of a list, in the order of the first. One of another size is left to be refused."""
+    if not (isinstance(item, Labelled) and item.labels and first.labels):
+        return item
+    if item.values.size != first.values.size:
+        return item
+    return aligned(name, item.values, item.labels, first.labels, of="the first item")
 
 
 def as_vector(array: Labelled) -> Labelled:

@@ -82,22 +82,12 @@ def _is_one_array(stacked: bool, node: PyTree) -> bool:
     return _is_sequence_of(node, np.inf if isinstance(node, list) else 1)
 
 
-def _array(name: str, node: PyTree, stacked: bool) -> Labelled:
-    """A list of labelled members keeps the first one's labels, and is lined up by them."""
+def _array(name: str, node: PyTree) -> Labelled:
     try:
-        array = labelled(node)
+        array = labelled(node, name)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be numbers in a regular array, but {error}") from None
-    first = node[0] if stacked and isinstance(node, list | tuple) else None
-    if not isinstance(first, Labelled):
-        return dataclasses.replace(array, values=inexact(name, array.values))
-    if any(getattr(member, "labels", None) != first.labels for member in node):
-        leaf = Leaf("", first.values.shape, labels=first.labels)
-        array = labelled([leaf.read(name, member) for member in node])
-    labels = first.labels and dataclasses.replace(
-        first.labels, dims=(None, *first.labels.dims), indexes=(None, *first.labels.indexes)
-    )
-    return Labelled(inexact(name, array.values), labels, first.mask)
+    return dataclasses.replace(array, values=inexact(name, array.values))
 
 
 def _members_first(name: str, array: Labelled, dim: Hashable) -> tuple[Labelled, Labels | None]:
@@ -138,7 +128,7 @@ def _read_form(
             fixed.append((place, node))
             continue
         path = jax.tree_util.keystr(keys)
-        array = _array(name + path, node, stacked)
+        array = _array(name + path, node)
         array, own = _members_first(name + path, array, dim) if stacked else (array, None)
         values, labels = array.values, array.labels
         if own and own.library == "xarray" and own.dims != (None,):

@@ -284,7 +284,7 @@ def aligned(
     axes, count = list(range(len(have.dims))), len(want.dims)
     extra = [dim for dim in have.dims if dim not in want.dims]
     absent = [dim for dim in want.dims if dim not in have.dims]
-    if have.library == want.library == "xarray":
+    if have.library == want.library == "xarray" and None not in have.dims:
         is_vector = count == len(absent) == 1 and 1 <= len(axes) <= 1 + extra_last
         by_name = not (is_vector and (extra_last or have.index(0) is not None))
         check_same_grid(name, have, want, of)

@@ -113,7 +113,7 @@ class Leaf:
     def read(self, name: str, given: PyTree, *, extra_last: bool = False) -> AnyArray:
         """The numbers of `given`, in this leaf's order if both have labels."""
         try:
-            array = labelled(given)
+            array = labelled(given, name + self.path)
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}{self.path}` must be a regular array, but {error}") from None
         values = inexact(name + self.path, array.values)

@@ -57,8 +57,10 @@ def _if_they_fit(names: np.ndarray | None, values: AnyArray) -> np.ndarray | Non
 
 
 def _read(name: str, record: Numbers) -> tuple[np.ndarray, Labels | None]:
+    first = record[0] if isinstance(record, list | tuple) and record else record
+    is_container = is_dataset(record) or (is_foreign(first) and first is not np.ma.masked)
     try:
-        array = labelled(record) if is_foreign(record) or is_dataset(record) else Labelled(record)
+        array = labelled(record, name) if is_container else Labelled(record)
         return host_floats(name, array.values), array.labels
     except TypeError:
         if hasattr(record, "observations"):

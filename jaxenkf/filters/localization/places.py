@@ -179,7 +179,13 @@ def read_state(given: PyTree, layout: Layout) -> Float[AnyArray, "d space"]:
 
 def read_observations(given: Numbers) -> Float[AnyArray, "p space"]:
     name = "observation_positions"
-    values = _floats(name, labelled(given).values)
+    array = labelled(given)
+    if array.labels and array.labels.dims and are_labels(array.labels.index(0)):
+        raise ValueError(
+            f"`{name}` is a function that returns labelled positions, which cannot be lined up. "
+            "Give the positions themselves, or return a plain array to go by position."
+        )
+    values = _floats(name, array.values)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(
             f"`{name}` must have shape (p,) or (p, space dimensions), not {values.shape}."

@@ -5,7 +5,7 @@ import numpy as np
 from ...base.checks import as_floats, host_floats
 from ...base.parts import is_traced
 from ...base.types import AnyArray, Numbers
-from ...records.containers import is_foreign, plain
+from ...records.containers import labels_of
 from ...records.labels import reordered
 from ...records.leaves import library
 
@@ -24,17 +24,17 @@ def on_sphere(latitude: Numbers, longitude: Numbers) -> Numbers:
         longitude: Degrees east, from any origin. It is broadcast with `latitude`.
     """
     if not is_traced((latitude, longitude)):
-        if any(hasattr(type(x), "coords") for x in (latitude, longitude)):
-            return _of_xarray(latitude, longitude)
         if any(hasattr(type(x), "iloc") and x.ndim == 1 for x in (latitude, longitude)):
             return _of_pandas(latitude, longitude)
+        if any(hasattr(type(x), "coords") for x in (latitude, longitude)):
+            return _of_xarray(latitude, longitude)
     return _points(_degrees("latitude", latitude), _degrees("longitude", longitude))
 
 
 def _degrees(name: str, value: Numbers) -> AnyArray:
     if is_traced(value):
         return as_floats(value)
-    degrees = host_floats(name, plain(value) if is_foreign(value) else value)
+    degrees = host_floats(name, value)
     beyond = degrees[np.isfinite(degrees) & (np.abs(degrees) > 90)]
     if name == "latitude" and beyond.size:
         raise ValueError(
@@ -65,14 +65,14 @@ def _points(latitude: AnyArray, longitude: AnyArray) -> AnyArray:
 def _of_pandas(latitude: Numbers, longitude: Numbers) -> Numbers:
     import pandas
 
-    first, second = (
-        x.index if isinstance(x, pandas.Series) else None for x in (latitude, longitude)
-    )
-    east = _degrees("longitude", longitude)
-    if second is not None:
-        east = reordered("longitude", east, 0, second, first, "`latitude`")
-    points = _points(_degrees("latitude", latitude), east)
-    index = second if first is None else first
+    east, first, second = _degrees("longitude", longitude), *map(labels_of, (latitude, longitude))
+    index = (latitude if isinstance(latitude, pandas.Series) else longitude).index
+    north = _degrees("latitude", latitude)
+    if first and second and north.ndim == east.ndim == 1:
+        rows = (first if isinstance(latitude, pandas.Series) else second).index(0)
+        north = reordered("latitude", north, 0, first.index(0), rows, "`longitude`")
+        east = reordered("longitude", east, 0, second.index(0), rows, "`latitude`")
+    points = _points(north, east)
     return pandas.DataFrame(points, index, pandas.Index(_AXES)) if points.ndim == 2 else points
 
 

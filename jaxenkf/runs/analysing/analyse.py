@@ -111,7 +111,9 @@ def _read_row(
     values, names, cautions = observations, None, ()
     if not all(type(x) is np.ndarray or isinstance(x, jax.Array) for x in (values, predicted)):
         row = as_vector(labelled(observations))
-        values, predicted, names, cautions = _lined_up(row, labelled(predicted), members)
+        values, predicted, names, cautions = _lined_up(
+            row, labelled(predicted, "predicted"), members
+        )
     values, predicted = (
         x if isinstance(x, jax.Array) else host_floats(name, x)
         for name, x in (("observations", values), ("predicted", predicted))
