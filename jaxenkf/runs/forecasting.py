@@ -39,7 +39,8 @@ class Outlook(Run):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to take these numbers at face value."""
-        unknown = ~np.isfinite(np.add(*self.predicted)) & np.asarray(self.ok)[..., None, None]
+        mean, variance = self.predicted  # an infinite variance is a weight of zero
+        unknown = (~np.isfinite(mean) | np.isnan(variance)) & np.asarray(self.ok)[..., None, None]
         sentence = (
             "Some of `predicted` are NaN, since `g` or the observation's `cov` is not finite "
             "there. Check the `inputs` that they read."

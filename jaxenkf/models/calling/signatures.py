@@ -53,17 +53,17 @@ def call(name: str, function: UserFunction, *arguments: PyTree, inputs: PyTree =
     except (TypeError, ValueError, IndexError, KeyError, jax.errors.JAXTypeError) as error:
         shapes = ", ".join(str(jax.tree.map(jnp.shape, argument)) for argument in arguments)
         kind = ValueError if isinstance(error, ValueError | KeyError) else TypeError
+        misfit = "argument" in str(error) and _misfit(name, function, len(arguments), keywords)
         raise kind(
             f"`{name}` failed on arguments of shapes {shapes}: "
-            f"{_misfit(name, function, len(arguments), keywords) or _diagnosis(error, keywords)}"
+            f"{misfit or _diagnosis(error, keywords)}"
         ) from error
 
 
 def _misfit(name: str, function: UserFunction, count: int, keywords: dict[str, PyTree]) -> str:
     """What to say if it cannot take these arguments at all."""
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
-        signature.bind(*[None] * count, **keywords)
+        inspect.signature(function).bind(*[None] * count, **keywords)
     except ValueError:  # it has no signature
         return ""
     except TypeError as error:

@@ -110,7 +110,7 @@ def test_a_tables_padding_is_simulated_as_not_observed():
     [
         (jk.SDE(still, lambda t, x: x**2), 1.0, "`SDE.cov`.*t alone.*give `diffusion`"),
         (jk.Transition(lambda t0, t1, x, key: x, lambda t, x: x), 1.0, "t alone.*draw it in"),
-        (jk.SDE(still), lambda t, x: x**2, "`Samples.cov`.*t alone.*variances in `inputs`"),
+        (jk.SDE(still), jax.jit(lambda t, x: x), "`Samples.cov`.*t alone.*variances in `inputs`"),
         (jk.SDE(lambda x: x), 1.0, r"`drift`.*a function of \(t, x\)"),
     ],
 )
