@@ -14,7 +14,7 @@ from .enkf import EnKBF
 from .inflation.interface import Factor, Inflation
 from .inflation.relaxation import spread_ratio
 from .localization.taper import taper_of
-from .repair import failures, repaired
+from .repair import failures, redraw_failed, repaired, unpredicted
 from .setting import Setting
 from .stages import Forecast, Row, Step, Weighed
 from .updating import Updater, finished, mixed
@@ -97,6 +97,9 @@ class Cycle:
                 moved = moved._replace(gathered=jnp.where(lost, jnp.nan, moved.gathered))
             ensemble, predicted, repairs = repaired(ensemble, predict, present, row.noise, most)
             ensemble, notes = self.flat.clip(ensemble)[0], notes | repairs
+            if self.is_limit:  # a prediction that was drawn goes with the same draw of the start
+                start = redraw_failed(before, repairs["failed"], row.noise, most)
+                before = jnp.where(unpredicted(predict(ensemble), present)[:, None], start, before)
         else:
             predicted = predict(ensemble)
         doubts = self.flat.doubts(ensemble, interval)

@@ -61,3 +61,15 @@ def test_a_failed_member_stays_out_of_the_gradient():
 
     difference = (likelihood(1 + 1e-5) - likelihood(1 - 1e-5)) / 2e-5
     close(jax.grad(likelihood)(1.0), difference, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_limits_gain_leaves_out_a_member_that_was_redrawn():
+    blind = jk.Increments(lambda t, x: _failing(x), 1.0)
+    model = jk.Model(jk.SDE(lambda t, x: 0 * x), blind, jk.Ensemble(MEMBERS))
+    filter = jk.EnKF(20, jk.DEnKF(), max_failed=1).limit()
+    still, moved = (
+        jk.assimilate(model, filter, [0, 1e-9], [[0, 0], [rise, 0]], key=KEY).state.ensemble
+        for rise in (0.0, 1.0)
+    )
+    close((moved - still)[0], np.cov(still.T)[0], rtol=1e-6)

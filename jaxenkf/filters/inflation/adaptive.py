@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ...base.checks import as_floats, check_scalar
 from ...base.parts import assembled, is_traced, ranged_field
-from ...base.types import Numbers, Vector
+from ...base.types import AnyArray, Numbers, Vector
 from ...numerics.ensembles import Members, variance
 from ...numerics.roots import nonzero, safe_sqrt
 from ...records.containers import array_field, opened, with_labels
@@ -50,7 +50,7 @@ class AdaptiveInflation(Inflation):
             return self
         return assembled(type(self), **vars(self) | {"max_spread": self._flat_spread(layout)})
 
-    def _flat_spread(self, layout: Layout) -> Vector:
+    def _flat_spread(self, layout: Layout) -> AnyArray:
         return layout.flatten_values(with_labels(self, "max_spread"), "max_spread")
 
     def start(self, ensemble: Members) -> Vector:

@@ -117,7 +117,7 @@ def _has_weight(inverse: Float[Array, "..."]) -> Bool[Array, " d"]:
 def _basis(anomalies: Members, free: Bool[Array, " d"]) -> Members:
     """Orthonormal columns that span the free parameters' anomalies, and then columns of zeros."""
     order = jnp.argsort(~free, stable=True)
-    spare = jnp.eye(*anomalies.shape)  # so that the factorization has a derivative
+    spare = jnp.eye(len(anomalies), len(free))  # so that the factorization has a derivative
     columns = jnp.where(free[order][None], anomalies[:, order], spare)
     return jnp.where(free[order][None], jnp.linalg.qr(columns)[0], 0)
 
