@@ -92,7 +92,7 @@ def _open(node: PyTree) -> PyTree:
     if isinstance(node, Labelled) and is_foreign(node.values):  # put there by `tree_map`
         return dataclasses.replace(_open(node.values), mask=node.mask)
     if is_dask_backed(node):
-        node = node.compute()
+        node = _loaded(node)
     if is_dataset(node):
         return _variables(node)
     return Labelled(plain(node), labels_of(node)) if is_foreign(node) else node
@@ -198,7 +198,9 @@ def _rebuilt(node: PyTree) -> PyTree:
     if labels.library == "polars":
         import polars
 
-        return polars.DataFrame(np.asarray(values), list(labels.index(1)), orient="row")
+        return polars.DataFrame(
+            np.asarray(values), np.asarray(labels.indexes[1]).tolist(), orient="row"
+        )
     if labels.library == "pandas":
         import pandas
 

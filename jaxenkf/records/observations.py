@@ -60,7 +60,9 @@ def _read(name: str, record: Numbers) -> tuple[np.ndarray, Labels | None]:
     first = record[0] if isinstance(record, list | tuple) and record else record
     is_container = is_dataset(record) or (is_foreign(first) and first is not np.ma.masked)
     try:
-        array = labelled(record, name) if is_container else Labelled(record)
+        if not is_container:
+            return host_floats(name, record), None
+        array = labelled(record, name)
         return host_floats(name, array.values), array.labels
     except TypeError:
         if hasattr(record, "observations"):
@@ -130,8 +132,8 @@ def _check_rows(name: str, labels: Labels, times: TimeAxis) -> tuple[str, ...]:
 
 
 def _in_order(
-    name: str, values: np.ndarray, have: np.ndarray, want: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
+    name: str, values: AnyArray, have: np.ndarray, want: np.ndarray | None
+) -> tuple[AnyArray, np.ndarray]:
     """A column that an earlier run had, and this record lacks, was not observed."""
     if want is None:
         return values, have

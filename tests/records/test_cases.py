@@ -67,6 +67,24 @@ def test_members_are_lined_up_among_predictions_and_leaves():
         _analyse(frame, predicted=frame.rename({"r0": "r9"}))
 
 
+def test_a_list_of_labelled_rows_takes_the_order_of_its_first():
+    rows = [pd.Series({"a": 2.0, "b": 0.0}), pd.Series({"b": 0.0, "a": 2.0})]
+    close(_run(rows).mean[-1], [4 / 3, 0])
+    close(_mean(UNIT, rows[0], [pd.Series({"b": b, "a": a}) for a, b in UNIT]), [1, 0])
+
+
+def test_latitudes_and_longitudes_are_lined_up():
+    north, east = pd.Series({"a": 1.0, "b": 2.0}), xr.DataArray([4.0, 3.0], {"site": ["b", "a"]})
+    close(jk.on_sphere(north, east), jk.on_sphere([1, 2], [3, 4]))
+
+
+def test_what_a_function_returns_is_lined_up_or_refused():
+    record = pd.DataFrame({"a": [2.0], "b": [2.0]})
+    close(_run(record, cov=lambda t: pd.Series({"b": 1.0, "a": 3.0})).mean, [[0.5, 1]])
+    with pytest.raises(ValueError, match="`observation_positions` is a function that returns"):
+        _run(record, filter=_local(1.0, [0, 10], lambda t: pd.Series({"b": 10.0, "a": 0.0})))
+
+
 def test_row_numbers_in_another_order_go_by_position_and_warn():
     result = _analyse(pd.DataFrame(B, [2, 0, 1]), predicted=pd.DataFrame(B))
     close(result.ensemble.mean(), 1)
@@ -85,6 +103,11 @@ def test_members_on_another_axis(dim):
     else:
         with pytest.raises(ValueError, match=r"Ensemble\(array, dim="):
             _analyse(seen, xr.DataArray(row, dims="site"), seen)
+
+
+def test_numbers_that_members_and_sites_share_do_not_transpose():
+    predicted = pd.DataFrame(np.tile(B, 3), columns=[1, 2, 3])
+    close(_mean(pd.DataFrame(B, [1, 2, 3]), np.full(3, 2.0), predicted), [1.5])
 
 
 def test_labels_and_masks_stay_when_members_may_fail():
@@ -199,7 +222,9 @@ def test_old_names_are_dropped_for_a_record_of_another_width():
     state = _run(pd.DataFrame({"n": [2.0], "s": [0.0]})).state
     later = _run(np.zeros((1, 3)), g=_three, first=1, start=state)
     assert later.names is None
-    assert later.to_xarray().sizes["observed"] == 3
+    model = jk.Model(jk.SDE(still), jk.Samples(_three, 1.0), jk.Ensemble(UNIT))
+    for result in (later, jk.forecast(model, ETKF, [1], start=state, key=KEY)):
+        assert result.to_xarray().sizes["observed"] == 3
 
 
 def test_positions_are_broadcast_along_a_dimension_that_they_lack():

@@ -89,8 +89,8 @@ class GaspariCohn(Part):
     def _check_same_order(self) -> None:
         """`tune` pairs each width with its limit by position."""
         most, own = (labels_of(x) for x in (self.max_half_width, self.half_width))
-        names = [x.index(0) if x and x.dims else None for x in (most, own)]
-        if order("max_half_width", *names, "`half_width`") is not None:
+        have, want = (x.index(0) if x and x.dims else None for x in (most, own))
+        if order("max_half_width", have, want, "`half_width`") is not None:
             raise ValueError("`max_half_width` must have its labels in the order of `half_width`.")
 
     def places(self) -> tuple[Places | None, Places | None]:

@@ -24,6 +24,7 @@ from ...records.containers import (
     labelled,
     with_labels,
 )
+from ...records.dates import are_text
 from ...records.forms import MEMBER_DIMS, carried_state, read_members
 from ...records.inputs import read_row
 from ...records.labels import Index, Labels, are_labels, listed, order, overlap, reordered
@@ -64,7 +65,9 @@ def _member_axis(predicted: Labels, members: Labels | None, row: Labels | None) 
         dim = predicted.dim(axis)
         if other and dim is not None and dim == other.dim(0):
             by_name.add(axis ^ sign)
-        if other and overlap(predicted.index(axis), other.index(0)):
+        own = predicted.index(axis)  # numbers alone may be the other axis' by chance
+        is_telling = own is not None and (are_text(own) or are_labels(predicted.index(1 - axis)))
+        if other and is_telling and overlap(own, other.index(0)):
             by_label.add(axis ^ sign)
     if len(by_name) == 2 and predicted.library == "xarray":
         raise ValueError(
@@ -99,8 +102,8 @@ def _lined_up(
     left = np.setdiff1d(np.flatnonzero(~np.isnan(host_floats("observations", row.values))), places)
     if left.size:
         raise ValueError(
-            f"`predicted` lacks the labels {listed(names[left])} of `observations`. Predict these "
-            "values too, or leave them out of `observations`."
+            f"`predicted` lacks the labels {listed(np.asarray(names)[left])} of `observations`. "
+            "Predict these values too, or leave them out of `observations`."
         )
     return row.values[places], table, columns, cautions
 

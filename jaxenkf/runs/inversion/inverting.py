@@ -122,7 +122,7 @@ def _cautions(problem: Problem) -> tuple[str, ...]:
     """What is doubtful in the arguments themselves."""
     plan = problem.setting.plan
     is_global = plan is not None and survey_of(plan.request).is_partly_global
-    return (*lost_digits(problem.prior), *doubted(np.int32(is_global * Doubt.PARTLY_GLOBAL)))
+    return (*lost_digits(problem.prior), *doubted(np.array(is_global * Doubt.PARTLY_GLOBAL)))
 
 
 def _result(
