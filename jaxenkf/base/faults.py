@@ -115,7 +115,7 @@ _WARNINGS = {
     Doubt.ROUNDED_TIME: "The model's functions see times that are rounded by much of a step. "
     "Shift the times to start near zero (times - times[0]), or use float64.",
     Doubt.LOST_STEPS: "Steps are too small beside the state, and are lost in its rounding. Use "
-    "float64, take fewer `substeps`, or subtract a constant from the state.",
+    "float64, subtract a constant from the state, or give an `SDE` fewer `substeps`.",
     Doubt.INDEX: "A function of the model used an index that is out of range, which JAX replaces "
     "by the nearest. Check its indices, or clip them if that is meant, and give a table that "
     "varies in time as `inputs`.",

@@ -19,13 +19,14 @@ from ...filters.cycle import Cycle
 from ...filters.enkf import Filter
 from ...filters.setting import Setting, check_filter, setting_of
 from ...filters.stages import Row
+from ...models.driving import read_timeline
 from ...models.model import Model, check_model
 from ...models.priors import Gaussian
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.files.stored import Stored
-from ...records.times import Interval, read_times
+from ...records.times import Interval
 from ...replicates.outcome import Outcome
 from ...runs.driver import Carry, begin, from_prior, take_row
 from .. import estimates, trust
@@ -175,7 +176,8 @@ def ensemble_size_study(
 
     The other arguments are those of `twin_experiment`.
     """
-    intervals = read_times(times, time_unit, inputs=inputs).intervals
+    timeline = read_timeline(model, times, time_unit, inputs)
+    intervals = timeline.intervals
     check_model("model", model, intervals)
     check_filter(filter)
     sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
@@ -191,7 +193,11 @@ def ensemble_size_study(
     settings |= {"reference_members": largest or None, "inputs": intervals.inputs}
     experiment = Experiment(EnsembleSizeStudy.kind, _replicate, arguments, span, settings)
     outcome, said = sampling.run(experiment)
-    cautions = [*trust.few_members(model, filters[int(np.argmin(sizes))]), *said]
+    cautions = [
+        *timeline.cautions,
+        *trust.few_members(model, filters[int(np.argmin(sizes))]),
+        *said,
+    ]
     cautions += () if exact else trust.small_reference(largest[0] / max(sizes))
     study = EnsembleSizeStudy(
         np.array(sizes),

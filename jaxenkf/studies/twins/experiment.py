@@ -21,12 +21,13 @@ from ...filters.enkf import Filter
 from ...filters.setting import Setting, setting_of
 from ...filters.stages import Row, Step
 from ...models.calling.functions import Context
+from ...models.driving import read_timeline
 from ...models.model import Model, check_model, context_of
 from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.files.stored import Stored
-from ...records.times import Interval, read_times
+from ...records.times import Interval
 from ...replicates.outcome import Outcome
 from ...replicates.runner import Batch, run_replicates
 from ...replicates.watch import watching
@@ -204,7 +205,8 @@ def twin_experiment(
         progress: Whether to show a bar. By default, only to a person who is waiting.
         checkpoint: A folder for finished chunks, from which the same call resumes.
     """
-    intervals = read_times(times, time_unit, inputs=inputs).intervals
+    timeline = read_timeline(model, times, time_unit, inputs)
+    intervals = timeline.intervals
     check_model("model", model, intervals)
     if truth is not None:
         check_model("truth", truth, intervals)
@@ -219,7 +221,7 @@ def twin_experiment(
     with watching((model, truth)) as watch:
         batch = Batch(replicates, chunk_size, progress, folder)
         kept, ranks, _ = run_replicates(_replicate, arguments, key, batch)
-        cautions = watch.warnings(kept)
+        cautions = (*timeline.cautions, *watch.warnings(kept))
     histogram = ranks.sum(axis=0).astype(int)
     return TwinExperiment(
         **kept, rank_histogram=histogram, filter_name=filter.name, cautions=cautions

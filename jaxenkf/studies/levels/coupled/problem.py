@@ -13,6 +13,7 @@ from ....base.traces import under_transformation
 from ....base.types import AnyArray, Numbers, PyTree, UserFunction
 from ....filters.enkf import Filter
 from ....filters.setting import Setting, setting_of
+from ....models.driving import read_timeline
 from ....models.dynamics.sde import SDE
 from ....models.flat import observation_function
 from ....models.model import Model, check_model
@@ -20,7 +21,7 @@ from ....models.priors import Ensemble
 from ....numerics.draws import Key
 from ....records.dates import TimeUnit
 from ....records.observations import shaped
-from ....records.times import Timeline, read_times
+from ....records.times import Timeline
 from ....replicates.checkpoint import Checkpoint, open_checkpoint
 from ....runs.problem import read_problem
 from .. import doubts
@@ -106,9 +107,9 @@ def _check_refinable(model: Model, filter: Filter) -> SDE:
 def _read(model: Model, filter: Filter, given: Record) -> tuple[Setting, Timeline, PyTree, tuple]:
     times, observations, inputs, time_unit = given
     if observations is None:
-        timeline = read_times(times, time_unit, inputs=inputs)
+        timeline = read_timeline(model, times, time_unit, inputs)
         check_model("model", model, timeline.intervals)
-        return setting_of(model, filter, timeline.intervals), timeline, None, ()
+        return setting_of(model, filter, timeline.intervals), timeline, None, timeline.cautions
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     size = observation_function(model, problem.setting.context).shape[0]
     rows = len(problem.timeline.intervals.end)
