@@ -49,12 +49,9 @@ class Observation(Part):
         if are_labels(columns):
             return columns
         matrix = with_labels(self.g, "matrix") if isinstance(self.g, Linear) else None
-        for value in (matrix, with_labels(self, "cov")):
-            labels = labelled(value).labels if isinstance(value, Given) else None
-            for axis in range(len(labels.dims[: 1 if value is matrix else 2]) if labels else 0):
-                if labels and are_labels(own := labels.index(axis)):
-                    return own if columns is None or not is_shuffle(own, columns) else columns
-        return columns
+        axes = [*_indexes(matrix)[:1], *_indexes(with_labels(self, "cov"))]
+        own = next(filter(are_labels, axes), None)
+        return columns if own is None or (columns is not None and is_shuffle(own, columns)) else own
 
     def lined_up(self, names: np.ndarray | None) -> Self:
         """With its labelled numbers in the order of these columns."""
@@ -88,6 +85,11 @@ class Observation(Part):
 
     def difference(self, values: Values, predicted: Values) -> Values:
         return values - predicted
+
+
+def _indexes(value: Numbers) -> list[np.ndarray | None]:
+    labels = labelled(value).labels if isinstance(value, Given) else None
+    return [labels.index(axis) for axis in range(len(labels.dims))] if labels else []
 
 
 def _values(layout: Layout, values: PyTree) -> Values:

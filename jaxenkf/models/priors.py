@@ -174,6 +174,10 @@ def lost_spread(subject: str, *stacks: AnyArray) -> tuple[str, ...]:
     return ()
 
 
+def _on_host(leaf: Numbers) -> Numbers:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
 def lost_digits(prior: Prior, start: State = None) -> tuple[str, ...]:
     """A warning if JAX's precision cannot hold the spread of `start`, or else of the prior."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
@@ -184,9 +188,11 @@ def lost_digits(prior: Prior, start: State = None) -> tuple[str, ...]:
         return lost_spread("the prior", *prior._form()[1])
     if not isinstance(prior, Gaussian) or prior._varies or is_traced(prior):
         return ()
-    layout, arrays = prior._form()
-    mean = np.asarray(layout.flatten(layout.assemble(list(map(np.asarray, arrays)))), float)
-    cov = jax.tree.map(np.asarray, with_labels(prior, "cov"))  # JAX would compile to flatten it
+    # In NumPy, since JAX would compile to flatten them, or trace that inside `jit`.
+    mean, cov = (jax.tree.map(_on_host, with_labels(prior, name)) for name in ("mean", "cov"))
+    layout = prior.layout
+    if not _is_plain(mean, 1):
+        mean = layout.flatten(layout.assemble(read_form("Gaussian.mean", mean)[1]))
     cov = np.asarray(layout.flatten_cov(cov, "Gaussian.cov"), float)
     deviation = np.sqrt(np.diag(cov) if cov.ndim == 2 else cov)
     return lost_spread("the prior", np.stack([mean - deviation, mean + deviation]))

@@ -16,6 +16,7 @@ import xarray as xr
 
 import jaxenkf as jk
 from jaxenkf.filters.localization.plan import plan_of, survey_of
+from jaxenkf.models.priors import lost_digits
 from jaxenkf.records.labels import order
 
 from ..support.common import KEY, close, exact_members, identity, still
@@ -311,6 +312,13 @@ def test_a_spread_that_float32_loses_is_warned_of():
     assert _names_x64(_invert(record[0], members=fine))
     for members in (101325 + B, 101325 + 0 * B):
         assert not _names_x64(_run(record, members))
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_prior_of_jax_arrays_is_checked_inside_jit():
+    prior, found = jk.Gaussian({"u": jnp.array([101325])}, {"u": jnp.array(1e-6)}), []
+    jax.eval_shape(lambda: found.extend(lost_digits(prior)))
+    assert "jax_enable_x64" in found[0]
 
 
 def test_how_a_prior_was_packed_is_not_said_of_its_results(tmp_path):
