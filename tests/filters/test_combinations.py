@@ -133,7 +133,7 @@ def test_analyse_equals_assimilate(seed):
     close(result.diagnostics.log_likelihood, run.log_likelihood)
 
 
-@seeds(200)
+@seeds(202)
 def test_an_endless_taper_equals_none(seed):
     case = drawn(seed, localization=[None], lag=[None])
     plain = case.run()
@@ -142,7 +142,7 @@ def test_an_endless_taper_equals_none(seed):
     same_trees(local.notes, plain.notes, rtol=1e-6)
 
 
-@seeds(300)
+@seeds(301)
 def test_a_direct_observation_leaves_no_more_variance_than_its_own(seed):
     case = drawn(seed, analysis=ROOTS, inflation=BEFORE, g=[_direct], lag=[None])
     run = case.run()
