@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxenkf as jk
 from jaxenkf.base.results import Report, Table
-from jaxenkf.filters.localization.weights import gaspari_cohn
+from jaxenkf.filters.localization.neighbours import gaspari_cohn
 
 from .measuring import in_fresh_process, timed
 

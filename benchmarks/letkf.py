@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import jaxenkf as jk
 from jaxenkf.base.results import Report, Table
-from jaxenkf.filters.localization.weights import gaspari_cohn
+from jaxenkf.filters.localization.neighbours import gaspari_cohn
 
 from .measuring import timed_in_turn
 

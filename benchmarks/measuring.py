@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 
 import jaxenkf as jk
+from jaxenkf._jax.footprint import cores
 from jaxenkf.base.types import PyTree
-from jaxenkf.replicates.footprint import cores
 
 CORES = cores()
 

@@ -2,81 +2,76 @@
 
 from . import compat as _compat  # noqa: F401  adds the members that only old programs use
 from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
-from .base.faults import BreakdownError
+from ._jax.compilation import clear_caches
+from .base.errors import BreakdownError
 from .base.results import StudyWarning
 from .base.storage import DamagedFileError
 from .base.version import __version__
-from .filters.analyses.evidence import Evidence, Update
-from .filters.analyses.gain import kalman_update
-from .filters.analyses.kinds import (
-    EAKF,
-    ETKF,
-    Analysis,
-    DEnKF,
-    GainAnalysis,
-    PerturbedObs,
-    UnperturbedObs,
-)
+from .filters.adaptive_inflation import AdaptiveInflation, FiniteSize
+from .filters.analyses.eakf import EAKF
+from .filters.analyses.etkf import ETKF
+from .filters.analyses.gain import DEnKF, GainAnalysis, PerturbedObs, UnperturbedObs, kalman_update
+from .filters.analyses.interface import Analysis, Evidence, Update
 from .filters.cycle import Cycle
-from .filters.enkf import EnKBF, EnKF, classical, mixed, modified, unperturbed
-from .filters.inflation.adaptive import AdaptiveInflation
-from .filters.inflation.additive import Additive
-from .filters.inflation.finite_size import FiniteSize
-from .filters.inflation.interface import Inflation
-from .filters.inflation.relaxation import RTPP, RTPS
-from .filters.iterative.ienks import IEnKS
+from .filters.enkf import (
+    DeterministicNoise,
+    EnKBF,
+    EnKF,
+    SampledNoise,
+    Scheme,
+    classical,
+    mixed,
+    modified,
+    unperturbed,
+)
+from .filters.ienks import IEnKS
+from .filters.inflation import RTPP, RTPS, Additive, Inflation
 from .filters.localization.gaspari_cohn import GaspariCohn
-from .filters.localization.sphere import on_sphere
+from .filters.localization.positions import on_sphere
 from .filters.localization.taper import Taper
-from .filters.model_noise import DeterministicNoise, SampledNoise
-from .filters.schemes import Scheme
 from .filters.stages import Diagnostics, Forecast, Row, Step, Weighed
+from .inversion.eks import EKS
+from .inversion.invert import invert
+from .inversion.methods import EKI, ESMDA
+from .inversion.result import Inversion
 from .models import systems
-from .models.dynamics.sde import SDE
-from .models.dynamics.solvers import RK4, Euler
-from .models.dynamics.transition import Transition
-from .models.linear import Linear
+from .models.dynamics import RK4, Euler
+from .models.functions import Linear
 from .models.model import Model
 from .models.observations import Increments, Samples
 from .models.outside.simulator import external
 from .models.priors import Ensemble, Gaussian
+from .models.sde import SDE
+from .models.transition import Transition
 from .numerics.draws import FullPrecision, Noise
 from .records.files.stored import load
 from .records.tables.reports import Reports, record_from_table
-from .replicates.compilation import clear_caches
-from .runs.analysing.analyse import analyse
-from .runs.analysing.result import Analysed
-from .runs.assimilation import assimilate
-from .runs.forecasting import Outlook, forecast
-from .runs.inversion.inverting import invert
-from .runs.inversion.methods import EKI, ESMDA
-from .runs.inversion.result import Inversion
-from .runs.inversion.sampler import EKS
-from .runs.results import Run, Smoothed
-from .runs.simulation import simulate
-from .runs.simulation_result import Simulation
-from .runs.smoothing import smooth
-from .runs.state import FilterState
-from .studies.bounds.result import BoundsStudy
-from .studies.bounds.study import bounds_study
+from .runs.analyse import Analysed, analyse
+from .runs.assimilate import Outlook, assimilate, forecast
+from .runs.results import FilterState, Run, Smoothed
+from .runs.simulate import Simulation, simulate
+from .runs.smooth import smooth
 from .studies.estimates import Error, Rate
-from .studies.levels.multilevel.estimator import mean_field
-from .studies.levels.multilevel.result import MeanField
+from .studies.levels.mean_field import mean_field
+from .studies.levels.mean_field_result import MeanField
 from .studies.levels.study import level_study
 from .studies.levels.study_result import LevelStudy
-from .studies.rates.constants import Constants
-from .studies.rates.convergence import convergence_study
-from .studies.rates.convergence_result import ConvergenceStudy
+from .studies.rates.bounds import bounds_study
+from .studies.rates.bounds_result import BoundsStudy, Constants
+from .studies.rates.convergence import CoupledPath, convergence_study, coupled_path
+from .studies.rates.convergence_result import (
+    ConvergenceStudy,
+    FractionalError,
+    MeanError,
+    SquaredError,
+    WeightedError,
+)
 from .studies.rates.cost import Plan, cheapest_setting
 from .studies.rates.ensemble_size import EnsembleSizeStudy, ensemble_size_study
-from .studies.rates.measures import FractionalError, MeanError, SquaredError, WeightedError
-from .studies.rates.paths import CoupledPath, coupled_path
-from .studies.twins.experiment import TwinExperiment, twin_experiment
-from .studies.twins.published import Setup, published_setups
-from .tuning.descent import tune
-from .tuning.fit import Fit
+from .studies.twins import Setup, TwinExperiment, published_setups, twin_experiment
 from .tuning.losses import CRPS, RMSE, NegativeLogLikelihood
 from .tuning.objective import Objective
+from .tuning.tune import Fit, tune
 
 __all__ = [
     "CRPS",

@@ -11,17 +11,17 @@ from typing import TypeAlias
 import jax.numpy as jnp
 
 from .base.checks import as_floats
-from .base.faults import Code, combined
+from .base.errors import Code, combined
 from .base.results import Table
 from .base.types import AnyArray, Index, PyTree, Scalar
-from .models.calling.functions import Context
-from .models.dynamics.interface import AddNoise, Dynamics, Stepper
-from .models.dynamics.repetition import repeat
-from .models.dynamics.sde import SDE, SDEStepper
-from .models.dynamics.transition import Transition
-from .models.flat import _part
+from .models.dynamics import AddNoise, Dynamics, Stepper
+from .models.flat import substep_of
+from .models.functions import Context
+from .models.sde import SDE, SDEStepper
+from .models.transition import Transition
 from .numerics.draws import Noise
 from .numerics.ensembles import Members
+from .numerics.loops import repeat
 from .records.layout import Layout
 from .records.observations import shaped
 from .records.series import Series, date_text
@@ -59,7 +59,9 @@ def _prepare(self: SDE | Transition, dimension: int, add_noise: AddNoise) -> Adv
         count, misfit = base.count(self, interval.length)  # pyright: ignore
 
         def step(before: tuple[Members, Code], number: Index) -> tuple[Members, Code]:
-            moved, code = stepper.step(before[0], _part(interval, number, count), noise, number)
+            moved, code = stepper.step(
+                before[0], substep_of(interval, number, count), noise, number
+            )
             return moved, combined(before[1], code)
 
         return repeat(step, (ensemble, misfit), count, None)

@@ -279,4 +279,3 @@ def kalman_bucy_step(
         errors = h / 2 * anomalies(gX)
     K = cov(X, gX) @ np.linalg.inv(C)
     return euler_forecast(X, f, Q, h, noise) + (dY + errors - h * gX) @ K.T
-    # --8<-- [end:bucy]

@@ -19,9 +19,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 _KERNELS = [
-    *(f"numerics.{name}" for name in ("ensembles", "roots", "rotations", "solves")),
-    *(f"filters.analyses.{name}" for name in ("gain", "serial")),
-    "studies.twins.scores",
+    *(f"numerics.{name}" for name in ("ensembles", "roots", "solves")),
+    *(f"filters.analyses.{name}" for name in ("gain", "etkf", "eakf")),
 ]
 with install_import_hook([f"jaxenkf.{name}" for name in _KERNELS], "beartype.beartype"):
     import jaxenkf  # noqa: F401

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from cuthbert.ensemble_kalman.ensemble_kalman_filter import build_filter
 
+from jaxenkf._jax.threads import single_threaded_blas
 from jaxenkf.base.types import PyTree
-from jaxenkf.replicates.blas import single_threaded_blas
 
 from ..measuring import timed
 from .work import KEY, Outcome, Work

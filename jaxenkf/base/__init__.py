@@ -1,1 +1,1 @@
-"""What every floor shares: parts, checks, reports, files and the reading of JAX traces."""
+"""What every floor shares: parts, checks, errors, reports and files."""

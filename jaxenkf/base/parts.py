@@ -11,7 +11,7 @@ import jax
 import jax.core
 import numpy as np
 
-from .fingerprints import Fingerprint, contents
+from .._jax.fingerprints import Fingerprint, contents
 from .types import Numbers, PyTree
 
 Field: TypeAlias = Any
@@ -108,7 +108,7 @@ def _blueprint(kind: type[Part]) -> list[tuple[dataclasses.Field, Callable | Non
     return [(field, field.metadata.get("converter")) for field in dataclasses.fields(kind)]
 
 
-def assembled(kind: type[Made], **values: PyTree) -> Made:
+def construct_unchecked(kind: type[Made], **values: PyTree) -> Made:
     """`kind(**values)` without Equinox's checks, which take longer than a row of a small filter."""
     part = object.__new__(kind)
     for field, convert in _blueprint(kind):

@@ -13,16 +13,15 @@ import numpy as np
 from ..base.checks import check_count, check_scalar
 from ..base.storage import Header, write_atomically
 from ..base.types import PyTree, Scalar, State, UserFunction
-from ..models.dynamics.sde import SDE
 from ..models.model import Model
-from ..runs.simulation import simulate
-from ..studies.levels.coupled.problem import Record, read_coupled
-from ..studies.levels.design import Design
-from ..studies.levels.study import read_sizes
+from ..models.sde import SDE
+from ..runs.simulate import simulate
+from ..studies.levels.problem import LevelRecord, read_coupled
+from ..studies.levels.study import Design, read_sizes
 from ..studies.levels.study_result import MEASURES, Along, LevelStudy
-from ..studies.rates.grid import MOST_STEPS
-from . import options as shared
-from .catalogue import find_function, find_model
+from ..studies.rates.coupling import MOST_STEPS
+from . import options
+from .options import find_function, find_model
 from .output import json_numbers, json_report, panels, write_figure
 
 _LEVELS, _REPLICATES, _SAMPLED_ROWS = 3, 16384, 4
@@ -41,11 +40,11 @@ QUANTITIES: dict[str, UserFunction | None] = {"cosine": _cosines, "square": _squ
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_problem(parser)
+    options.add_problem(parser)
     add = parser.add_argument
     add(
         "--steps",
-        type=shared.number_list,
+        type=options.number_list,
         nargs="+",
         metavar="H",
         help="steps, each half the last, like 1/16 1/32 2^-6; or only the coarsest, with --levels "
@@ -54,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--levels", type=int, help=f"how often the coarsest step is halved (default: {_LEVELS})")
     add(
         "--gap",
-        type=shared.number,
+        type=options.number,
         help=f"for Samples, the time between two rows (default: the horizon / {_SAMPLED_ROWS})",
     )
     add("--sizes", type=int, nargs="+", metavar="M", help="ensemble sizes to set against halves")
@@ -66,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: cosine, since the state's own bias is often zero by symmetry)",
     )
     add("--one-record", action="store_true", help="simulate one record for all replicates")
-    shared.add_sampling(parser, Path("jaxenkf-levels"), _REPLICATES)
+    options.add_sampling(parser, Path("jaxenkf-levels"), _REPLICATES)
 
 
 def _count(name: str, step: float, what: str, length: float) -> int:
@@ -172,14 +171,16 @@ def _designs(options: argparse.Namespace) -> dict[str, Design]:
     entry, named = find_model(options.model), options.quantity
     model, times, levels = _grid(options, entry.build(), entry.coarsest)
     quantity = QUANTITIES[named] if named in QUANTITIES else find_function("--quantity", named)
-    filters, sizes = shared.chosen_filters(options, model), read_sizes(model, options.sizes)
+    filters, sizes = options.chosen_filters(options, model), read_sizes(model, options.sizes)
     record = _one_record(model, times, levels, options.seed) if options.one_record else None
     return {
         name: Design(
-            read_coupled(model, filter, Record(times, record, None, None), quantity, levels=levels),
+            read_coupled(
+                model, filter, LevelRecord(times, record, None, None), quantity, levels=levels
+            ),
             levels,
             sizes,
-            shared.chosen_sampling(options, name),
+            options.chosen_sampling(options, name),
         )
         for name, filter in filters.items()
     }
@@ -189,16 +190,16 @@ def run(options: argparse.Namespace) -> None:
     designs = _designs(options)
     # All are traced first, so that the last one's mistake does not come after a wait.
     seconds = sum(design.seconds() for design in designs.values())
-    folder, studies = shared.output_folder(options), {}
-    shared.announce(seconds)
+    folder, studies = options.output_folder(options), {}
+    options.announce(seconds)
     for name, design in designs.items():
         studies[name] = design.run()
-        if shared.speaks() and not options.json:
+        if options.speaks() and not options.json:
             print(studies[name], end="\n\n\n", flush=True)
     names = ("model", "seed", "horizon", "quantity", "one_record")
     settings = {name: getattr(options, name) for name in names}
     numbers = json_report([_summary(study) for study in studies.values()], **settings)
-    if shared.speaks() and options.json:
+    if options.speaks() and options.json:
         print(numbers)
     if folder:
         _write(folder, studies, numbers)

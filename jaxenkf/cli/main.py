@@ -1,21 +1,60 @@
 """The `jaxenkf` command: its subcommands, and how a failure reaches the terminal."""
 
 import argparse
+import contextlib
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from ..base.results import StudyWarning
+from ..base.storage import make_writable_folder
 from ..base.version import __version__
-from . import levels, rates
-from .cache import compilation_cache_on
+from . import levels, paper, rates
 from .options import check_limits
 from .output import spell_out_symbols
-from .paper import command as paper
 
+_FOLDER = "jax_compilation_cache_dir"
+_EVERY_PROGRAM = {
+    "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_persistent_cache_min_entry_size_bytes": -1,
+}
 _BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def _folder() -> str | None:
+    """The one that JAX has been given, or else the user's own, if it can be written to."""
+    if chosen := getattr(jax.config, _FOLDER):
+        return chosen
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxenkf"
+        folder.mkdir(0o700, parents=True, exist_ok=True)  # it holds machine code
+        make_writable_folder(folder)
+    except (OSError, RuntimeError):
+        return None
+    return str(folder)
+
+
+@contextlib.contextmanager
+def compilation_cache_on(is_on: bool) -> Iterator[None]:
+    """JAX's settings are the process's, so they are put back afterwards."""
+    wanted = {_FOLDER: _folder() if is_on else None, **_EVERY_PROGRAM}
+    before = {name: getattr(jax.config, name) for name in wanted}
+    try:
+        _apply(wanted)
+        yield
+    finally:
+        _apply(before)
+
+
+def _apply(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
+
 _IN_ASCII = {
     "−": "-", "–": "-", "½": "1/2", "±": "+/-", "×": "x", "·": "*", "’": "'", "‖": "||",
     "⟨": "<", "⟩": ">",

@@ -11,28 +11,27 @@ from ..base.checks import check_scalar
 from ..base.storage import write_atomically
 from ..studies.rates.convergence import experiment_of, run_study
 from ..studies.rates.convergence_result import ConvergenceStudy
-from ..studies.rates.coupling import couple
-from ..studies.rates.grid import MOST_STEPS, Grid, fitting_reference, read_grid
-from . import options as shared
-from .catalogue import find_model
+from ..studies.rates.coupling import MOST_STEPS, Grid, couple, fitting_reference, read_grid
+from . import options
+from .options import find_model
 from .output import as_json, panels, write_figure
 
 _LEVELS, _FINEST = 6, 2048
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_problem(parser)
+    options.add_problem(parser)
     parser.add_argument(
         "--steps",
-        type=shared.number_list,
+        type=options.number_list,
         nargs="+",
         metavar="H",
         help="step sizes, like 0.0625, 1/16 or 2^-4 (default: halvings that suit the model)",
     )
     parser.add_argument(
-        "--reference-step", type=shared.number, help="the limit's step (default: the finest / 16)"
+        "--reference-step", type=options.number, help="the limit's step (default: the finest / 16)"
     )
-    shared.add_sampling(parser, Path("jaxenkf-rates"))
+    options.add_sampling(parser, Path("jaxenkf-rates"))
 
 
 def _default_steps(horizon: float, coarsest: int) -> list[float]:
@@ -63,19 +62,19 @@ def run(options: argparse.Namespace) -> None:
     entry = find_model(options.model)
     model, grid = entry.build(), _grid(options, entry.coarsest)
     planned = {
-        name: (experiment_of(couple(model, filter, grid)), shared.chosen_sampling(options, name))
-        for name, filter in shared.chosen_filters(options, model).items()
+        name: (experiment_of(couple(model, filter, grid)), options.chosen_sampling(options, name))
+        for name, filter in options.chosen_filters(options, model).items()
     }
     # All are traced first, so that the last one's mistake does not come after a wait.
     seconds = sum(sampling.seconds(experiment) for experiment, sampling in planned.values())
-    folder, studies = shared.output_folder(options), {}
-    shared.announce(seconds)
+    folder, studies = options.output_folder(options), {}
+    options.announce(seconds)
     for name, plan in planned.items():
         studies[name] = run_study(*plan)
-        if shared.speaks() and not options.json:
+        if options.speaks() and not options.json:
             print(studies[name], end="\n\n\n", flush=True)
     numbers = as_json(list(studies.values()), model=options.model, seed=options.seed)
-    if shared.speaks() and options.json:
+    if options.speaks() and options.json:
         print(numbers)
     if folder:
         _write(folder, studies, numbers)

@@ -1,24 +1,78 @@
 """One forecast and one analysis: the step that every run, study and fit repeats."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..base.faults import Code, Fault, combined, finite, unless
+from ..base.checks import check_type
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
+from ..base.parts import hide_array
 from ..base.types import PyTree
 from ..models.flat import FlatModel, Moved
+from ..models.functions import Context
+from ..models.model import Model, Observed, context_of
 from ..models.observations import Predicted
+from ..models.sde import SDE
 from ..numerics.draws import Noise
-from ..numerics.ensembles import Members, center, widened
-from .analyses.evidence import Evidence, Update
-from .enkf import EnKBF
-from .inflation.interface import Factor, Inflation
-from .inflation.relaxation import spread_ratio
+from ..numerics.ensembles import Members, center, inflate
+from ..records.times import Interval
+from .analyses.interface import Evidence, Update
+from .enkf import EnKBF, Filter
+from .inflation import Factor, Inflation, spread_ratio
+from .innovations import ObservationSpace, failures, redraw_failed, repaired, unpredicted
+from .localization.plan import Plan, plan_of
 from .localization.taper import taper_of
-from .repair import failures, redraw_failed, repaired, unpredicted
-from .setting import Setting
 from .stages import Forecast, Row, Step, Weighed
-from .updating import Updater, finished, mixed
-from .weighing import Scales
+from .update import AnalysisStage, mixed, with_moments
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FilterSetup:
+    """A model and a filter that fit together, with what must be read before they are traced."""
+
+    model: Model
+    filter: Filter
+    plan: Plan | None
+    context: Context
+
+
+def check_filter(filter: Filter) -> None:
+    check_type("filter", filter, Filter, "EnKF(members) or classical(members)")
+
+
+def setup_of(
+    model: Model,
+    filter: Filter,
+    intervals: Interval | None = None,
+    observed: Observed | None = None,
+    *,
+    differentiated: bool | None = None,
+    names: np.ndarray | None = None,
+) -> FilterSetup:
+    """`observed` says which values the record holds, if that is known; `names`, its columns."""
+    check_filter(filter)
+    type(filter).check_fits(filter, model)  # Equinox binds a method slowly
+    if isinstance(filter, EnKBF) and not (model.is_continuous and isinstance(model.dynamics, SDE)):
+        raise ValueError(
+            "A continuous limit needs a `model` with an `SDE` observed through `Increments`, not "
+            f"`{type(model.dynamics).__name__}` and `{type(model.observation).__name__}`. For this "
+            "model, run the discrete filter with `assimilate` or `twin_experiment`."
+        )
+    if isinstance(inflation := filter.inflation, Inflation):
+        type(inflation).check_fits(inflation, model.layout)
+    context = context_of(model, intervals, differentiated)
+    if filter.max_failed or names is not None:
+        may_fail = filter.max_failed > 0
+        context = dataclasses.replace(context, may_fail=may_fail, columns=hide_array(names))
+    plan = None
+    if filter.localization is not None:
+        names = type(model.observation)._names(model.observation, names)
+        plan = plan_of(filter.localization, model.layout, intervals, observed, names=names)
+    return FilterSetup(model, filter, plan, context)
 
 
 class Cycle:
@@ -36,7 +90,7 @@ class Cycle:
     """
 
     def __init__(
-        self, setting: Setting, *, complete: bool = False, continuing: bool = False
+        self, setting: FilterSetup, *, complete: bool = False, continuing: bool = False
     ) -> None:
         self.model, self.filter = model, filter = setting.model, setting.filter
         self._continuing, self.is_limit = continuing, isinstance(filter, EnKBF)
@@ -44,10 +98,10 @@ class Cycle:
         self.flat = FlatModel(model, setting.context, filter.model_noise.add, early=self.is_limit)
         self.size = size = self.flat.size
         self.taper = taper_of(filter.localization, setting.plan, model.layout, size)
-        self._scales = Scales(
+        self._scales = ObservationSpace(
             model.observation, size, filter, self.taper, setting.context, complete
         )
-        self._updater = Updater(
+        self._updater = AnalysisStage(
             filter, model.layout, self._scales, self._repredict, self.flat.bounds
         )
 
@@ -58,13 +112,13 @@ class Cycle:
 
     def initial_fault(self, ensemble: Members) -> Code:
         return combined(
-            unless(finite(ensemble), Fault.START),
+            flag_unless(finite(ensemble), ErrorCode.START),
             combined() if self.taper is None else self.taper.fault,
-            unless(not self.is_limit or self.inflation.has_limit(), Fault.NO_LIMIT),
+            flag_unless(not self.is_limit or self.inflation.has_limit(), ErrorCode.NO_LIMIT),
         )
 
     def step(self, ensemble: Members, row: Row, memory: PyTree = None) -> Step:
-        return finished(self.filter.scheme.step(self, ensemble, row, memory))
+        return with_moments(self.filter.scheme.step(self, ensemble, row, memory))
 
     def forecast(self, ensemble: Members, row: Row) -> Forecast:
         """Move the ensemble of the row before to this row's time, and predict its values."""
@@ -72,8 +126,8 @@ class Cycle:
         moved = self.flat.advance(ensemble, row.interval, row.noise, stay)
         misaligned = self.model.is_continuous and stay & jnp.any(jnp.abs(row.values) > 0)
         code = combined(
-            unless(stay | (row.interval.length > 0), Fault.TIMES),
-            unless(~(misaligned | jnp.any(jnp.isinf(row.values))), Fault.DATA),
+            flag_unless(stay | (row.interval.length > 0), ErrorCode.TIMES),
+            flag_unless(~(misaligned | jnp.any(jnp.isinf(row.values))), ErrorCode.DATA),
             moved.code,
         )
         return self._predict(ensemble, moved._replace(code=code), row)
@@ -103,7 +157,9 @@ class Cycle:
         else:
             predicted = predict(ensemble)
         doubts = self.flat.doubts(ensemble, interval)
-        code = combined(moved.code, unless(finite(center(ensemble)[0]), Fault.DYNAMICS), doubts)
+        code = combined(
+            moved.code, flag_unless(finite(center(ensemble)[0]), ErrorCode.DYNAMICS), doubts
+        )
         return Forecast(ensemble, predicted, before if self.is_limit else ensemble, code, notes)
 
     def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:
@@ -122,7 +178,7 @@ class Cycle:
         # The row's may be an average over its steps. The earlier ones widen as the last did.
         last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
         growth = spread_ratio(center(predicted)[1], center(last)[1])
-        return predicted + widened(forecast.predicted - last, growth)
+        return predicted + inflate(forecast.predicted - last, growth)
 
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
         """Inflate before, screen anew, update, and `settle`. `memory` is the inflation's."""

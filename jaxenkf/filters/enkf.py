@@ -1,19 +1,131 @@
-"""A filter is a choice of parts."""
+"""A filter is a choice of parts: analysis, model noise, inflation and localization."""
 
+import abc
 import dataclasses
+from typing import Generic, Protocol, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from ..base.checks import check_count, check_scalar, check_type
+from ..base.errors import Code, ErrorCode, WarningCode, combined, finite, flag_unless
 from ..base.parts import Part, is_literally, is_traced
-from ..base.types import Numbers
+from ..base.types import Numbers, PyTree
+from ..models.dynamics import Forcing, Normal, add_samples
 from ..models.model import Model
+from ..numerics.covariance import apply, as_matrix
+from ..numerics.ensembles import Members, center, covariance
+from ..numerics.roots import inverse_root
+from ..numerics.solves import cholesky, diagonal, invert, solve_lower
 from ..records.containers import array_field, with_labels
-from .analyses.kinds import Analysis, DEnKF, PerturbedObs, UnperturbedObs
-from .inflation.interface import FixedFactor, Inflation, check_inflation
+from .analyses.gain import DEnKF, PerturbedObs, UnperturbedObs
+from .analyses.interface import Analysis
+from .inflation import FixedFactor, Inflation, check_inflation
 from .localization.gaspari_cohn import GaspariCohn
-from .model_noise import DeterministicNoise, ModelNoise, SampledNoise
-from .schemes import OnePass, Scheme
+from .stages import Forecast, Row, Step, Weighed
+
+_MOST_GROWTH = 2  # of the variance, in one step; the formula then gives a third too much
+
+
+class ModelNoise(Part):
+    @abc.abstractmethod
+    def add(
+        self, before: Members, moved: Members, forcing: Forcing, normal: Normal
+    ) -> tuple[Members, Code]:
+        """The ensemble after one noisy step, from those before and after the step's drift."""
+
+
+class SampledNoise(ModelNoise):
+    """Each member gets its own draw of the noise."""
+
+    def add(
+        self, before: Members, moved: Members, forcing: Forcing, normal: Normal
+    ) -> tuple[Members, Code]:
+        return add_samples(before, moved, forcing, normal)
+
+
+class DeterministicNoise(ModelNoise):
+    """Push the members apart so that their covariance `P` grows by the noise's `Q`.
+
+    For an `SDE` this is the term `(h / 2) Q P⁻¹ (X − mean)` of the paper's Algorithm 3.2. For a
+    `Transition`, whose step need not be short, the covariance becomes exactly `P + Q`. Both invert
+    `P`, so there must be more members than variables.
+    """
+
+    def add(
+        self, before: Members, moved: Members, forcing: Forcing, normal: Normal
+    ) -> tuple[Members, Code]:
+        members, size = moved.shape
+        if members <= size:
+            raise ValueError(
+                f"`DeterministicNoise` inverts the ensemble covariance, so {size} variables need "
+                f"at least {size + 1} `members`, not {members}. Add members, or use `SampledNoise`."
+            )
+        anomalies = center(moved if forcing.duration is None else before)[1]
+        spread = covariance(anomalies, anomalies)
+        if forcing.duration is None:
+            factor, doubts = cholesky(spread), combined()
+            pivots = diagonal(factor) ** 2
+            growth = jnp.eye(size) + solve_lower(
+                factor, solve_lower(factor, as_matrix(forcing.cov)).T
+            )
+            push = (
+                solve_lower(factor, anomalies) @ (growth @ inverse_root(growth) @ factor.T)
+                - anomalies
+            )
+        else:
+            inverse, pivots = invert(spread)
+            rate = apply(forcing.duration / 2 * forcing.cov, inverse)
+            push = anomalies @ rate
+            doubts = flag_unless(~jnp.any(2 * diagonal(rate) > _MOST_GROWTH), WarningCode.OVERSHOOT)
+        rounding = 16 * size * jnp.finfo(spread.dtype).eps
+        regular = jnp.all(pivots > rounding * diagonal(spread))
+        fault = flag_unless(regular | ~finite(spread), ErrorCode.SINGULAR)
+        return moved + jnp.where(regular, push, jnp.nan), combined(
+            fault, jnp.where(regular, doubts, 0)
+        )
+
+
+class Stages(Protocol):
+    """What one pass needs of the `Cycle`."""
+
+    @property
+    def inflation(self) -> Inflation: ...
+
+    def forecast(self, ensemble: Members, row: Row) -> Forecast: ...
+
+    def weigh(self, forecast: Forecast, row: Row) -> Weighed: ...
+
+    def analyse(self, weighed: Weighed, memory: PyTree) -> Step: ...
+
+
+AnyCycle = TypeVar("AnyCycle", bound=Stages)
+
+
+class Scheme(Part, Generic[AnyCycle]):
+    """The interface of a scheme, which sits above the analysis. Subclass it and write `step`.
+
+    It is handed the `Cycle`, whose `forecast`, `weigh` and `analyse` it may call as often as it
+    likes: a row's draws are the same each time.
+    """
+
+    def start(self, cycle: AnyCycle, ensemble: Members, row: Row) -> PyTree:
+        """The memory before the first row, of which `row` shows the shapes.
+
+        By default it is the inflation's. A scheme that keeps more must keep that too.
+        """
+        return cycle.inflation.start(ensemble)
+
+    @abc.abstractmethod
+    def step(self, cycle: AnyCycle, ensemble: Members, row: Row, memory: PyTree) -> Step:
+        """Take the ensemble of the row before to this row's time, and take this row in."""
+
+
+class OnePass(Scheme):
+    """One forecast and one analysis."""
+
+    def step(self, cycle: Stages, ensemble: Members, row: Row, memory: PyTree) -> Step:
+        return cycle.analyse(cycle.weigh(cycle.forecast(ensemble, row), row), memory)
 
 
 class Filter(Part):

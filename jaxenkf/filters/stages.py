@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool
 
-from ..base.faults import Code
+from ..base.errors import Code
 from ..base.types import AnyArray, Crossing, PyTree, Vector
 from ..models.observations import Predicted, Values
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
 from ..records.times import Interval
-from .analyses.evidence import Evidence
+from .analyses.interface import Evidence
 from .localization.taper import Taper
 
 Notes = dict[str, Array]

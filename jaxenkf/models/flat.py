@@ -1,24 +1,27 @@
-"""A model as the kernels run it: on ensembles of flat states, a row at a time."""
+"""A model as the kernels run it: on flat states, for an ensemble or for a simulated truth."""
 
 import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from ..base.faults import Code, combined
-from ..base.types import Flag, Index, PyTree, Scalar
-from ..numerics.draws import Noise
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
+from ..base.types import Flag, Index, PyTree, Scalar, Vector
+from ..numerics.covariance import apply, square_root, variances
+from ..numerics.draws import Draws, Noise
 from ..numerics.ensembles import Members
+from ..numerics.loops import repeat
 from ..records.containers import with_labels
+from ..records.layout import Layout
 from ..records.times import Interval
-from .bounds import Count, read_bounds
-from .calling.functions import Context, FlatFunction
-from .dynamics.interface import AddNoise, add_samples
-from .dynamics.repetition import repeat
-from .model import Model
-from .observations import Predicted
+from .dynamics import AddNoise, add_samples
+from .functions import Context, FlatFunction, Schedule
+from .model import Count, Model, read_bounds
+from .observations import Predicted, Values
 
 
 class Moved(NamedTuple):
@@ -87,7 +90,7 @@ class FlatModel:
 
         def go() -> Moved:
             taken = jnp.asarray(count, float) * noise.draws.row.astype(float)
-            doubts = self.stepper.review(ensemble, _part(interval, 0, count), taken)
+            doubts = self.stepper.review(ensemble, substep_of(interval, 0, count), taken)
             start = Moved(ensemble, nothing, self.bounds and jnp.int32(0), combined(misfit, doubts))
             step = functools.partial(self._step, interval, noise, count)
             return repeat(step, start, count, self._most_steps())
@@ -105,7 +108,7 @@ class FlatModel:
     def _step(
         self, interval: Interval, noise: Noise, count: Index, before: Moved, number: Index
     ) -> Moved:
-        part = _part(interval, number, count)
+        part = substep_of(interval, number, count)
         ensemble, code = self.stepper.step(before.ensemble, part, noise, number)
         ensemble, clipped = self.clip(ensemble)
         after = Moved(ensemble, None, before.clipped, combined(before.code, code))
@@ -117,7 +120,7 @@ class FlatModel:
         return after._replace(gathered=before.gathered + share)
 
 
-def _part(interval: Interval, number: Index, count: Index) -> Interval:
+def substep_of(interval: Interval, number: Index, count: Index) -> Interval:
     """One of `count` equal parts."""
     if isinstance(count, int) and count == 1:
         return interval
@@ -129,3 +132,62 @@ def _part(interval: Interval, number: Index, count: Index) -> Interval:
 
 def observation_function(model: Model, context: Context) -> FlatFunction:
     return model.observation.on_flat(model.layout, context)
+
+
+class Signal:
+    """The steps of a true state. Its draws are apart from those of a filter with the same key."""
+
+    def __init__(self, model: Model, draws: Draws, context: Context = Context()) -> None:
+        self.model, observation = model, model.observation.lined_up(context.names)
+        self.flat = FlatModel(model, context, early=True)
+        self.size = self.flat.size
+        self._draws = draws.stream("signal")
+        self._root_at = Schedule(
+            observation.cov_name, observation.cov, Layout.flat(self.size), _finite_root, context
+        )
+
+    def start(self, time: Scalar) -> Vector:
+        return self.flat.clip(self.model.prior.state(self._draws, time)[None])[0][0]
+
+    def step(
+        self, state: Vector, interval: Interval, row: Index, *, may_be_first: bool = True
+    ) -> tuple[Vector, Values, Code]:
+        """The next state and its observations. Row 0 of increments is NaN, and so is padding."""
+        noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
+        moved = self.flat.advance(state[None], interval, noise, stay)
+        predicted = self.flat.predict(state[None], moved, interval)
+        root, weightless = self._root_at(interval.end, interval.inputs)
+        exposure = self.model.observation.exposure(interval)
+        errors = apply(root, noise.normal("observation", predicted.shape))
+        values = (exposure * predicted + jnp.sqrt(exposure) * errors)[0]
+        empty = self.model.is_continuous and stay
+        absent = empty | weightless | _padded(predicted[0], root, interval.inputs)
+        code = combined(
+            flag_unless(stay | (interval.length > 0), ErrorCode.TIMES),
+            moved.code,
+            flag_unless(finite(moved.ensemble), ErrorCode.DYNAMICS),
+            flag_unless(
+                empty | finite(jnp.where(absent, 0, root) if root.ndim == 1 else root),
+                ErrorCode.OBSERVATION_COV,
+            ),
+            flag_unless(finite(jnp.where(absent, 0, predicted[0])), ErrorCode.OBSERVATION),
+            self._root_at.doubts(interval.length, interval.end, interval.inputs),
+            self.flat.doubts(moved.ensemble, interval),
+        )
+        return moved.ensemble[0], jnp.where(absent, jnp.nan, values), code
+
+
+def _finite_root(cov: Array) -> tuple[Array, Flag]:
+    """A root, and which values have an infinite variance, and so are not observed."""
+    weightless = jnp.isposinf(variances(cov))
+    left_out = weightless[:, None] | weightless[None] if cov.ndim == 2 else weightless
+    return square_root(jnp.where(left_out, 0, cov)), weightless
+
+
+def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:
+    """Values that a row lacks: NaN in its `inputs`, such as a table's padding, made them NaN."""
+    columns = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    if not columns:
+        return False
+    unknown = jnp.isnan(predicted) | (root.ndim == 1 and jnp.isnan(root))
+    return unknown & ~finite(columns)

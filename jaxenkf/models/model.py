@@ -1,27 +1,84 @@
-"""A state-space model: dynamics, an observation and a prior."""
+"""A state-space model: dynamics, an observation operator, a prior and bounds."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Int32
 
+from .._jax.traces import under_transformation
 from ..base.checks import as_floats, check_type
 from ..base.parts import Part, is_traced
-from ..base.traces import under_transformation
-from ..base.types import AnyArray, Numbers, PyTree
+from ..base.types import AnyArray, Numbers, PyTree, UserFunction, Vector
 from ..numerics.covariance import check_cov
-from ..records.containers import array_field, with_labels
+from ..numerics.ensembles import Members
+from ..records.containers import array_field, opened, with_labels
+from ..records.dates import TimeUnit
+from ..records.inputs import Readers
 from ..records.layout import Layout
-from ..records.times import Interval
-from .bounds import read_bounds
-from .calling.functions import Context
-from .calling.signatures import call
-from .dynamics.interface import Dynamics
-from .dynamics.transition import Transition
+from ..records.tables.held import Drives
+from ..records.times import Interval, Timeline, read_times, with_inputs
+from .dynamics import Dynamics
+from .functions import Context
 from .observations import Increments, Observation
-from .priors import Prior
+from .priors import Prior, lost_digits
+from .sde import SDE
+from .signatures import call, takes_inputs
+from .transition import Transition
+
+Count = Int32[Array, ""]
+
+
+class Bounds(NamedTuple):
+    low: AnyArray
+    high: AnyArray
+
+    def clip(self, ensemble: Members) -> tuple[Members, Count]:
+        """The members inside, and how many values moved. Infinity stays, as the fault it is."""
+        inside = jnp.clip(ensemble, self.low[None], self.high[None])
+        outside = (inside != ensemble) & jnp.isfinite(ensemble)
+        return jnp.where(outside, inside, ensemble), jnp.sum(outside, dtype=jnp.int32)
+
+
+def read_bounds(bounds: PyTree, layout: Layout) -> Bounds | None:
+    """From `(low, high)`, each a scalar, in the state's form, or `None` for an open end."""
+    if bounds is None:
+        return None
+    bounds = opened(bounds)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "`bounds` must be a pair (low, high), each a scalar or in the state's form, such as "
+            f"(0, np.inf), not {bounds!r:.60}."
+        )
+    low, high = (
+        layout.flatten_values(open_end if given is None else given, "bounds")
+        for given, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not is_traced((low, high)):
+        crossed = np.flatnonzero(~(np.asarray(low) <= np.asarray(high)))
+        if crossed.size:
+            place = int(crossed[0])
+            raise ValueError(
+                f"`bounds` cross at {_name_of(layout, place)}: the low one is "
+                f"{float(low[place]):g} and the high one {float(high[place]):g}. Give (low, high), "
+                "with infinity for an open end."
+            )
+    return Bounds(low, high)
+
+
+def _name_of(layout: Layout, place: int) -> str:
+    """The leaf that holds this component of a flat state."""
+    if layout.names is not None:
+        return repr(str(layout.names[place]))
+    ends = np.cumsum([leaf.size for leaf in layout.leaves])
+    leaf = layout.leaves[np.searchsorted(ends, place, side="right")]
+    return f"the state{leaf.path}" if leaf.path else f"component {place} of the state"
+
 
 Observed = Bool[np.ndarray, "rows p"]
 
@@ -133,3 +190,75 @@ def _check_cov_at(
             value = call(name, cov, as_floats(time), inputs=inputs)
             value = value if layout is None else layout.flatten_cov(value, name)
         check_cov(f"{name}({time:g})", value, definite=layout is None)
+
+
+def read_timeline(
+    model: Model, times: Numbers, unit: TimeUnit | None = None, inputs: PyTree = None
+) -> Timeline:
+    """`times` and `inputs`, for a call that has no record, with what is doubtful at the door."""
+    check_type("model", model, Model, "Model(dynamics, observation, prior)")
+    timeline = with_inputs(read_times(times, unit), inputs, readers=readers_of(model))
+    return dataclasses.replace(timeline, cautions=timeline.cautions + lost_digits(model.prior))
+
+
+def readers_of(model: Model, names: np.ndarray | None = None) -> Readers:
+    """`names` are those of the record's columns."""
+    return Readers(model.layout.leaves, names, functools.partial(driving, model))
+
+
+def driving(model: Model, inputs: PyTree) -> Drives:
+    """Which columns the dynamics read. They are tried only when that is first asked."""
+    found: list[set[Hashable] | None] = []
+
+    def drives(path: jax.tree_util.KeyPath) -> bool:
+        if not found:
+            found.append(_columns_read(model, inputs))
+        return found[0] is None or (bool(found[0]) and getattr(path[0], "key", None) in found[0])
+
+    return drives
+
+
+class _Noting(Mapping[Hashable, PyTree]):
+    """A row that notes which of its columns are taken."""
+
+    def __init__(self, row: dict[Hashable, PyTree], taken: set[Hashable]) -> None:
+        self._row, self._taken = row, taken
+
+    def __getitem__(self, name: Hashable) -> PyTree:
+        self._taken.add(name)
+        return self._row[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._row)
+
+    def __len__(self) -> int:
+        return len(self._row)
+
+
+def _columns_read(model: Model, inputs: PyTree) -> set[Hashable] | None:
+    """`None` if it may be any."""
+    dynamics, taken = model.dynamics, set()
+    functions: list[tuple[UserFunction | None, str]]  # with a letter for each argument
+    if type(dynamics) is SDE:
+        functions = [(dynamics.drift, "tx"), (dynamics.diffusion, "tx"), (dynamics.cov, "t")]
+    elif type(dynamics) is Transition:
+        functions = [(dynamics.step, "ttxk"), (dynamics.cov, "t")]
+    else:
+        return None
+    asking = [(f, form) for f, form in functions if callable(f) and takes_inputs(f, len(form))]
+    if not asking:
+        return taken
+    if not isinstance(inputs, dict):
+        return None
+
+    def trial(state: Vector, table: PyTree) -> None:
+        given = {"t": state[0], "x": model.layout.unflatten(state), "k": jax.random.key(0)}
+        row = _Noting(jax.tree.map(lambda column: column[0], table), taken)
+        for function, form in asking:
+            call("dynamics", function, *map(given.get, form), inputs=row)
+
+    try:
+        jax.eval_shape(trial, np.zeros(model.dimension), inputs)
+    except Exception:  # it needs a real dict, as under its own `jit`; the run reports real errors
+        return None
+    return taken or None

@@ -20,8 +20,7 @@ from ..records.labels import are_labels, is_shuffle
 from ..records.layout import Layout
 from ..records.observations import by_columns
 from ..records.times import Interval
-from .calling.functions import Context, FlatFunction, real_array
-from .linear import Linear, lined_up
+from .functions import Context, FlatFunction, Linear, lined_up, real_array
 from .outside.simulator import returning_columns
 
 Values = Float[Array, " p"]

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..base.checks import check_count, check_scalar
 from ..base.parts import Part
 from ..base.types import Numbers, Scalar, UserFunction, Vector
-from .dynamics.sde import SDE
-from .dynamics.solvers import RK4, Euler
-from .dynamics.transition import Transition
-from .linear import Linear
+from .dynamics import RK4, Euler
+from .functions import Linear
 from .model import Model
 from .observations import Increments, Observation, Samples
 from .priors import Gaussian
+from .sde import SDE
+from .transition import Transition
 
 _SPIRAL = ((-1.0, 1.0), (-1.0, -0.5))
 

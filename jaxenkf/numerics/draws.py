@@ -14,10 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._jax.hints import is_sharded, materialize
 from ..base.parts import is_literally
 from ..base.types import Index
-from .fusion import once
-from .sharding import is_sharded
 
 Word = UInt32[Array, "..."]
 
@@ -103,7 +102,7 @@ class Draws(eqx.Module):
 
     def replicate(self, index: Index) -> "Draws":
         words = threefry(self.words, (self.row, jnp.asarray(index).astype(jnp.uint32)))
-        return Draws(once(words), self.row, self.full_precision)
+        return Draws(materialize(words), self.row, self.full_precision)
 
     def stream(self, purpose: str, number: Index = 0) -> "Draws":
         """The stream for one purpose; `number` tells apart, say, the substeps of a row."""
@@ -113,7 +112,7 @@ class Draws(eqx.Module):
         if self.is_numbered and not is_zero:  # two numbers would add up, so that 4, 4 met 8, 0
             mixed = threefry(self.words, (jnp.uint32(label), offset))
             left, right = (jnp.where(offset == 0, *pair) for pair in zip(words, mixed, strict=True))
-            words = once((left, right))
+            words = materialize((left, right))
         return Draws(words, self.row, self.full_precision, self.is_numbered or not is_zero)
 
     def at(self, row: Index) -> "Draws":
@@ -136,9 +135,9 @@ class Draws(eqx.Module):
             return self._normal_in_place(shape)
         # Both words of a block are used. Held as one complex number, they take one pass.
         pairs = lax.complex(*map(normal_from_bits, self._bits((count + 1) // 2)))
-        pairs = once(pairs)[None]
+        pairs = materialize(pairs)[None]
         both = jnp.where(jnp.arange(2)[:, None] == 0, pairs.real, pairs.imag)
-        return once(both.reshape(-1)[:count].reshape(shape).astype(float))
+        return materialize(both.reshape(-1)[:count].reshape(shape).astype(float))
 
     def _normal_in_place(self, shape: tuple[int, int]) -> Float[Array, "rows columns"]:
         """The same numbers, each from its own place alone, so that a device draws only its part."""

@@ -28,6 +28,6 @@ def moments(ensemble: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     return mean, variance(anomalies)
 
 
-def widened(ensemble: Members, factors: Float[Array, "#d"]) -> Members:
+def inflate(ensemble: Members, factors: Float[Array, "#d"]) -> Members:
     """With each variable's anomalies multiplied by its factor."""
     return ensemble + (factors - 1)[None] * center(ensemble)[1]

@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from .._jax.hints import materialize
 from ..base.types import Scalar
-from .fusion import once
 
 UNROLLED_SIZE = 8
 _MOST_IN_SLABS = 96
@@ -79,7 +79,7 @@ def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
         pivot, here = matrix[k, k], index == k
         row = jnp.where(here, -1, matrix[k])
         rest = jnp.where(here[:, None] | here[None], 0, matrix)
-        matrix = once(rest - row[:, None] * (row / pivot)[None])
+        matrix = materialize(rest - row[:, None] * (row / pivot)[None])
         pivots = jnp.where(here, pivot, pivots)
     return -matrix, pivots
 

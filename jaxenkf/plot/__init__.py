@@ -1,5 +1,5 @@
 """Figures. Importing this registers one for each kind of result, and does not load Matplotlib."""
 
-from . import inversion, levels, rates, series, studies, tuning
+from . import fits, series, studies
 
-__all__ = ["inversion", "levels", "rates", "series", "studies", "tuning"]
+__all__ = ["fits", "series", "studies"]

@@ -1,13 +1,32 @@
-"""Coupled paths, the paper's bounds, rank histograms and costs."""
+"""The studies' figures: errors on log–log axes, coupled paths, bounds, ranks and costs."""
 
 import numpy as np
 
 from ..base.results import draw
-from ..studies.bounds.result import QUANTITIES, BoundsStudy
+from ..studies import trust
+from ..studies.estimates import Error, Rate, why_no_rate
+from ..studies.levels.mean_field_result import MeanField
+from ..studies.levels.study_result import MEASURES, Along, LevelStudy, Of
+from ..studies.rates.bounds_result import QUANTITIES, BoundsStudy
+from ..studies.rates.convergence import CoupledPath
+from ..studies.rates.convergence_result import ConvergenceStudy, Growth, Kind, On
 from ..studies.rates.cost import Plan
-from ..studies.rates.paths import CoupledPath
-from ..studies.twins.experiment import TwinExperiment
-from .style import GREY, Canvas, Drawn, axes, check_index, colour, finish, show_warnings, step_label
+from ..studies.rates.ensemble_size import EnsembleSizeStudy
+from ..studies.twins import TwinExperiment
+from .style import (
+    GREY,
+    MARKERS,
+    Z95,
+    Canvas,
+    Drawn,
+    axes,
+    check_index,
+    colour,
+    finish,
+    shades,
+    show_warnings,
+    step_label,
+)
 
 _DECADES = 7  # how far from its quantity a bound is followed
 _IN_WORDS = {
@@ -19,6 +38,116 @@ _IN_WORDS = {
     "eigenvalue": "smallest eigenvalue",
     "limit_eigenvalue": "smallest eigenvalue of the limit",
 }
+_MOST_LINES = 6
+
+
+def error_label(measure: str, kind: Kind, on: On) -> str:
+    """An axis label that says in words which error is drawn."""
+    time = "grid time" if on == "grid" else "time"
+    when = {
+        "sup_of_mean": f"at the worst {time}",
+        "mean_of_sup": f"at each run's worst {time}",
+        "final": "at the horizon",
+    }
+    return f"{measure}\n{when[kind]}"
+
+
+def lost_note(error: Error, replicates: int | None = None) -> str:
+    """For a legend: the most replicates that a level lost."""
+    most, fewest = int(error.diverged.max()), int(error.diverged.min())
+    among = f" of {replicates:,}" if replicates else ""
+    return f"{'up to ' * (fewest < most)}{most:,}{among} diverged" if most else ""
+
+
+def draw_points(ax: Drawn, error: Error, label: str | None) -> None:
+    order, series = np.argsort(error.at), len(ax.containers)
+    mean = np.where(error.mean > 0, error.mean, np.nan)[order]
+    margin = np.nan_to_num(Z95 * error.stderr[order], posinf=0)
+    ax.errorbar(
+        error.at[order], mean, [np.minimum(margin, 0.9 * np.nan_to_num(mean)), margin],
+        color=colour(series), marker=MARKERS[series % len(MARKERS)], markersize=4, capsize=2,
+        label=label,
+    )  # fmt: skip
+    if np.isfinite(mean).any():
+        ax.set_xscale("log", base=2)
+        ax.set_yscale("log")
+
+
+def draw_guide(ax: Drawn, error: Error, slope: float) -> None:
+    """A reference slope, just under all the series that asked for it."""
+    name = f"slope {slope:g}".replace("-", "−")
+    if not (error.mean > 0).all():
+        return
+    ends = np.array([error.at.min(), error.at.max()], float)
+    height = np.min(error.mean / error.at.astype(float) ** slope) / 1.5
+    for line in [line for line in ax.lines if line.get_label() == name]:
+        x, y = np.asarray(line.get_xydata())[0]
+        height = min(height, y / x**slope)
+        line.remove()
+    dashes = {1: "--", 0.5: ":"}.get(abs(slope), "-.")
+    ax.plot(ends, height * ends**slope, dashes, color=GREY, linewidth=1, label=name)
+
+
+def rate_legend(name: str, rate: Rate | None, lost: str) -> str:
+    slope = f": slope {rate.cell().replace('-', '−')}" if rate else ""
+    return name + slope + (f"\n{lost}" if lost else "")
+
+
+@draw.register
+def _(error: Error, ax: Canvas, *, label: str | None) -> Drawn:
+    draw_points(ax := axes(ax), error, ", ".join(filter(None, [label, lost_note(error)])) or None)
+    return finish(
+        ax, "members" if error.at.dtype.kind == "i" else "step $h$", "mean over replicates"
+    )
+
+
+@draw.register
+def _(rate: Rate, ax: Canvas) -> Drawn:
+    ax, positions = axes(ax), np.arange(1, len(rate.local_slopes) + 1)
+    ax.axhspan(rate.low, rate.high, color=colour(0), alpha=0.2, label=f"fitted slope {rate.cell()}")
+    ax.plot(positions, rate.local_slopes, "o-", color=colour(1), label="local slope")
+    ax.set_xticks(positions)
+    return finish(ax, "pair of neighbouring levels, coarsest first", "slope")
+
+
+@draw.register
+def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | None) -> Drawn:
+    error = study.error(kind, on)
+    ax, rate = axes(ax), None if why_no_rate(error) else study.rate(kind, on)
+    nearest = [] if rate is None else [s for s in (0.25, 0.5, 2) if abs(rate.slope / s - 1) < 0.2]
+    name = label or study.filter_name
+    draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
+    draw_guide(ax, error, nearest[0] if nearest else 1)
+    of_other_lines = [] if rate and rate.bent else list(trust.bent(study.rates()))
+    show_warnings(ax, [text for text in study.warnings if text not in of_other_lines], name)
+    return finish(ax, "step $h$", error_label(study.measure_name, kind, on))
+
+
+@draw.register
+def _(study: EnsembleSizeStudy, ax: Canvas, *, label: str | None) -> Drawn:
+    ax, error, name = axes(ax), study.error(), label or study.filter_name
+    rate = None if why_no_rate(error) else study.rate()
+    draw_points(ax, error, rate_legend(name, rate, lost_note(error, len(study.ok))))
+    draw_guide(ax, error, -1)
+    show_warnings(ax, study.warnings, name)
+    return finish(ax, "members", "mean-square error of the mean")
+
+
+@draw.register
+def _(growth: Growth, ax: Canvas) -> Drawn:
+    ax, study = axes(ax), growth.study
+    horizons = np.unique(np.linspace(np.max(study.steps), study.horizon, 24))
+    errors = [study.error("sup_of_mean", growth.on, until=horizon) for horizon in horizons]
+    means, stderrs = (np.array([getattr(e, name) for e in errors]) for name in ("mean", "stderr"))
+    order = np.argsort(study.steps)[::-1]
+    for level, shade in zip(order, shades(len(order)), strict=True):
+        mean, margin = means[:, level], Z95 * stderrs[:, level]
+        ax.plot(horizons, mean, color=shade, label=step_label(study.steps[level]))
+        low = np.maximum(mean - margin, mean / 10)
+        ax.fill_between(horizons, low, mean + margin, color=shade, alpha=0.2, linewidth=0)
+    ax.set_yscale("log")
+    show_warnings(ax, study.warnings)
+    return finish(ax, "horizon", error_label(study.measure_name, "sup_of_mean", growth.on))
 
 
 @draw.register
@@ -80,3 +209,51 @@ def _(plan: Plan, ax: Canvas) -> Drawn:
     if plan.extrapolated:
         show_warnings(ax, ["The cheapest setting lies outside the measured range."])
     return finish(ax, "members", "cost: members × steps")
+
+
+_WORDS: dict[Of, str] = {
+    "mean": "mean difference",
+    "variance": "variance of the difference",
+    "distance": "squared distance of a member",
+}
+
+
+@draw.register
+def _(study: LevelStudy, ax: Canvas, *, of: Of | None, along: Along, label: str | None) -> Drawn:
+    shown: tuple[Of, ...] = MEASURES if of is None else (of,)
+    errors: dict[Of, Error] = {each: study.difference(each, along) for each in shown}
+    ax, guides = axes(ax), []
+    for each, error in errors.items():
+        rate = None if why_no_rate(error) else study.rate(each, along)
+        name = label or study.filter_name
+        if of is None:
+            name = f"{label}, {each}" if label else each
+        draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
+        if of and rate and (nearest := round(2 * rate.slope) / 2):
+            guides.append((error, nearest))
+    for guide in guides:
+        draw_guide(ax, *guide)
+    show_warnings(ax, study.warnings, label or study.filter_name)
+    other = "from twice the step" if along == "step" else "from the two halves"
+    words = "difference" if of is None else _WORDS[of]
+    return finish(ax, "step $h$" if along == "step" else "members", f"{words}\n{other}")
+
+
+@draw.register
+def _(field: MeanField, ax: Canvas, *, component: int | None) -> Drawn:
+    value, stderr = field.flat_value, field.flat_stderr
+    if component is not None:
+        check_index("component", component, value.shape[1])
+    ax, bias = axes(ax), field.step_bias + field.size_bias
+    shown = range(min(value.shape[1], _MOST_LINES)) if component is None else [component]
+    for index in shown:
+        series, margin = len(ax.lines), Z95 * stderr[:, index] + bias
+        ax.plot(
+            field.labels, value[:, index], ".-", color=colour(series), label=f"component {index}"
+        )
+        low, high = (value[:, index] + sign * margin for sign in (-1, 1))
+        ax.fill_between(field.labels, low, high, color=colour(series), alpha=0.25, linewidth=0)
+    if np.issubdtype(field.labels.dtype, np.datetime64):
+        ax.tick_params(axis="x", labelrotation=30)
+    show_warnings(ax, field.warnings)
+    return finish(ax, "time", "mean-field value, with its 95% band and bias")

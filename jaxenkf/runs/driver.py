@@ -1,21 +1,29 @@
-"""The one scan that drives a filter through a record."""
+"""The filter on flat arrays: where a run starts, one row of it, and what is kept of each row."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ..base.faults import Fault, Status, combined, finite, unless
-from ..base.types import AnyArray, Index, PyTree
+from .._jax.hints import sharded
+from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
+from ..base.parts import Part, construct_unchecked, hide_function, is_traced
+from ..base.types import AnyArray, Crossing, Flag, Index, PyTree, Scalar, State
 from ..filters.cycle import Cycle
-from ..filters.stages import Row, Step
+from ..filters.stages import Diagnostics, Notes, Row, Step
+from ..models.signatures import call
 from ..numerics.draws import Draws, Noise
 from ..numerics.ensembles import Members
-from ..numerics.sharding import sharded
+from ..records.layout import Layout
 from ..records.observations import shaped
 from ..records.times import Interval
+from .problem import FilterProblem
+from .results import FilterState, Run
 
 
 class Carry(NamedTuple):
@@ -66,7 +74,9 @@ def take_row(
     if row.noise is None:
         row = row._replace(noise=Noise(draws.at(row.number)))
     step = cycle.step(sharded(carry.ensemble), row, carry.memory)
-    unscored = unless(not scored or finite(step.diagnostics.log_likelihood), Fault.ANALYSIS)
+    unscored = flag_unless(
+        not scored or finite(step.diagnostics.log_likelihood), ErrorCode.ANALYSIS
+    )
     status = carry.status.after(combined(step.code, unscored))
     return Carry(sharded(step.ensemble), status, step.memory, carry.past), step
 
@@ -82,3 +92,150 @@ def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tu
         return keep(cycle, carry, row, step)
 
     return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, rows)
+
+
+class Start(NamedTuple):
+    """A flat ensemble, the leaves of its memory, and how many rows lie behind it.
+
+    A first run's ensemble is a blank until it `is_drawn`, so that later runs share its program.
+    """
+
+    ensemble: Crossing
+    memory: list[Crossing]
+    done: Crossing
+    is_drawn: Crossing
+
+
+def read_start(problem: FilterProblem) -> Start:
+    layout, members, state = problem.layout, problem.setting.filter.members, problem.start
+    if state is None:
+        return Start(np.broadcast_to(0.0, (members, layout.size)), [], np.int32(0), np.False_)
+    layout.check_same("start.ensemble", state.layout)
+    ensemble = state.ensemble
+    if not (layout.is_flat and isinstance(ensemble, jax.Array | np.ndarray)):
+        ensemble = layout.flatten_stack(ensemble, "start.ensemble")
+    if ensemble.shape[-2:] != (members, layout.size):
+        raise ValueError(
+            f"`start` holds an ensemble of shape {ensemble.shape}, but this filter and model need "
+            f"{(members, layout.size)}. Go on with the same `members` and state."
+        )
+    # The prior's time is row 0, even if a run that starts from `init` has no row there.
+    skipped = (state.rows == 0) & (problem.timeline.intervals.length[0] != 0)
+    return Start(ensemble, jax.tree.leaves(state.memory), state.rows + skipped, np.True_)
+
+
+def resume(
+    cycle: Cycle,
+    draws: Draws,
+    intervals: Interval,
+    start: Start,
+    index: Index | None,
+    remembers: Flag = True,
+) -> Carry:
+    """The carry of replicate `index`, which has its own start if several are stacked.
+
+    Unless it `remembers`, its memory is a blank that only shows the shapes.
+    """
+    ensemble, memory = start[:2]
+    if ensemble.ndim == 3:
+        ensemble, memory = jax.tree.map(lambda stack: stack[index], (ensemble, memory))
+    ensemble = jnp.asarray(ensemble, float)
+    ensemble = lax.cond(
+        start.is_drawn, lambda: ensemble, lambda: from_prior(cycle, draws, intervals)
+    )
+    carry = begin(cycle, ensemble, intervals)
+    memory = remembered_as(carry.memory, memory, "start.memory")
+    return carry._replace(
+        memory=jax.tree.map(functools.partial(jnp.where, remembers), memory, carry.memory)
+    )
+
+
+def remembered_as(fresh: PyTree, leaves: list[AnyArray], name: str) -> PyTree:
+    """An earlier memory's leaves in the structure of a fresh one; with none, the fresh one."""
+    blanks, structure = jax.tree.flatten(fresh)
+    if not leaves or not blanks:
+        return fresh
+    if (found := list(map(jnp.shape, leaves))) != (wanted := list(map(jnp.shape, blanks))):
+        raise ValueError(
+            f"`{name}` holds arrays of shapes {found}, but this filter remembers {wanted}. Go on "
+            "with the filter that made it, or set it to None to start the memory anew."
+        )
+    pairs = zip(leaves, blanks, strict=True)
+    return structure.unflatten(jnp.asarray(x, jnp.result_type(like)) for x, like in pairs)
+
+
+Made = TypeVar("Made", bound=Run)
+
+
+class Kept(NamedTuple):
+    """Of one row, or a stack of these. States are flat, but for what the user's `save` made."""
+
+    mean: AnyArray
+    variance: AnyArray
+    diagnostics: Diagnostics
+    notes: Notes
+    saved: PyTree
+
+
+class SaveSpec(Part):
+    """What a run keeps of each row. A smoother is one that keeps ensembles.
+
+    Attributes:
+        save: The user's function of `(t, ensemble)`.
+        predictions: Whether to keep each row's mean prediction, as the note `"predicted"`.
+    """
+
+    save: PyTree = eqx.field(default=None, converter=hide_function)
+    predictions: bool = eqx.field(default=False, static=True)
+
+    def past(self, ensemble: Members) -> AnyArray | None:
+        """The first `Carry.past`."""
+        return None
+
+    def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
+        """`Kept.saved`, or arrays that are as large."""
+        if self.save is None:
+            return None
+        return call("save", self.save, time, layout.unflatten(ensemble), inputs=inputs)
+
+    def keep(self, cycle: Cycle, carry: Carry, row: Row, step: Step) -> tuple[Carry, Kept]:
+        layout, interval = cycle.model.layout, row.interval
+        saved = self.saved(layout, interval.end, interval.inputs, step.ensemble)
+        notes = step.notes | ({"predicted": step.weighed.expected} if self.predictions else {})
+        return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
+
+
+def _in_form(unflatten: Callable[[AnyArray], State], layout: Layout, rows: AnyArray) -> State:
+    """By way of the host, since JAX would compile each reshape anew for each length of record."""
+    if layout.is_flat or is_traced(rows) or isinstance(rows, np.ndarray):
+        return unflatten(rows)
+    arrays, rest = eqx.partition(unflatten(np.asarray(rows)), eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), rest)
+
+
+def run_of(
+    layout: Layout,
+    kept: Kept,
+    status: Status,
+    state: FilterState,
+    times: AnyArray,
+    kind: type[Made] = Run,
+    **more: PyTree,
+) -> Made:
+    """`more` are the other fields of a `Run`. Its `log_likelihood` is summed here if not given."""
+    if "log_likelihood" not in more:
+        more["log_likelihood"] = jnp.sum(kept.diagnostics.log_likelihood, axis=-1)
+    return construct_unchecked(
+        kind,
+        mean=_in_form(layout.unflatten, layout, kept.mean),
+        variance=_in_form(layout.unflatten_variances, layout, kept.variance),
+        ok=status.ok,
+        doubts=status.doubts,
+        times=times,
+        layout=layout,
+        diagnostics=kept.diagnostics,
+        notes=kept.notes,
+        saved=kept.saved,
+        state=state,
+        **more,
+    )

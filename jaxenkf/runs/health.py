@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from ..base.faults import share
+from ..base.errors import share
 from ..base.parts import is_number
 from ..base.types import AnyArray, State
 from ..filters.enkf import Filter
-from ..filters.inflation.interface import Inflation
+from ..filters.inflation import Inflation
 from ..filters.stages import Diagnostics
 from ..records.containers import with_labels
 from ..records.layout import Layout
@@ -58,7 +58,9 @@ def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np
     return highest, refused
 
 
-def ailments(diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray) -> Iterator[str]:
+def divergence_warnings(
+    diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray
+) -> Iterator[str]:
     """A sentence for a filter that is lost, and one for a filter that rejects much."""
     highest, refused = (np.where(ok, values, 0) for values in _worst(diagnostics, rejected))
     if lost := np.count_nonzero(highest):
@@ -100,7 +102,7 @@ def _owed_to_inflation(variances: np.ndarray, factors: np.ndarray) -> np.ndarray
     return np.where((offered > np.log(10)) & (rise < np.log(3)), 0, owed)
 
 
-def runaway(
+def runaway_warnings(
     layout: Layout,
     variance: State,
     factors: AnyArray | None,

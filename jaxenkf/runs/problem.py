@@ -6,34 +6,33 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base.checks import check_type
-from ..base.faults import Remedies, Status, raise_on_fault
+from ..base.errors import Remedies, Status, raise_on_fault
 from ..base.parts import is_traced
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, Tree
+from ..execution.blocks import Outcome
+from ..execution.callbacks import monitoring
+from ..execution.checkpoint import open_checkpoint
+from ..execution.replicates import Batch, run_one_or_many, run_replicates
+from ..filters.cycle import FilterSetup, setup_of
 from ..filters.enkf import Filter
-from ..filters.iterative.window import Window
-from ..filters.setting import Setting, setting_of
-from ..models.driving import driving, readers_of
-from ..models.dynamics.sde import SDE
-from ..models.model import Model, check_model, going_on
+from ..filters.gauss_newton import Window
+from ..models.model import Model, check_model, driving, going_on, readers_of
 from ..models.priors import lost_digits
+from ..models.sde import SDE
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
 from ..records.observations import check_aligned, read_observations
 from ..records.times import Timeline, read_times, with_inputs
-from ..replicates.checkpoint import open_checkpoint
-from ..replicates.outcome import Outcome
-from ..replicates.runner import Batch, run_one_or_many, run_replicates
-from ..replicates.watch import watching
-from .state import FilterState
+from .results import FilterState
 
 NOTHING = object()
 """In the place of `observations`, for a forecast."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FilterProblem:
     """A model, a filter and a record that fit together.
 
     Attributes:
@@ -43,7 +42,7 @@ class Problem:
         start: The state to go on from, with its memory in the form that these rows need.
     """
 
-    setting: Setting
+    setting: FilterSetup
     layout: Layout
     timeline: Timeline
     record: AnyArray | None
@@ -72,7 +71,7 @@ def read_problem(
     inputs: PyTree = None,
     *,
     differentiated: bool | None = None,
-) -> Problem:
+) -> FilterProblem:
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
     if start is not None:
         check_type("start", start, FilterState, "the `.state` of an earlier run")
@@ -95,7 +94,7 @@ def read_problem(
         timeline = dataclasses.replace(timeline, intervals=intervals)
     check_model("model", model, intervals, observed)
     observed = None if record is None else observed
-    setting = setting_of(
+    setting = setup_of(
         model, filter, intervals, observed, differentiated=differentiated, names=names
     )
     if start is not None:
@@ -103,7 +102,7 @@ def read_problem(
         if context is not setting.context:
             setting = dataclasses.replace(setting, context=context)
     cautions += timeline.cautions + lost_digits(model.prior, start and start.ensemble)
-    return Problem(setting, layout, timeline, record, names, cautions, start)
+    return FilterProblem(setting, layout, timeline, record, names, cautions, start)
 
 
 def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
@@ -169,7 +168,7 @@ class Execution:
 
         `can_redraw` is false if the call has no `max_failed` to offer as a remedy.
         """
-        with watching(model) as watch:
+        with monitoring(model) as watch:
             results, status = work()
             sentences = watch.warnings(results)
             if self.throw and self.replicates is None:

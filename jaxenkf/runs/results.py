@@ -1,4 +1,4 @@
-"""What filtering and smoothing return."""
+"""What filtering and smoothing return, and the state from which a run goes on."""
 
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeAlias
 
@@ -8,17 +8,56 @@ import numpy as np
 from ..base.parts import fixed_field, hide_array
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
-from ..filters.iterative.convergence import unconverged
+from ..filters.ienks import unconverged
 from ..filters.stages import Diagnostics, Notes
-from ..records.datasets import Export
+from ..records.files.stored import Stored
 from ..records.layout import Layout
-from ..records.series import Series
-from .health import ailments, consistency, runaway
-from .state import FilterState
+from ..records.series import Export, Series
+from ..records.times import Moment
+from .health import consistency, divergence_warnings, runaway_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
+
+_COUNTS = {"clipped": "value", "replaced": "member"}
+
+
+class FilterState(Stored):
+    """Where a run ended. Pass it as `start=` to go on, at once or after `save` and `load`.
+
+    Attributes:
+        ensemble: The last ensemble: the state's form, after an axis for the members.
+        rows: How many rows have been taken in since the prior.
+        memory: What the filter's inflation or scheme has learnt, or `None`.
+        names: The labels of the record's columns, by which later records are lined up.
+    """
+
+    kind = "filter state"
+
+    ensemble: State
+    rows: AnyArray
+    moment: Moment
+    memory: PyTree = None
+    names: np.ndarray | None = fixed_field(None)
+    layout: Layout | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def time(self) -> AnyArray:
+        """The time at which the ensemble holds."""
+        return self.moment.value
+
+    def report(self) -> Report:
+        layout = self.layout or Layout.flat(np.shape(self.ensemble)[-1])
+        leaf, values = next(layout.split(self.ensemble, "ensemble"))
+        *many, members = np.shape(values)[: np.ndim(values) - len(leaf.shape)]
+        text = f"An ensemble of {counted(members, 'member')} ({layout.outline()})"
+        text += f", for each of {np.prod(many)} replicates," if many else ""
+        text += f" after {counted(int(np.max(self.rows)), 'row')}, at time {np.max(self.time):.12g}"
+        if (calendar := self.moment.calendar) is not None:
+            text += f", counted from {calendar}"
+        return [f"{text}."]
+
 
 Component: TypeAlias = int | str | tuple[int, ...] | None
 Shown: TypeAlias = Literal["mean", "spread", "error", "truth"] | None
@@ -119,9 +158,6 @@ class Smoothed(Estimate):
         return [*self._table(), *self._warned()]
 
 
-_COUNTS = {"clipped": "value", "replaced": "member"}
-
-
 class Run(Estimate):
     """The result of `assimilate`, after analysis and inflation.
 
@@ -193,8 +229,8 @@ class Run(Estimate):
         ok, factors = np.asarray(self.ok), (self.notes.get("inflation"), self._fixed_factors)
         return (
             *super().warnings,
-            *ailments(self.diagnostics, self.rejected, ok),
-            *runaway(self.layout, self.variance, *factors, self.diagnostics, ok),
+            *divergence_warnings(self.diagnostics, self.rejected, ok),
+            *runaway_warnings(self.layout, self.variance, *factors, self.diagnostics, ok),
             *unconverged(self.notes, ok),
         )
 

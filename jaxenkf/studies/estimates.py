@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..base.results import Report, Result, Table, draw, plus_minus
-from ..replicates.outcome import GROUPS
+from ..execution.blocks import GROUPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _RESAMPLES = 1000
 _CANDIDATES = 512  # times; no other has a real chance of being a resample's worst

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..base.parts import is_traced
 from ..base.results import StudyWarning
-from ..filters.enkf import Filter
-from ..filters.model_noise import DeterministicNoise
+from ..filters.enkf import DeterministicNoise, Filter
 from ..models.model import Model
 from ..models.priors import Gaussian
 from .estimates import Rate

@@ -5,21 +5,54 @@ import inspect
 from collections.abc import Callable
 from typing import ClassVar, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats
-from ..base.parts import Part, assembled, function_field, is_traced
+from ..base.parts import Part, construct_unchecked, function_field, is_traced
 from ..base.types import AnyArray, Index, Numbers, Scalar, State
 from ..filters.enkf import Filter
 from ..filters.stages import Step
 from ..models.model import Model
-from ..records.containers import array_field, with_labels
-from ..runs.problem import Problem
+from ..records.containers import Given, Labelled, array_field, opened, with_labels
+from ..records.observations import read_observations, shaped
+from ..records.rows import TimeAxis
+from ..runs.problem import FilterProblem
 from ..runs.results import Run
-from ..studies.twins import scores
-from .truths import read_truth
+from ..studies.twins import crps, root_mean
+
+
+def _check_times(truth: State, times: TimeAxis, axis: int) -> None:
+    for leaf in jax.tree.leaves(opened(truth), is_leaf=lambda node: isinstance(node, Labelled)):
+        labels = leaf.labels if isinstance(leaf, Labelled) else None
+        match = labels and len(labels.dims) > axis and times.match("truth", labels, axis)
+        if match and match.found.any() and not np.array_equal(match.rows, np.arange(times.count)):
+            raise ValueError("The times of `truth` are not `times`. Line it up with .reindex.")
+
+
+def read_truth(truth: State, problem: FilterProblem) -> Float[AnyArray, "records rows d"]:
+    layout, times, stacked = problem.setting.model.layout, problem.timeline.axis, problem.record
+    assert stacked is not None
+    flat, names, rows = None, None, len(problem.timeline.intervals.end)
+    if layout.is_flat:
+        given = truth.value if isinstance(truth, Given) else truth
+        flat, names, _ = read_observations("truth", given, times)
+    if flat is None or (names is not None and layout.names is not None):
+        _check_times(truth, times, int(stacked.ndim == 3))
+        flat = layout.flatten_stack(truth, "truth")
+    flat = shaped("truth", flat, rows, layout.size)
+    if flat.shape[:-2] != stacked.shape[:-2]:
+        raise ValueError(
+            f"`truth` has shape {flat.shape}, but there are "
+            f"{len(stacked) if stacked.ndim == 3 else 1} records. Stack one truth for each, as "
+            "the `observations` are stacked."
+        )
+    if not is_traced(flat) and np.isnan(flat).all(axis=(-2, -1)).any():
+        raise ValueError("`truth` is all NaN for a record, so there is nothing to score.")
+    return flat.reshape(-1, rows, layout.size)
+
 
 LossFunction: TypeAlias = Callable[[Run, Model, Filter], Numbers]
 
@@ -27,7 +60,7 @@ LossFunction: TypeAlias = Callable[[Run, Model, Filter], Numbers]
 class Loss(Part):
     name: ClassVar[str]
 
-    def prepared(self, problem: Problem) -> Self:
+    def prepared(self, problem: FilterProblem) -> Self:
         """Checked against the problem, and ready for it."""
         return self
 
@@ -64,7 +97,7 @@ class NegativeLogLikelihood(RowLoss):
 
     name: ClassVar[str] = "negative log-likelihood"
 
-    def prepared(self, problem: Problem) -> Self:
+    def prepared(self, problem: FilterProblem) -> Self:
         limit = problem.setting.filter.outlier_limit
         if limit is not None and (is_traced(limit) or np.isfinite(limit)):
             raise ValueError(
@@ -94,9 +127,9 @@ class AgainstTruth(RowLoss):
     def row_score(self, step: Step, truth: Float[Array, " d"], known: Bool[Array, " d"]) -> Scalar:
         """Over the variables whose truth is known."""
 
-    def prepared(self, problem: Problem) -> Self:
+    def prepared(self, problem: FilterProblem) -> Self:
         # Not by the constructor, which a subclass may have changed.
-        return assembled(
+        return construct_unchecked(
             type(self), **vars(self) | {"truth": read_truth(with_labels(self, "truth"), problem)}
         )
 
@@ -132,7 +165,7 @@ class RMSE(AgainstTruth):
     name: ClassVar[str] = "RMSE"
 
     def row_score(self, step: Step, truth: Float[Array, " d"], known: Bool[Array, " d"]) -> Scalar:
-        return scores.root_mean(_share(known) * (step.mean - truth) ** 2)
+        return root_mean(_share(known) * (step.mean - truth) ** 2)
 
 
 class CRPS(AgainstTruth):
@@ -146,7 +179,7 @@ class CRPS(AgainstTruth):
     name: ClassVar[str] = "CRPS"
 
     def row_score(self, step: Step, truth: Float[Array, " d"], known: Bool[Array, " d"]) -> Scalar:
-        return jnp.mean(_share(known) * scores.crps(step.ensemble, truth))
+        return jnp.mean(_share(known) * crps(step.ensemble, truth))
 
 
 class UsersLoss(Loss):

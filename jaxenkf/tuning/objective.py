@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._jax.compilation import run_once
 from ..base.checks import as_floats, check_count, check_scalar
-from ..base.faults import Remedies, Status, explain
+from ..base.errors import Remedies, Status, explain
 from ..base.parts import Part, hide_array, is_literally, is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
+from ..execution.callbacks import is_external
+from ..filters.cycle import FilterSetup
 from ..filters.enkf import Filter
-from ..filters.iterative.ienks import IEnKS
+from ..filters.ienks import IEnKS
 from ..filters.localization.plan import plan_of
-from ..filters.setting import Setting
-from ..models.dynamics.sde import SDE
 from ..models.model import Model
+from ..models.sde import SDE
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
 from ..records.times import Interval
-from ..replicates.compilation import run_once
-from ..replicates.watch import is_external
-from ..runs.problem import Problem, read_problem
+from ..runs.problem import FilterProblem, read_problem
 from . import selection
 from .losses import LossLike, NegativeLogLikelihood, as_loss
-from .passes import Pass, Task, Trial
-from .selection import Leaf, Offsets, Where
+from .passes import FitTask, Pass, Trial
+from .selection import FittedLeaf, Offsets, Where
 
 _WINDOW = 40  # rows
 _WINDOWS_OF_INCREMENTS = 20  # their rows are short steps, so a window needs many
@@ -40,7 +40,7 @@ class Objective(Part):
     for which any value gives a valid model and filter. It passes through `jit` and `grad`.
     """
 
-    task: Task
+    task: FitTask
     key: Key
     stress: Numbers | None
     draws: int = eqx.field(static=True)
@@ -76,7 +76,7 @@ class Objective(Part):
         if not is_traced(problem.record) and np.isnan(problem.record).all():
             raise ValueError("`observations` are all NaN, so there is nothing to fit to.")
         timeline, leaves = problem.timeline, selection.select(where, model, filter)
-        self.task = Task(
+        self.task = FitTask(
             _for_any_width(problem, leaves), timeline.intervals, timeline.last, problem.record,
             hide_array(problem.names), as_loss(loss).prepared(problem), leaves,
             _window(window, model, timeline.intervals),
@@ -85,7 +85,7 @@ class Objective(Part):
         self.stress = None if is_literally(stress, 0) else stress
 
     @property
-    def setting(self) -> Setting:
+    def setting(self) -> FilterSetup:
         return self.task.setting
 
     @property
@@ -101,7 +101,7 @@ class Objective(Part):
         return self.task.loss
 
     @property
-    def leaves(self) -> tuple[Leaf, ...]:
+    def leaves(self) -> tuple[FittedLeaf, ...]:
         return self.task.leaves
 
     @property
@@ -169,7 +169,7 @@ def _window(window: int | None, model: Model, intervals: Interval) -> int:
     return int(window)
 
 
-def _for_any_width(problem: Problem, leaves: tuple[Leaf, ...]) -> Setting:
+def _for_any_width(problem: FilterProblem, leaves: tuple[FittedLeaf, ...]) -> FilterSetup:
     """A half-width with no limit may outgrow any list of neighbours."""
     setting, intervals = problem.setting, problem.timeline.intervals
     if not any(leaf.domain == "width" and leaf.limit is None for leaf in leaves):
@@ -181,7 +181,7 @@ def _for_any_width(problem: Problem, leaves: tuple[Leaf, ...]) -> Setting:
 
 
 def _evaluate(
-    task: Task, draws: int, offsets: Offsets, trial: Trial, with_gradient: bool
+    task: FitTask, draws: int, offsets: Offsets, trial: Trial, with_gradient: bool
 ) -> tuple[Scalar, Offsets, Status]:
     def one(index: Index) -> tuple[tuple[Scalar, Status], Offsets]:
         each = Pass(task, trial, index, index // draws)

@@ -1,7 +1,9 @@
-"""One run over one record: its loss, and the gradient of that."""
+"""One run over one record, in windows that no gradient crosses: its loss and its gradient."""
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,38 +13,113 @@ import numpy as np
 from jax import lax
 
 from ..base.checks import as_floats
-from ..base.faults import Status
+from ..base.errors import Status
 from ..base.parts import Part, Static
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
-from ..filters.cycle import Cycle
+from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import Filter
-from ..filters.setting import Setting
 from ..filters.stages import Row
 from ..models.flat import observation_function
+from ..models.functions import Schedule
 from ..models.model import Model
-from ..numerics.draws import Key, draws_from
+from ..numerics.covariance import apply, whitening
+from ..numerics.draws import Draws, Key, draws_from
+from ..records.layout import Layout
 from ..records.observations import shaped
 from ..records.times import Interval, Moment
-from ..runs.driver import Carry, begin, from_prior, take_row
-from ..runs.filtering.keeping import Keeper, Kept, run_of
-from ..runs.state import FilterState
+from ..runs.driver import Carry, Kept, SaveSpec, begin, from_prior, run_of, take_row
+from ..runs.results import FilterState
 from . import selection
 from .losses import RowLoss, UsersLoss
-from .selection import Leaf, Offsets
-from .stress import Stress
-from .windows import Stretch, cut, run_window, scan_in_pieces
+from .selection import FittedLeaf, Offsets
+
+_MOST_STORED = 256  # ensembles; a longer window is recomputed in segments
 
 
-class Task(Part):
+class Stretch(NamedTuple):
+    """Rows of a record, and what the loss compares each with."""
+
+    rows: Row
+    targets: AnyArray | None
+
+    def split(self, length: int) -> "Stretch":
+        """Rows with number 0 and no data change nothing, so they fill the last piece."""
+        length = min(length, len(self.rows.number))
+
+        def pieces(x: AnyArray, **filling: PyTree) -> AnyArray:
+            padded = jnp.pad(x, [(0, -len(x) % length), *[(0, 0)] * (x.ndim - 1)], **filling)
+            return padded.reshape(-1, length, *x.shape[1:])
+
+        interval, values, number, _ = self.rows
+        intervals = jax.tree.map(lambda x: pieces(x, mode="edge"), interval)
+        values, targets = jax.tree.map(
+            lambda x: pieces(x, constant_values=jnp.nan), (values, self.targets)
+        )
+        return Stretch(Row(intervals, values, pieces(number)), targets)
+
+
+Take = Callable[[Carry, Stretch], tuple[Carry, PyTree]]
+
+
+def scan_in_windows(run: Take, carry: Carry, whole: Stretch, length: int) -> tuple[Carry, PyTree]:
+    """Join what `run` stacks for each piece. A gradient stores one ensemble for each."""
+    count = len(whole.rows.number)
+    carry, stacked = lax.scan(jax.checkpoint(run, prevent_cse=False), carry, whole.split(length))
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+
+
+def cut(carry: Carry, window: Stretch, exact: AnyArray | None) -> Carry:
+    """Stop the gradient, unless it is to be `exact` or leads only to the prior."""
+    crosses = window.rows.number[0] == 0
+    crosses = crosses if exact is None else crosses | exact
+    return jax.tree.map(lambda x: jnp.where(crosses, x, lax.stop_gradient(x)), carry)
+
+
+def run_window(take: Take, carry: Carry, window: Stretch) -> tuple[Carry, PyTree]:
+    """Stack what `take` gives for each row."""
+
+    def run(carry: Carry, stretch: Stretch) -> tuple[Carry, PyTree]:
+        return lax.scan(jax.checkpoint(take, prevent_cse=False), carry, stretch)
+
+    count = len(window.rows.number)
+    if count <= _MOST_STORED:
+        return run(carry, window)
+    return scan_in_windows(run, carry, window, math.isqrt(count))
+
+
+class Stress:
+    """Its covariance is `share` times the observation's, as that was before the fit."""
+
+    def __init__(self, setting: FilterSetup, size: int, share: AnyArray) -> None:
+        self._observation = observation = setting.model.observation.lined_up(setting.context.names)
+        self._share, self._is_continuous = share, setting.model.is_continuous
+        self._noise = Schedule(
+            observation.cov_name, observation.cov, Layout.flat(size), whitening, setting.context
+        )
+
+    def add(self, row: Row, draws: Draws) -> Row:
+        interval, present = row.interval, ~jnp.isnan(row.values)
+        if self._noise.varies:  # it may be anything where no value goes with it
+            root = whitening(self._noise.cov(interval.end, interval.inputs), present).root
+        else:
+            root = self._noise(interval.end).root
+        normals = draws.at(row.number).stream("stress").normal((1, len(present)))
+        errors = jnp.sqrt(self._share * self._observation.exposure(interval)) * apply(root, normals)
+        if self._is_continuous:
+            present &= row.number != 0
+        return row._replace(values=row.values + jnp.where(present, errors[0], 0))
+
+
+class FitTask(Part):
     """What stays the same throughout a fit."""
 
-    setting: Setting
+    setting: FilterSetup
     intervals: Interval
     last: Moment
     record: AnyArray
     names: Static | None
     loss: RowLoss | UsersLoss
-    leaves: tuple[Leaf, ...] = eqx.field(static=True)
+    leaves: tuple[FittedLeaf, ...] = eqx.field(static=True)
     window: int = eqx.field(static=True)
 
     @property
@@ -89,7 +166,7 @@ class Trial(NamedTuple):
 class Pass:
     """Over record `which`, with the noise of replicate `index`."""
 
-    def __init__(self, task: Task, trial: Trial, index: Index, which: Index) -> None:
+    def __init__(self, task: FitTask, trial: Trial, index: Index, which: Index) -> None:
         self._task, self._trial, self._draws = task, trial, draws_from(trial.key).replicate(index)
         setting, count = task.setting, len(task.intervals.end)
         (size,) = observation_function(setting.model, setting.context).shape
@@ -116,13 +193,13 @@ class Pass:
             carry, step = take_row(cycle, self._draws, carry, row, scored=True)
             if isinstance(loss, RowLoss):
                 return carry, loss.score(step, one.targets)
-            return Keeper().keep(cycle, carry, row, step)
+            return SaveSpec().keep(cycle, carry, row, step)
 
         return run_window(take, cut(carry, window, self._trial.exact), window)
 
     def loss(self, offsets: Offsets) -> tuple[Scalar, Status]:
         task, window = self._task, functools.partial(self._window, offsets)
-        last, kept = scan_in_pieces(window, self._begin(offsets), self._record, task.window)
+        last, kept = scan_in_windows(window, self._begin(offsets), self._record, task.window)
         if isinstance(task.loss, RowLoss):
             return jnp.sum(kept) / task.loss.divisor(self._record.targets), last.status
         layout, times = task.setting.model.layout, task.intervals.end

@@ -1,4 +1,4 @@
-"""Find the leaves that `where` names, and put new values in their places."""
+"""The leaves that `where` names, and coordinates for them in which any step is allowed."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats
 from ..base.parts import Part, is_number, is_number_list, is_traced
@@ -15,26 +16,119 @@ from ..base.types import AnyArray, Numbers, PyTree
 from ..filters.enkf import EnKBF, Filter
 from ..models.model import Model
 from ..models.observations import Observation
+from ..numerics.roots import nonzero
+from ..numerics.solves import cholesky
 from ..records.containers import labelled, with_labels
 from ..records.layout import Layout
-from . import domains
+
+_FINE_INFLATION = 0.02  # a filter is sensitive to changes of this size near 1
+_EDGE = 0.01  # a start on the edge of an interval is moved this far in, so that it can move
+SAFER = {"factor": 1, "fraction": 1, "covariance": 1, "matrix": 1}
+"""The way in which a filter's leaf makes it less likely to lose the truth. A width has none."""
+_SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit")
+_EXAMPLE = "such as `where=lambda model, filter: (filter.inflation, model.observation.cov)`"
+
+
+# Coordinates in which any step is allowed, and a step of 1 is a large change in any units.
+#
+# Each function takes a leaf's starting value and an offset of the same shape. Offset 0 is the
+# start.
+
+
+Value = Float[Array, "..."]
+Limit = float | tuple[float, ...] | None
+
+
+def free(start: Value, offset: Value) -> Value:
+    """Linear within the start's own size and geometric beyond, so that the sign can change."""
+    scale = nonzero(jnp.sqrt(jnp.mean(start**2)))
+    if start.ndim <= 1:  # unlike a matrix of weights, a vector may mix units
+        scale = jnp.where(start == 0, scale, jnp.abs(start))
+    return scale * jnp.sinh(jnp.arcsinh(start / scale) + offset)
+
+
+def matrix(start: Value, offset: Value) -> Value:
+    """A covariance matrix. Only the lower triangle of the offset is read."""
+    mixing = jnp.tril(offset, -1) / len(start) ** 0.5 + jnp.diag(jnp.exp(jnp.diag(offset) / 2))
+    factor = cholesky(start) @ mixing
+    return factor @ factor.T
+
+
+def factor(start: Value, offset: Value) -> Value:
+    position = jnp.arcsinh(jnp.log(start) / _FINE_INFLATION) + offset
+    return jnp.exp(_FINE_INFLATION * jnp.sinh(position))
+
+
+def factor_offset(start: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The offset at which `factor` gives this value."""
+    here, there = np.arcsinh(np.log([start, value]) / _FINE_INFLATION)
+    return there - here
+
+
+def fraction(start: Value, offset: Value) -> Value:
+    inside = jnp.where(start == 0, _EDGE, jnp.where(start >= 1, 1 - _EDGE, start))
+    return jax.nn.sigmoid(jnp.log(inside / (1 - inside)) + offset)
+
+
+def positive(start: Value, offset: Value) -> Value:
+    return start * jnp.exp(offset)
+
+
+def move(domain: str, limit: Limit, start: Value, offset: Value) -> Value:
+    """What is not finite, such as a masked cell or an axis with no taper, stays as it is."""
+    moves = {"free": free, "matrix": matrix, "factor": factor, "fraction": fraction}
+    known = jnp.isfinite(start)
+    finite = jnp.where(known, start, 0 if domain == "free" else 1)
+    value = moves.get(domain, positive)(finite, offset)
+    if limit is not None:
+        is_limited = np.isfinite(limit)
+        top = as_floats(np.where(is_limited, limit, 1))
+        value = jnp.where(is_limited, top * fraction(finite / top, offset), value)
+    return jnp.where(known, value, start)
+
+
+def used_entries(domain: str, start: np.ndarray) -> Bool[np.ndarray, "..."]:
+    """Which of a leaf's offsets are read."""
+    return np.tri(len(start), dtype=bool) if domain == "matrix" else np.asarray(np.isfinite(start))
+
+
+def precision() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def _is_definite(cov: np.ndarray) -> bool:
+    if not (np.diag(cov) > 0).all():
+        return False
+    correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+    is_symmetric = np.allclose(correlation, correlation.T, atol=1e-5)
+    return is_symmetric and np.linalg.eigvalsh(correlation)[0] >= 1e-12
+
+
+def check_start(name: str, domain: str, start: np.ndarray) -> None:
+    if not np.isfinite(start).any():
+        raise ValueError(f"`{name}` must start at a finite value to be tuned, not at {start}.")
+    if (domain == "matrix" and not _is_definite(start)) or (
+        domain == "covariance" and (start <= 0).any()
+    ):
+        raise ValueError(
+            f"`{name}` must start positive definite to be tuned, since its start sets its "
+            "scale. Give it a rough guess in place of zero."
+        )
+
 
 Where: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 Offsets: TypeAlias = dict[str, AnyArray]
 """One array for each leaf, by name."""
 
-_SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit")
-_EXAMPLE = "such as `where=lambda model, filter: (filter.inflation, model.observation.cov)`"
-
 
 @dataclasses.dataclass(frozen=True)
-class Leaf:
+class FittedLeaf:
     """A place in the flattened `(model, filter)`."""
 
     position: int
     name: str
     domain: str = "free"
-    limit: domains.Limit = None
+    limit: Limit = None
 
     @property
     def is_models(self) -> bool:
@@ -67,7 +161,7 @@ def _is_matrix(part: Part, name: str, layout: Layout) -> bool:
     return np.ndim(layout.flatten_cov(cov, f"{type(part).__name__}.{name}")) == 2
 
 
-def _limits(part: Part, count: int) -> list[domains.Limit]:
+def _limits(part: Part, count: int) -> list[Limit]:
     """For each of the `count` leaves of a half-width."""
     most = getattr(part, "max_half_width", None)
     if most is None or np.ndim(most) == 0:
@@ -78,7 +172,7 @@ def _limits(part: Part, count: int) -> list[domains.Limit]:
     return [tuple(limits) if np.ndim(getattr(part, "half_width", 0)) else min(limits)]
 
 
-def _with_domains(marked: PyTree, model: Model, filter: Filter) -> Iterator[Leaf]:
+def _with_domains(marked: PyTree, model: Model, filter: Filter) -> Iterator[FittedLeaf]:
     """A function's or a part's own leaves are free, whatever field holds it."""
     for marks, part in zip(_parts(marked), _parts((model, filter)), strict=True):
         for field in dataclasses.fields(part):
@@ -92,7 +186,7 @@ def _with_domains(marked: PyTree, model: Model, filter: Filter) -> Iterator[Leaf
                 yield dataclasses.replace(leaf, domain=domain, limit=limit)
 
 
-def _named(where: Where, marked: PyTree) -> tuple[list[Leaf], list[Leaf]]:
+def _named(where: Where, marked: PyTree) -> tuple[list[FittedLeaf], list[FittedLeaf]]:
     """All the leaves that `where` gives, and those that it names one by one."""
     try:
         chosen = where(*marked)
@@ -101,16 +195,16 @@ def _named(where: Where, marked: PyTree) -> tuple[list[Leaf], list[Leaf]]:
             f"`where` failed ({error}). It must only look up attributes, {_EXAMPLE}."
         ) from error
     nodes = jax.tree.leaves(chosen, is_leaf=lambda x: x is None or isinstance(x, eqx.Module))
-    if strangers := [node for node in nodes if not isinstance(node, Leaf | eqx.Module)]:
+    if strangers := [node for node in nodes if not isinstance(node, FittedLeaf | eqx.Module)]:
         raise ValueError(
             f"`where` returned {strangers[0]!r:.60}, which is fixed and cannot be tuned. Return "
             f"numbers, arrays or modules, {_EXAMPLE}. A function's parameters must live in an "
             "Equinox module."
         )
-    return jax.tree.leaves(chosen), [node for node in nodes if isinstance(node, Leaf)]
+    return jax.tree.leaves(chosen), [node for node in nodes if isinstance(node, FittedLeaf)]
 
 
-def _is_tunable(leaf: Leaf, value: Numbers, *, is_named: bool) -> bool:
+def _is_tunable(leaf: FittedLeaf, value: Numbers, *, is_named: bool) -> bool:
     if leaf.name.startswith(_SETTINGS):
         if is_named:
             raise ValueError(
@@ -133,10 +227,10 @@ def _is_tunable(leaf: Leaf, value: Numbers, *, is_named: bool) -> bool:
     return jnp.issubdtype(dtype, jnp.number if may_be_whole else jnp.floating)
 
 
-def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
+def select(where: Where, model: Model, filter: Filter) -> tuple[FittedLeaf, ...]:
     pairs, structure = _flatten(model, filter)
     marks = [
-        Leaf(position, ("model", "filter")[path[0].idx] + jax.tree_util.keystr(path[1:]))
+        FittedLeaf(position, ("model", "filter")[path[0].idx] + jax.tree_util.keystr(path[1:]))
         for position, (path, _) in enumerate(pairs)
     ]
     marked = structure.unflatten(marks)
@@ -147,7 +241,7 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
         if _is_tunable(leaf, value, is_named=mark in by_name):
             leaves.append(leaf)
             if not is_traced(value):
-                domains.check_start(leaf.name, leaf.domain, np.asarray(value, float))
+                check_start(leaf.name, leaf.domain, np.asarray(value, float))
     if not leaves:
         raise ValueError(f"`where` names no number to tune. Return some leaves, {_EXAMPLE}.")
     if isinstance(filter, EnKBF) and any(leaf.domain == "factor" for leaf in leaves):
@@ -155,14 +249,14 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[Leaf, ...]:
     return tuple(leaves)
 
 
-def values_of(leaves: tuple[Leaf, ...], model: Model, filter: Filter) -> dict[str, Numbers]:
+def values_of(leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter) -> dict[str, Numbers]:
     pairs, _ = _flatten(model, filter)
     return {leaf.name: pairs[leaf.position][1] for leaf in leaves}
 
 
-def moved(leaves: tuple[Leaf, ...], starts: dict[str, Numbers], offsets: Offsets) -> Offsets:
+def moved(leaves: tuple[FittedLeaf, ...], starts: dict[str, Numbers], offsets: Offsets) -> Offsets:
     return {
-        leaf.name: domains.move(
+        leaf.name: move(
             leaf.domain, leaf.limit, as_floats(starts[leaf.name]), as_floats(offsets[leaf.name])
         )
         for leaf in leaves
@@ -170,7 +264,7 @@ def moved(leaves: tuple[Leaf, ...], starts: dict[str, Numbers], offsets: Offsets
 
 
 def replaced(
-    leaves: tuple[Leaf, ...], model: Model, filter: Filter, values: dict[str, Numbers]
+    leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter, values: dict[str, Numbers]
 ) -> tuple[Model, Filter]:
     pairs, structure = _flatten(model, filter)
     new = {leaf.position: values[leaf.name] for leaf in leaves}

@@ -8,7 +8,6 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf.cli.main import main
-from jaxenkf.cli.paper import bench
 
 from ..support.common import SIGMAS, close, slope_is
 from ..support.processes import ROOT
@@ -144,7 +143,7 @@ def test_a_study_that_experiments_share_runs_once(tmp_path, monkeypatch):
         ran.append(filter)
         return stand_in
 
-    monkeypatch.setattr(bench, "convergence_study", study)
+    monkeypatch.setattr(experiments, "convergence_study", study)
     assert main(["paper", "--only", *experiments, "--out", str(tmp_path)]) == 0
     assert len(ran) == 6  # the paper's four filters, the ETKF and the EAKF
     assert len(list(tmp_path.glob("*.png"))) == 3

@@ -10,8 +10,8 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf.cli import rates
-from jaxenkf.cli.catalogue import MODELS
 from jaxenkf.cli.main import main
+from jaxenkf.cli.options import MODELS
 
 from ..support.common import close
 from ..support.processes import ROOT, finish, start

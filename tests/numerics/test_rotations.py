@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxenkf.numerics.rotations import rotation
+from jaxenkf.filters.analyses.etkf import rotation
 
 from ..support.common import close, mean_is
 

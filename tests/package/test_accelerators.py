@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf.replicates.blocks import Layout, choose_layout
-from jaxenkf.replicates.footprint import Footprint
+from jaxenkf._jax.footprint import Footprint
+from jaxenkf.execution.blocks import BlockLayout, choose_layout
 
 from ..support.common import KEY, ring, same_trees
 
@@ -66,6 +66,6 @@ def test_an_accelerators_layouts_give_the_same_numbers(request):
 
 def test_an_accelerator_gets_blocks_as_large_as_its_memory_allows():
     small = Footprint(working_bytes=2**20, work=10**6, widest=64, tiny=True, factors=False)
-    assert choose_layout(small, "cpu", 2**34, 10**6) == Layout("lanes", 32)
-    assert choose_layout(small, "gpu", 2**34, 10**6) == Layout("vmap", 2048)
-    assert choose_layout(small, "tpu", 2**34, 100) == Layout("vmap", 100)
+    assert choose_layout(small, "cpu", 2**34, 10**6) == BlockLayout("lanes", 32)
+    assert choose_layout(small, "gpu", 2**34, 10**6) == BlockLayout("vmap", 2048)
+    assert choose_layout(small, "tpu", 2**34, 100) == BlockLayout("vmap", 100)

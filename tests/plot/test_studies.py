@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 import jaxenkf as jk
-from jaxenkf.studies.bounds.result import QUANTITIES
+from jaxenkf.studies.rates.bounds_result import QUANTITIES
 from jaxenkf.studies.rates.convergence_result import VIEWS
 
 from ..support.common import close

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf.base import traces
+from jaxenkf._jax import traces
 
 from ..support.common import KEY, close, each_analysis, identity, same_trees, still
 

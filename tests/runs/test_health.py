@@ -8,7 +8,7 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf.records.layout import Layout
-from jaxenkf.runs.health import runaway
+from jaxenkf.runs.health import runaway_warnings
 
 from ..support.common import KEY, close, exact_members, mean_is
 from ..support.motion import warns
@@ -104,5 +104,7 @@ def test_a_fixed_factor_runs_away_at_a_tapers_fringe(call):
 )
 def test_only_growth_that_is_owed_to_inflation_and_goes_on_is_a_runaway(variances, factor, count):
     diagnostics = jk.Diagnostics(np.zeros((400, 1)), np.ones((400, 1)), np.zeros(400))
-    found = runaway(Layout.flat(1), variances[:, None], None, np.array([factor]), diagnostics, True)
+    found = runaway_warnings(
+        Layout.flat(1), variances[:, None], None, np.array([factor]), diagnostics, True
+    )
     assert len(list(found)) == count

@@ -84,7 +84,7 @@ def test_one_run_goes_in_segments_with_a_bar_and_equals_one_scan(lag, capsys, mo
         counts.append(count)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxenkf.runs.filtering.pieces._Pace.took", interrupt)
+    monkeypatch.setattr("jaxenkf.runs.segments._Pace.took", interrupt)
     with pytest.raises(KeyboardInterrupt):
         smooth(record, progress=True)
     assert counts == [1]

@@ -4,21 +4,25 @@ With anomalies `A`, predicted anomalies `Y` and `n = members − 1`, the gain ta
 `δ S⁻¹ Yᵀ A / n`, where `S = I + Yᵀ Y / n`. That equals `δ Yᵀ G⁻¹ A / n`, where `G = I + Y Yᵀ / n`.
 """
 
+import abc
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.hints import guarded_cond
+from ...base.checks import check_type
 from ...base.types import Scalar
+from ...numerics.draws import Noise
 from ...numerics.ensembles import Members, covariance
-from ...numerics.lanes.rare import rarely
-from ...numerics.roots import inverse_root, largest_eigenvalue_bound
+from ...numerics.roots import largest_eigenvalue_bound
 from ...numerics.solves import Inverse, Square, checked_inverse, cholesky, diagonal
-from ..localization.products import tapered_product
-from ..localization.taper import Taper
-from .evidence import Evidence, Innovations, Predicted, Update
-from .stable import is_stiff, stable_gain, stable_tapered_gain, stable_transform
+from ..localization.taper import Taper, tapered_product
+from .interface import Analysis, Evidence, Innovations, Predicted, Update
+from .stable import is_stiff, stable_gain, stable_tapered_gain
 
 _MOST_DENSE_WORK = 2**21  # p² (p + d), up to which a tapered gain is one dense matrix
 _MANY_OBSERVATIONS = 1000
@@ -58,7 +62,7 @@ def innovation_covariance(evidence: Evidence, taper: Taper | None = None) -> Squ
     return jnp.eye(len(evidence.innovation)) + _products(evidence, taper)
 
 
-def _gram(predicted: Predicted) -> tuple[Square, Scalar]:
+def gram_matrix(predicted: Predicted) -> tuple[Square, Scalar]:
     """`G`, and the eigenvalue that it has been given on the vector of ones.
 
     No anomaly has a part along that vector. Its eigenvalue of 1 would only spoil the conditioning.
@@ -80,11 +84,11 @@ def _or_nan(fine: Bool[Array, ""], update: Update) -> Update:
     return Update(*(jnp.where(fine, part, jnp.nan) for part in update))
 
 
-def _misfit_by_s(evidence: Evidence, inverse: Inverse) -> Scalar:
+def misfit_by_s(evidence: Evidence, inverse: Inverse) -> Scalar:
     return evidence.innovation @ inverse.matrix @ evidence.innovation + inverse.log_determinant
 
 
-def _misfit_by_g(evidence: Evidence, inverse: Inverse, extra: Scalar) -> Scalar:
+def misfit_by_g(evidence: Evidence, inverse: Inverse, extra: Scalar) -> Scalar:
     _, predicted, innovation, _ = evidence
     n = len(predicted) - 1
     weights = inverse.matrix @ (predicted @ innovation) / n
@@ -93,7 +97,7 @@ def _misfit_by_g(evidence: Evidence, inverse: Inverse, extra: Scalar) -> Scalar:
     return quadratic + inverse.log_determinant - jnp.log(extra)
 
 
-def _of_weights(evidence: Evidence) -> Evidence:
+def in_weights(evidence: Evidence) -> Evidence:
     """The evidence whose increment, times the anomalies, is this one's."""
     return evidence._replace(anomalies=jnp.eye(len(evidence.predicted)))
 
@@ -120,7 +124,7 @@ def kalman_update(
     products, cross = _products(evidence, taper), cross_covariance(evidence, taper)
     matrix = jnp.eye(size) + products
     inverse = checked_inverse(matrix)
-    fast = Update(innovations @ (inverse.matrix @ cross), _misfit_by_s(evidence, inverse))
+    fast = Update(innovations @ (inverse.matrix @ cross), misfit_by_s(evidence, inverse))
     fast = _or_nan(inverse.is_definite, fast)
     if size == 1:
         return fast
@@ -131,18 +135,18 @@ def kalman_update(
         update, has_root = stable_tapered_gain(products, cross, evidence, innovations)
         return jax.tree.map(lambda new, old: jnp.where(has_root, new, old), update, fast)
 
-    return rarely(_is_unsafe(matrix, inverse, in_any_units=True), stable, fast)
+    return guarded_cond(_is_unsafe(matrix, inverse, in_any_units=True), stable, fast)
 
 
 def _gain_weights(evidence: Evidence, innovations: Innovations) -> Update:
     predicted = evidence.predicted
-    gram, extra = _gram(predicted)
+    gram, extra = gram_matrix(predicted)
     inverse = checked_inverse(gram)
     weights = innovations @ predicted.T @ inverse.matrix / (len(gram) - 1)
-    return rarely(
+    return guarded_cond(
         _is_unsafe(gram, inverse, in_any_units=False),
-        lambda: stable_gain(_of_weights(evidence), innovations),
-        _or_nan(inverse.is_definite, Update(weights, _misfit_by_g(evidence, inverse, extra))),
+        lambda: stable_gain(in_weights(evidence), innovations),
+        _or_nan(inverse.is_definite, Update(weights, misfit_by_g(evidence, inverse, extra))),
     )
 
 
@@ -184,47 +188,52 @@ def limit_update(evidence: Evidence, innovations: Predicted, taper: Taper | None
     return Update(increment, jnp.sum(innovation**2))
 
 
-def transform_update(evidence: Evidence) -> Update:
-    """Move the mean by the gain, and take the anomalies to `G^(−1/2) A`."""
-    if evidence.has_few_observations:
-        return _transform_by_s(evidence)
-    weights, misfit = _transform_by_g(evidence)
-    return Update(weights @ evidence.anomalies, misfit)
+class GainAnalysis(Analysis):
+    """An analysis that applies the Kalman gain to one innovation for each member.
+
+    A subclass writes only `innovations`, and gets localization and a continuous limit.
+    """
+
+    @abc.abstractmethod
+    def innovations(self, evidence: Evidence, noise: Noise) -> Predicted:
+        """Each member's innovation, `(members, p)`."""
+
+    def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        return kalman_update(evidence, self.innovations(evidence, noise), taper)
+
+    def limit_update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        return limit_update(evidence, self.innovations(evidence, noise), taper)
 
 
-def transform_increment(evidence: Evidence) -> Members:
-    return transform_update(evidence).increment
+class PerturbedObs(GainAnalysis):
+    """Each member sees the observation with fresh noise, as in the paper's Algorithm 3.1.
+
+    Attributes:
+        center: Whether to remove the perturbations' mean and restore their variance.
+    """
+
+    center: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        check_type("center", self.center, bool, "True or False")
+
+    def innovations(self, evidence: Evidence, noise: Noise) -> Predicted:
+        errors = noise.normal("observation", evidence.predicted.shape)
+        if self.center:
+            members = len(errors)
+            errors = (errors - jnp.mean(errors, axis=0)[None]) * (members / (members - 1)) ** 0.5
+        return evidence.innovation[None] + errors - evidence.predicted
 
 
-def _tamed(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
-    """The identity in place of a stiff matrix, whose root may not be finite; and whether it was."""
-    stiff = is_stiff(largest_eigenvalue_bound(matrix))
-    return jnp.where(stiff, jnp.eye(len(matrix)), matrix), stiff
+class UnperturbedObs(GainAnalysis):
+    """Every member sees the same observation, as in the paper's Remark 4.3. It loses spread."""
+
+    def innovations(self, evidence: Evidence, noise: Noise) -> Predicted:
+        return evidence.innovation[None] - evidence.predicted
 
 
-def _transform_by_s(evidence: Evidence) -> Update:
-    """By `G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n`."""
+class DEnKF(GainAnalysis):
+    """Anomalies get half the gain (Sakov and Oke, 2008), as in the paper's Algorithm 3.2."""
 
-    def fast(matrix: Square) -> Update:
-        root = inverse_root(matrix)
-        shares = evidence.predicted @ checked_inverse(jnp.eye(len(root)) + root).matrix
-        increment = (evidence.innovation[None] - shares) @ (
-            root @ root @ cross_covariance(evidence)
-        )
-        return Update(increment, _misfit_by_s(evidence, checked_inverse(matrix)))
-
-    matrix = innovation_covariance(evidence)
-    if len(matrix) == 1:
-        return fast(matrix)
-    matrix, stiff = _tamed(matrix)
-    return rarely(stiff, lambda: stable_transform(evidence), fast(matrix))
-
-
-def _transform_by_g(evidence: Evidence) -> Update:
-    gram, extra = _gram(evidence.predicted)
-    gram, stiff = _tamed(gram)
-    root, members = inverse_root(gram), len(gram)
-    move = root @ (root @ (evidence.predicted @ evidence.innovation)) / (members - 1)
-    misfit = _misfit_by_g(evidence, checked_inverse(gram), extra)
-    fast = Update(root - jnp.eye(members) + move[None], misfit)
-    return rarely(stiff, lambda: stable_transform(_of_weights(evidence)), fast)
+    def innovations(self, evidence: Evidence, noise: Noise) -> Predicted:
+        return evidence.innovation[None] - evidence.predicted / 2

@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool, Float
 from ...base.types import Scalar, Vector
 from ...numerics.ensembles import Members, moments, variance
 from ..localization.taper import Taper
-from .evidence import Evidence
-from .kinds import EAKF, Analysis
+from .eakf import EAKF
+from .interface import Analysis, Evidence
 
 _TOLERANCE = 0.01  # of a standard deviation
 

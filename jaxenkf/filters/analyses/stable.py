@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ...base.types import Scalar
 from ...numerics.ensembles import Members
-from ...numerics.orthogonal import inverse_of_one_plus, polar_factor, revealing_cholesky
+from ...numerics.roots import inverse_of_one_plus, polar_factor, revealing_cholesky
 from ...numerics.solves import Square
-from .evidence import Evidence, Innovations, Update
-from .serial import reflect_all, serial_pass
+from .interface import Evidence, Innovations, Update
 
 _MOST_AMPLIFICATION = 1e6
 _HARMLESS_CONDITION = 16
@@ -106,3 +105,64 @@ def stable_transform(evidence: Evidence) -> Update:
 
 def stable_increment(evidence: Evidence) -> Members:
     return stable_transform(evidence).increment
+
+
+Columns = Float[Array, "n members"]
+
+
+def _shares(
+    anomalies: Float[Array, " rank"], residuals: Float[Array, " rows"], variance: Scalar
+) -> tuple[Float[Array, " rank"], Float[Array, " rows"], Scalar]:
+    """How one observation moves the anomalies and the means, for a unit covariance; its misfit."""
+    total = 1 + variance
+    misfit = jnp.sum(residuals[:1] ** 2) / total + jnp.log(total)
+    return -anomalies / (total + jnp.sqrt(total)), residuals / total, misfit
+
+
+def reflect_all(
+    root: Float[Array, "k rank"], operator: Float[Array, "p k"], innovations: Innovations
+) -> tuple[Float[Array, "rows k"], Float[Array, "k rank"], Scalar]:
+    """Condition a covariance `root rootᵀ` on `operator`, with unit noise.
+
+    Returns:
+        The mean's move for each row of `innovations`, the new root, and the first row's misfit.
+    """
+    rank = root.shape[1]
+
+    def reflect(array: Array, row: tuple[Array, Array]) -> tuple[Array, Scalar]:
+        seen = row[0] @ array
+        spread = seen[:rank]
+        *shares, misfit = _shares(spread, row[1] - seen[rank:], spread @ spread)
+        return array + jnp.outer(array[:, :rank] @ spread, jnp.concatenate(shares)), misfit
+
+    array = jnp.pad(root, ((0, 0), (0, len(innovations))))
+    array, misfits = lax.scan(reflect, array, (operator, innovations.T))
+    return array[:, rank:].T, array[:, :rank], jnp.sum(misfits)
+
+
+def serial_pass(
+    evidence: Evidence, innovations: Innovations
+) -> tuple[Float[Array, "rows d"], Members, Scalar]:
+    """Each row's Kalman increment, the change of the anomalies, and the first row's misfit."""
+    anomalies, predicted, _, _ = evidence
+    (members, size), scale = predicted.shape, (len(predicted) - 1) ** -0.5
+    if members <= size + anomalies.shape[1]:  # every variable is the same combination of members
+        start = scale * jnp.eye(members)
+        weights, root, misfit = reflect_all(start, predicted.T, innovations)
+        return weights @ anomalies, (root - start).T / scale @ anomalies, misfit
+    start = scale * jnp.hstack([predicted, anomalies]).T
+    moves, root, misfit = reflect_all(start, jnp.eye(size, len(start)), innovations)
+    return moves[:, size:], (root - start)[size:].T / scale, misfit
+
+
+def adjust_to_one(
+    values: Float[Array, " members"], observation: Scalar, targets: Columns
+) -> tuple[Columns, Scalar]:
+    """Regress one observation's adjustment onto the targets; and that observation's misfit."""
+    mean, n = jnp.mean(values), len(values) - 1
+    anomalies = values - mean
+    anomalies -= jnp.mean(anomalies)  # again, or the targets' means leak into the covariances
+    narrowing, move, misfit = _shares(
+        anomalies, observation[None] - mean, anomalies @ anomalies / n
+    )
+    return jnp.outer(targets @ anomalies / n, move + narrowing), misfit

@@ -20,7 +20,7 @@ from ...records.containers import (
 )
 from ...records.labels import Index, are_labels, order
 from ...records.layout import Layout
-from .places import (
+from .positions import (
     HeldPlaces,
     Places,
     check_space,

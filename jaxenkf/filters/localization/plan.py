@@ -13,10 +13,25 @@ from ...base.parts import Part
 from ...base.types import AnyArray, PyTree
 from ...records.labels import Index
 from ...records.layout import Layout
-from .blocks import search
-from .blocks.cells import Candidates, Corners, Grid
 from .gaspari_cohn import GaspariCohn, Lengths, lined_up
-from .places import (
+from .neighbours import (
+    BLOCK,
+    Boxes,
+    Candidates,
+    Corners,
+    Grid,
+    Groups,
+    Points,
+    Scaled,
+    boxes_of,
+    compact_blocks,
+    near_boxes,
+    nearest,
+    points_of,
+    share_near,
+    wrapped,
+)
+from .positions import (
     Places,
     Positions,
     check_space,
@@ -25,9 +40,8 @@ from .places import (
     read_state,
     tidied,
 )
-from .weights import Points, points_of
 
-ONE_BLOCK = 2 * search.BLOCK
+ONE_BLOCK = 2 * BLOCK
 """With no more variables than this, a search saves nothing."""
 
 
@@ -63,7 +77,7 @@ class Request:
     dtype: np.dtype
 
 
-class Survey:
+class NeighbourSurvey:
     """The answers to a request, each worked out when it is first needed."""
 
     def __init__(self, request: Request) -> None:
@@ -96,17 +110,17 @@ class Survey:
             )
             self.can_search = bool(np.isfinite(self.state).any())
 
-    def _scaled(self, positions: Positions | None) -> tuple[Int[np.ndarray, " n"], search.Scaled]:
+    def _scaled(self, positions: Positions | None) -> tuple[Int[np.ndarray, " n"], Scaled]:
         """Which positions are finite, and these in units of the reach."""
         assert positions is not None
         local = _where(np.isfinite, positions)
-        return local, search.wrapped(np.asarray(positions[local]) / self._reach, self._period)
+        return local, wrapped(np.asarray(positions[local]) / self._reach, self._period)
 
     @functools.cached_property
-    def _blocks(self) -> tuple[search.Groups, search.Boxes]:
+    def _blocks(self) -> tuple[Groups, Boxes]:
         local, points = self._scaled(self.state)
-        blocks = search.compact_blocks(points)
-        return local[blocks], search.boxes_of(points, blocks)
+        blocks = compact_blocks(points)
+        return local[blocks], boxes_of(points, blocks)
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -121,7 +135,7 @@ class Survey:
         points = self._scaled(self.state if self.observations is None else self.observations)[1]
         if self.observations is None:
             points = points[np.random.default_rng(0).permutation(len(points))[: 2**17]]
-        return search.share_near(self._blocks[1], points, self._period) if len(points) else 1.0
+        return share_near(self._blocks[1], points, self._period) if len(points) else 1.0
 
     @functools.cached_property
     def tables(self) -> Tables | None:
@@ -148,7 +162,7 @@ class Survey:
 
     def _candidates(self, observations: Positions) -> Candidates:
         (local, points), boxes = self._scaled(observations), self._blocks[1]
-        block, point = search.near_boxes(boxes, points, self._period)
+        block, point = near_boxes(boxes, points, self._period)
         lengths = np.bincount(block, minlength=len(boxes.low))
         runs = [(np.cumsum(lengths) - lengths, lengths)]
         if len(everywhere := _where(np.isinf, observations)):
@@ -167,7 +181,7 @@ class Survey:
         (rows, sources), (local, targets) = self._scaled(here), self._scaled(there)
         if not (len(rows) and len(local)):
             return None
-        found, is_real = search.nearest(sources, targets, self._period)
+        found, is_real = nearest(sources, targets, self._period)
         everywhere, width = _where(np.isinf, there), found.shape[1]
         indices = np.zeros((len(here), width + len(everywhere)), np.int32)
         counts = np.zeros(indices.shape, bool)
@@ -180,7 +194,7 @@ def _where(test: np.ufunc, positions: Positions) -> Int[np.ndarray, " n"]:
     return np.flatnonzero(test(positions[:, 0])).astype(np.int32)
 
 
-survey_of = functools.lru_cache(maxsize=8)(Survey)
+survey_of = functools.lru_cache(maxsize=8)(NeighbourSurvey)
 
 
 class Plan(Part):
@@ -233,7 +247,7 @@ def plan_of(
     return plan
 
 
-def _check_placed(survey: Survey, observed: Bool[np.ndarray, "*rows p"]) -> None:
+def _check_placed(survey: NeighbourSurvey, observed: Bool[np.ndarray, "*rows p"]) -> None:
     if survey.observations is None or observed.shape[-1:] != survey.observations.shape[:1]:
         return
     for column in survey.unplaced:

@@ -2,29 +2,98 @@
 
 import copy
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats
-from ...base.faults import Code, Doubt, Fault, combined, unless
+from ...base.errors import Code, ErrorCode, WarningCode, combined, flag_unless
 from ...base.types import AnyArray, PyTree, Scalar
-from ...models.calling.signatures import call
+from ...models.signatures import call
+from ...numerics.ensembles import Members
+from ...numerics.loops import with_open_loops
 from ...records.containers import labelled, with_labels
 from ...records.layout import Layout
-from .blocks.cells import Grid
-from .blocks.sweep import Partition, all_pairs
-from .blocks.tiles import Blocks, Sizes
+from .blocks import Blocked, Blocks, Columns, Partition, Sizes, Tile, all_pairs
 from .gaspari_cohn import ROUNDING, GaspariCohn, Lengths, lined_up, open_ends
-from .places import check_rows, is_partly_global, read_observations, read_state, tidied
+from .neighbours import Grid, Metric, Points, points_of
 from .plan import ONE_BLOCK, Plan, plan_for, survey_of
-from .products import reached, weighted_sums
-from .weights import Metric, Points, points_of
+from .positions import check_rows, is_partly_global, read_observations, read_state, tidied
 
+_WIDEST_TILE = 512
 _EXCESS = 1.3  # of a search by cells over an exact one
+
+
+Factors = tuple[Float[Array, "p members"], Members]
+
+
+class Weights(Protocol):
+    """What these products read of a `Taper`."""
+
+    @property
+    def partition(self) -> Partition: ...
+
+    def between(self, source: str, target: str) -> Float[Array, "sources targets"]: ...
+
+
+def tapered_product(
+    taper: Weights,
+    left: Float[Array, "m p"],
+    predicted: Float[Array, "members p"],
+    anomalies: Members,
+) -> Float[Array, "m d"]:
+    """`left @ (weights * (predicted.T @ anomalies))`, with nothing of size `(p, d)`."""
+    if taper.partition.is_one_block:
+        return left @ (taper.between("observation", "state") * (predicted.T @ anomalies))
+    return with_open_loops(_product, taper.partition, left.T, (predicted.T, anomalies))
+
+
+def weighted_sums(taper: Weights, left: Float[Array, "m p"]) -> Float[Array, "m d"]:
+    if taper.partition.is_one_block:
+        return left @ taper.between("observation", "state")
+    return with_open_loops(_product, taper.partition, left.T, None)
+
+
+def _product(
+    is_differentiated: bool,
+    partition: Partition,
+    left: Float[Array, "p m"],
+    factors: Factors | None,
+) -> Float[Array, "m d"]:
+    def work(blocks: Blocks, own: Blocked, shared: tuple[Array, Array | None]) -> Blocked:
+        left, predicted = shared
+
+        def add(tile: Tile, total: Blocked) -> Blocked:
+            products = 1 if predicted is None else tile.take(predicted) @ own
+            return total + tile.take(left).mT @ (tile.weights() * products)
+
+        batch, size = blocks.shape
+        nothing = jnp.zeros((batch, left.shape[1], size))
+        return blocks.fold(add, nothing, min(blocks.sizes.usual, _WIDEST_TILE), is_differentiated)
+
+    def for_globals(own: Columns) -> Columns:
+        if factors is None:
+            return jnp.sum(left, axis=0)[:, None]
+        return jnp.linalg.multi_dot([left.T, factors[0], own])
+
+    predicted, anomalies = factors or (None, None)
+    return partition.sweep(work, for_globals, (left, predicted), anomalies)
+
+
+def reached(partition: Partition, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
+    def work(blocks: Blocks, _: Blocked, observed: Bool[Array, " p"]) -> Blocked:
+        def add(tile: Tile, found: Blocked) -> Blocked:
+            counts = tile.reaches() & tile.take(observed)[:, :, None]
+            return found | jnp.any(counts, axis=1, keepdims=True)
+
+        nothing = jnp.zeros(blocks.shape, bool)[:, None]
+        return blocks.fold(add, nothing, min(blocks.sizes.usual, _WIDEST_TILE), False)
+
+    return lax.stop_gradient(partition).sweep(work, lambda _: jnp.any(observed), observed)[0]
 
 
 class Neighbours(NamedTuple):
@@ -48,7 +117,7 @@ class Taper:
         plan = reach if isinstance(reach, Plan) else plan_for(localization, layout, reach)
         self._localization, self._size, self._dtype = localization, p, plan.request.dtype
         self._survey, self._tables = survey_of(plan.request), jax.tree.map(jnp.asarray, plan.tables)
-        self._fault = unless(not self._survey.is_partly_global, Doubt.PARTLY_GLOBAL)
+        self._fault = flag_unless(not self._survey.is_partly_global, WarningCode.PARTLY_GLOBAL)
         self._points = {"state": self._state_points(layout)}
         self._space = self._points["state"].shape[1]
         localization.check_axes(self._space, None)
@@ -86,7 +155,9 @@ class Taper:
     def _tidied(self, positions: AnyArray, used: Bool[Array, " n"] | bool = True) -> AnyArray:
         """Positions that the host has not seen. A doubt about those that are `used` is noted."""
         if positions.shape[1] > 1:
-            self._fault |= unless(~jnp.any(is_partly_global(positions) & used), Doubt.PARTLY_GLOBAL)
+            self._fault |= flag_unless(
+                ~jnp.any(is_partly_global(positions) & used), WarningCode.PARTLY_GLOBAL
+            )
         return tidied(positions)
 
     def _place(self, points: Points) -> None:
@@ -124,7 +195,7 @@ class Taper:
             points = jnp.asarray(points_of(taper._tidied(given, observed), self._dtype))
             taper._place(jnp.where(observed[None, None], points, jnp.nan))
         is_placed = ~jnp.any(observed & jnp.isnan(taper.points("observation")[0, 0]))
-        taper._fault = combined(taper._fault, unless(is_placed, Fault.POSITIONS))
+        taper._fault = combined(taper._fault, flag_unless(is_placed, ErrorCode.POSITIONS))
         return taper
 
     @property
@@ -187,7 +258,7 @@ def _metric(localization: GaspariCohn, space: int) -> Metric:
 
 def _width_fault(metric: Metric, reach: Lengths | None) -> Code:
     most = np.broadcast_to(np.inf if reach is None else reach, len(metric.widths)) / 2 * ROUNDING
-    return unless(jnp.all((metric.widths > 0) & (metric.widths <= most)), Fault.WIDTH)
+    return flag_unless(jnp.all((metric.widths > 0) & (metric.widths <= most)), ErrorCode.WIDTH)
 
 
 def taper_of(

@@ -9,13 +9,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-)
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from typing import TypeAlias, TypeVar
 
 from ...base.types import PyTree, UserFunction

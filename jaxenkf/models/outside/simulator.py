@@ -14,22 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._jax.calls import caller, with_lapack_lock
+from ..._jax.traces import under_transformation
 from ...base.parts import is_traced
-from ...base.threads import caller, with_lapack_lock
-from ...base.traces import under_transformation
 from ...base.types import PyTree, UserFunction
+from ...execution.callbacks import Failures, Monitored, Stopped, Subscribers, describe_failure
 from ...records.layout import Layout
-from ...replicates.watch import Audience, Failures, Stopped, Watched, describe_failure
 from .expected import (
     Expected,
+    Form,
     IncompleteResult,
     Structure,
     expected_as,
     expected_columns,
     expected_like,
+    form_of,
+    from_words,
+    is_key,
+    read_words,
+    to_words,
 )
 from .members import Answer, Arguments, for_executor, in_turn, interruptibly, side_by_side
-from .words import Form, form_of, from_words, is_key, read_words, to_words
 
 _may_fail = contextvars.ContextVar("may_fail", default=False)
 
@@ -52,7 +57,7 @@ def external(
     return External(function, like, executor)
 
 
-class External(Watched):
+class External(Monitored):
     """What `external` returns. Outside JAX's transformations it just calls the function."""
 
     def __init__(self, function: UserFunction, like: PyTree, executor: Executor | None) -> None:
@@ -114,7 +119,7 @@ class External(Watched):
         )
         return expected.structure.unflatten(expected.in_order_of(wanted, _cross(batch, leaves)))
 
-    def answers(self, calls: Sequence[Arguments], audience: Audience) -> Generator[Answer]:
+    def answers(self, calls: Sequence[Arguments], audience: Subscribers) -> Generator[Answer]:
         if self.executor is None:
             return in_turn(self._in_this_process, calls, self._turn, audience.check)
         is_here = isinstance(self.executor, ThreadPoolExecutor)
@@ -202,7 +207,7 @@ class _Batch:
         return self.simulator.identified_by()
 
     def __call__(self, *words: Array) -> list[np.ndarray]:
-        audience = Audience(self.simulator, self.caller)
+        audience = Subscribers(self.simulator, self.caller)
         try:
             audience.check()
             run = functools.partial(self._run, [np.asarray(x) for x in words], audience)
@@ -213,7 +218,7 @@ class _Batch:
         except BaseException as error:
             audience.stop(error)
 
-    def _run(self, words: list[np.ndarray], audience: Audience) -> list[np.ndarray]:
+    def _run(self, words: list[np.ndarray], audience: Subscribers) -> list[np.ndarray]:
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in words))
         arrays = [
             np.broadcast_to(read_words(x, form), shape + form.shape)

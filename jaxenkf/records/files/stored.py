@@ -11,7 +11,7 @@ from ...base import storage
 from ...base.parts import is_traced
 from ...base.results import Result
 from ...base.types import PyTree
-from .trees import Packer, Unpacker
+from .packing import Packer, Unpacker
 
 Loaded: TypeAlias = PyTree
 """A result, of the kind that the file names."""

@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._jax.footprint import check_memory
 from ...base.checks import check_count, is_polars, plain
 from ...base.results import Report, Result, counted
 from ...base.types import Numbers
-from ...replicates.footprint import check_memory
 from ..containers import columns_of, is_dataset, is_frame
 from ..dates import with_zone
 from ..labels import listed

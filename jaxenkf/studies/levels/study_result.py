@@ -1,4 +1,4 @@
-"""The result of a level study."""
+"""The statistics of coupled differences, their warnings, and the result of a level study."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
@@ -10,21 +10,152 @@ from jaxtyping import Bool, Float, Int
 from ...base.results import Report, Table, draw
 from ...records.files.stored import Stored
 from .. import estimates, trust
-from ..estimates import Error, Rate, Resampled
-from . import doubts, statistics
+from ..estimates import Error, Rate, Resampled, group_sums, multiplicities
+from ..trust import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Of = Literal["mean", "variance", "distance"]
-Along = Literal["step", "members"]
-
-MEASURES: tuple[Of, ...] = ("mean", "variance", "distance")
+_RESOLVED = 2  # standard errors of the squared mean, which are about four of the mean
+COUPLED = 0.25
+"""How much of the variance of two unrelated runs a well-coupled pair may show."""
+_UNCOUPLED = 0.7
+_CANCELLED = 100  # roundings
 _LEVEL = {"step": "step", "members": "size"}
 _MEANING = {
     "step": ("the weak order", "sets a multilevel filter's cost", "twice the strong order"),
     "members": ("the order of the bias", "sets a multilevel filter's cost", "propagation of chaos"),
 }
+
+
+# The size of a difference's expectation, and its variance, from sums over groups of samples.
+#
+# Both are quadratic in those sums, so the sums' inner products are all that must be kept.
+
+
+Counts = Float[np.ndarray, " groups"]
+Sums = Float[np.ndarray, "groups outputs q"]
+Products = Float[np.ndarray, "groups groups"]
+Tries = Float[np.ndarray, " 1+resamples"]
+"""An estimate, and then what it would have been with other samples."""
+
+
+@np.errstate(all="ignore")
+def inner_products(sums: Sums) -> Products:
+    """Averaged over outputs and components."""
+    flat = sums.reshape(len(sums), -1)
+    return flat @ flat.T / flat.shape[1]
+
+
+@np.errstate(all="ignore")
+def variance_between(sums: Sums, counts: Counts) -> Float[np.ndarray, "outputs q"]:
+    """The variance of one sample, from how the groups differ. No square is subtracted."""
+    sums, counts = sums[counts > 0], counts[counts > 0][:, None, None]
+    gaps = sums - counts * sums.sum(axis=0)[None] / counts.sum()
+    return np.sum(gaps**2 / counts, axis=0) / np.float64(len(counts) - 1)
+
+
+def _weights(groups: int) -> Float[np.ndarray, "tries groups"]:
+    return np.vstack([np.ones(groups), multiplicities(groups)])
+
+
+def _form(weights: Float[np.ndarray, "tries groups"], matrix: Products) -> Tries:
+    return np.sum(weights @ matrix * weights, axis=1)
+
+
+@np.errstate(all="ignore")
+def squared_mean(products: Products, counts: Counts) -> Tries:
+    """Unbiased, since only different groups are multiplied. So it may be negative."""
+    weights, apart = _weights(len(counts)), 1 - np.eye(len(counts))
+    return _form(weights, products * apart) / _form(weights, np.outer(counts, counts) * apart)
+
+
+@np.errstate(all="ignore")
+def stderr_of(tries: Tries) -> float:
+    others = tries[1:][np.isfinite(tries[1:])]
+    return float(others.std()) if others.size > 1 else np.inf
+
+
+def is_lost(squares: Tries) -> bool:
+    """Whether a mean cannot be told from zero."""
+    return bool(squares[0] < _RESOLVED * stderr_of(squares))
+
+
+@np.errstate(all="ignore")
+def variance(products: Products, counts: Counts, squares: Counts) -> Tries:
+    weights = _weights(len(counts))
+    total = weights @ counts
+    return (weights @ squares - _form(weights, products) / total) / (total - 1)
+
+
+@np.errstate(all="ignore")
+def resampled(
+    at: np.ndarray, levels: list[Tries], ok: Bool[np.ndarray, "replicates levels"], *, root: bool
+) -> Resampled:
+    """With `root`, the levels are squares, and their roots are wanted."""
+    tries, stderr = np.stack(levels, axis=1), np.array([stderr_of(level) for level in levels])
+    mean = np.maximum(tries[0], 0)
+    # A resample that falls below zero must widen the interval, and not drop out of it.
+    logs = np.log(np.maximum(tries[1:], stderr[None] / 100))
+    if root:
+        # The delta method, bent so that it is the root of the square's error at a mean of zero.
+        scaled = np.where(stderr > 0, stderr / np.sqrt(4 * mean + stderr), 0)
+        mean, stderr, logs = np.sqrt(mean), np.where(np.isinf(stderr), np.inf, scaled), logs / 2
+    error = Error(at, mean, stderr, np.log(mean), (~ok).sum(axis=0))
+    return Resampled(error, logs, len(group_sums(ok)))
+
+
+def lost_in_noise(what: str, at: np.ndarray, lost: np.ndarray) -> Iterator[str]:
+    if lost.any():
+        yield (
+            f"The mean difference is lost in its sampling error at {what} {listed(at[lost])}. So "
+            "the weak rate cannot be trusted. Raise `replicates` or leave out the finest levels; "
+            "if the mean is zero by symmetry, choose another `quantity` or give a record."
+        )
+
+
+def broken_coupling(steps: np.ndarray, ratios: np.ndarray) -> Iterator[str]:
+    """The finest step, which comes first, must be well coupled, and the others at all."""
+    broken = ratios > np.where(np.arange(len(steps)) == 0, COUPLED, _UNCOUPLED)
+    if broken.any():
+        shares = ", ".join(f"{ratio:.2g}" for ratio in ratios[broken])
+        yield (
+            f"The coupling is broken at step {listed(steps[broken])}, by chaos or by too long a "
+            f"step. The two runs part: their difference has {shares} times the variance of one "
+            "run, and says little of the step's error. Start from a shorter step (more `substeps`, "
+            "or finer `times`), observe more, or shorten the record."
+        )
+
+
+def cancelled_variance(
+    what: str, at: np.ndarray, variances: np.ndarray, squares: np.ndarray, epsilon: float
+) -> Iterator[str]:
+    if (close := variances < _CANCELLED * epsilon * squares).any():
+        yield (
+            f"The variance is lost to rounding at {what} {listed(at[close])}. The difference is "
+            "all but the same in every replicate: read its mean alone, or use float64."
+        )
+
+
+def mixed_members() -> str:
+    return (
+        "The distance along `members` does not fall, since a rotation mixes a half's members "
+        "otherwise than the whole's. Leave out `rotate=True` to measure it."
+    )
+
+
+def split_gaps(rows: int) -> str:
+    return (
+        f"Missing values cover only part of {rows:,} of the coarsest rows. A merged row is missing "
+        "if any part of it is, so coarser levels see less data, and the differences hold that too. "
+        "Use fewer `levels`, or a record whose gaps fill whole coarse rows."
+    )
+
+
+Of = Literal["mean", "variance", "distance"]
+Along = Literal["step", "members"]
+
+MEASURES: tuple[Of, ...] = ("mean", "variance", "distance")
 
 
 class LevelStudy(Stored):
@@ -82,13 +213,13 @@ class LevelStudy(Stored):
         at, first = (self.steps, 0) if along == "step" else (self.sizes, len(self.steps))
         return np.asarray(at), first + np.arange(len(at))
 
-    def _tries(self, of: str, column: int) -> statistics.Tries:
+    def _tries(self, of: str, column: int) -> Tries:
         ok, products = np.asarray(self.ok)[:, column], np.asarray(self.products)[column]
         counts = estimates.group_sums(ok)
         if of == "mean":
-            return statistics.squared_mean(products, counts)
+            return squared_mean(products, counts)
         squares = estimates.group_sums(np.where(ok, np.asarray(self.squares)[:, column], 0))
-        return statistics.variance(products, counts, squares)
+        return variance(products, counts, squares)
 
     def _resampled(self, of: str, along: str) -> Resampled:
         if of not in MEASURES:
@@ -98,11 +229,11 @@ class LevelStudy(Stored):
         if of == "distance":
             return estimates.mean_of(at, np.asarray(self.distances)[:, columns], ok)
         levels = [self._tries(of, column) for column in columns]
-        return statistics.resampled(at, levels, ok, root=of == "mean")
+        return resampled(at, levels, ok, root=of == "mean")
 
     def _lost(self, along: str) -> Bool[np.ndarray, " levels"]:
         columns = self._columns(along)[1]
-        return np.array([statistics.is_lost(self._tries("mean", n)) for n in columns])
+        return np.array([is_lost(self._tries("mean", n)) for n in columns])
 
     def difference(self, of: Of, along: Along = "step") -> Error:
         """One measure of each difference, with its standard error; finest or largest first.
@@ -120,7 +251,7 @@ class LevelStudy(Stored):
         """The slope of log `difference` on log step or log members, with a 95% interval."""
         resampled = self._resampled(of, along)
         if of == "mean" and (zero := resampled.error.mean == 0).any():
-            lost = next(doubts.lost_in_noise(_LEVEL[along], resampled.error.at, zero))
+            lost = next(lost_in_noise(_LEVEL[along], resampled.error.at, zero))
             raise ValueError(f"There is no rate. {lost}")
         return estimates.fit_rate(resampled, falling=along == "step")
 
@@ -139,15 +270,15 @@ class LevelStudy(Stored):
             del rates["mean"]
         return [
             *trust.diverged(what, at, ok),
-            *doubts.lost_in_noise(what, at, lost),
-            *doubts.cancelled_variance(what, at, variances, squares.mean(axis=0), self.epsilon),
+            *lost_in_noise(what, at, lost),
+            *cancelled_variance(what, at, variances, squares.mean(axis=0), self.epsilon),
             *trust.dominated(what, at, squares, ok),
             *trust.bent({f"the {of} along the {what}": rate for of, rate in rates.items()}),
         ]
 
     def _step_doubts(self) -> Iterator[str]:
         if len(steps := np.asarray(self.steps)):
-            yield from doubts.broken_coupling(steps, np.asarray(self.coupling))
+            yield from broken_coupling(steps, np.asarray(self.coupling))
             distances = self.difference("distance").mean
             yield from trust.near_rounding(steps, distances, float(self.rounding))
 

@@ -1,26 +1,38 @@
 """Measure how fast a filter approaches its continuous limit."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 
+from ..._jax.footprint import check_memory
+from ..._jax.hints import materialize
 from ...base.checks import check_type
-from ...base.faults import combined
+from ...base.errors import combined
+from ...base.results import Report, Result, Table, draw
 from ...base.storage import PathLike
-from ...base.types import Index
+from ...base.types import AnyArray, Index
+from ...execution.blocks import Outcome
+from ...execution.callbacks import monitoring
+from ...execution.replicates import run_single
 from ...filters.enkf import EnKF
 from ...models.model import Model
 from ...numerics.draws import Draws, Key
-from ...numerics.fusion import once
-from ...replicates.footprint import check_memory
-from ...replicates.outcome import Outcome
 from .. import trust
 from ..sampling import Experiment, Sampling
-from .claims import claims
-from .convergence_result import ConvergenceStudy
-from .coupling import Coupling, couple, coupled_scan
-from .grid import on_own_grid, read_grid
-from .measures import Measure, SquaredError, spread, squared_distance
+from .convergence_result import (
+    ConvergenceStudy,
+    Measure,
+    SquaredError,
+    claims,
+    spread,
+    squared_distance,
+)
+from .coupling import Coupling, couple, coupled_scan, on_own_grid, read_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BYTES_OF_AN_ERROR = 64  # at the least, for one step and time, in the sums and their copies
 
@@ -45,7 +57,9 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> 
         # Each step rounds by about eps / 4, and these errors add up like a random walk.
         "rounding": grid.count * jnp.sum((jnp.finfo(curve.dtype).eps / 4 * last.limit) ** 2),
     }
-    ceiling = once(jnp.where(ok, jnp.inf, nothing))[None]  # which vectorizes, as flags do not
+    ceiling = materialize(jnp.where(ok, jnp.inf, nothing))[
+        None
+    ]  # which vectorizes, as flags do not
     curve = jnp.where(curve < ceiling, curve, ceiling)
     return Outcome(kept, (), curve) if measure.in_logarithms else Outcome(kept, curve)
 
@@ -117,3 +131,64 @@ def convergence_study(
     coupling = couple(model, filter, read_grid(horizon, steps, reference_step), initial_gap)
     sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
     return trust.announced(run_study(experiment_of(coupling, measure), sampling))
+
+
+class CoupledPath(Result):
+    """A signal, a filter's limit, and the filter at several steps, at every reference time.
+
+    States are flat. `model.layout.unflatten` gives them the prior's form.
+
+    Attributes:
+        times: The reference times.
+        steps: The step sizes.
+        signal: `(times, d)`.
+        limit: `(times, members, d)`.
+        ensembles: `(steps, times, members, d)`: the latest analysis at each step size.
+        ok: `(steps,)`: whether that filter and the limit stayed finite.
+    """
+
+    times: AnyArray
+    steps: AnyArray
+    signal: AnyArray
+    limit: AnyArray
+    ensembles: AnyArray
+    ok: AnyArray
+
+    @np.errstate(all="ignore")
+    def report(self) -> Report:
+        errors = np.sum((np.asarray(self.ensembles) - np.asarray(self.limit)) ** 2, axis=(2, 3))
+        rows = [
+            [f"{step:.4g}", f"{error.max():.4g}", f"{error[-1]:.4g}", "no" if ok else "yes"]
+            for step, error, ok in zip(self.steps, errors, self.ok, strict=True)
+        ]
+        return [
+            "One coupled path.",
+            Table(["step", "largest error", "final error", "diverged"], rows),
+        ]
+
+    def plot(self, ax: "Axes | None" = None, *, member: int = 0, component: int = 0) -> "Axes":
+        """Draw one member of the limit, and the same member at each step size."""
+        return draw(self, ax, member=member, component=component)
+
+
+def _path(coupling: Coupling, draws: Draws, _: None) -> tuple[AnyArray, ...]:
+    (signal, limit, ensembles), last = coupled_scan(coupling, draws, lambda now: now[1:4])
+    ok = jnp.isfinite(last.analyses).all(axis=(1, 2)) & jnp.isfinite(last.limit).all()
+    return signal, limit, ensembles.swapaxes(0, 1), ok
+
+
+def coupled_path(
+    model: Model,
+    filter: EnKF,
+    *,
+    horizon: float,
+    steps: Sequence[float],
+    reference_step: float,
+    key: Key,
+) -> CoupledPath:
+    """Replicate 0 of the `convergence_study` with the same arguments, with all its ensembles."""
+    grid = read_grid(horizon, steps, reference_step)
+    coupling = couple(model, filter, grid)
+    with monitoring(model):
+        paths = run_single(_path, (coupling,), key)
+    return CoupledPath(grid.reference_step * np.arange(grid.count + 1), grid.steps, *paths)

@@ -1,20 +1,144 @@
-"""The result of a convergence study."""
+"""What a convergence study measures, what the paper claims of it, and its result."""
 
+import abc
+import functools
 import itertools
+import operator
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from ...base.checks import check_scalar
+from ...base.checks import check_scalar, check_type
+from ...base.parts import Part
 from ...base.results import Report, Table, draw
+from ...base.types import PyTree
+from ...filters.enkf import Filter
+from ...numerics.ensembles import Members, moments
 from ...records.files.stored import Stored
 from .. import estimates, trust
 from ..estimates import Error, Rate, Resampled
-from .claims import LINEAR, LOGARITHM
+from .bounds_result import Constants, spectra
+from .coupling import Coupling, Snapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_WRITTEN_OUT = 16  # members; XLA's own sum over so few is slow, and this one runs at every step
+LINEAR = "1 (Theorem 4.4)"
+LOGARITHM = (
+    'The slope of "mean_of_sup, all" is below the claim because that error goes as h log(1/h). See '
+    '"A logarithm in Theorem 4.4" in docs/paper.md.'
+)
+_NONE = "no claim"
+
+
+Curve = Float[Array, "times levels"]
+
+
+def squared_distance(now: Snapshot) -> Float[Array, " levels"]:
+    if len(now.limit) > _WRITTEN_OUT:
+        return jnp.sum((now.analyses - now.limit[None]) ** 2, axis=(1, 2))
+    squares = ((now.analyses[:, n] - member[None]) ** 2 for n, member in enumerate(now.limit))
+    return jnp.sum(functools.reduce(operator.add, squares), axis=1)
+
+
+def spread(ensemble: Members) -> Float[Array, ""]:
+    """The paper's `𝒱`: the trace of the ensemble covariance."""
+    return jnp.sum(moments(ensemble)[1])
+
+
+class Measure(Part):
+    name: ClassVar[str]
+    in_logarithms: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def watch(self, now: Snapshot) -> PyTree:
+        """What is needed of each reference time."""
+
+    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
+        """The error at each time, from the stacked values of `watch`."""
+        return watched
+
+
+class SquaredError(Measure):
+    """The paper's error `e(t)`: the squared distance between matching members, summed."""
+
+    name: ClassVar[str] = "mean-square error"
+
+    def watch(self, now: Snapshot) -> PyTree:
+        return squared_distance(now)
+
+
+class MeanError(Measure):
+    """The squared distance between the two ensemble means: the error of the estimate itself."""
+
+    name: ClassVar[str] = "mean-square error of the mean"
+
+    def watch(self, now: Snapshot) -> PyTree:
+        return jnp.sum(jnp.mean(now.analyses - now.limit[None], axis=1) ** 2, axis=1)
+
+
+class FractionalError(Measure):
+    """`e(t) ** power`. Corollary 4.2 has `power = δ / (1 + δ)`, and a rate of nearly `power`."""
+
+    name: ClassVar[str] = "fractional moment of the error"
+    power: float
+
+    def __check_init__(self) -> None:
+        check_scalar("power", self.power)
+
+    def watch(self, now: Snapshot) -> PyTree:
+        return squared_distance(now) ** self.power
+
+
+class WeightedError(Measure):
+    """`exp(−2 ∫ L) e(t)` of Theorem 4.1, kept in logarithms, since the weight underflows.
+
+    Attributes:
+        constants: The model's `Constants`, from which `L` is built as in the proof.
+    """
+
+    name: ClassVar[str] = "weighted error"
+    in_logarithms: ClassVar[bool] = True
+    constants: Constants
+
+    def __check_init__(self) -> None:
+        check_type("constants", self.constants, Constants, "Constants(1.5, 1.0, 1.4)")
+
+    def watch(self, now: Snapshot) -> PyTree:
+        return squared_distance(now), spread(now.limit)
+
+    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
+        errors, spreads = watched
+        given, members = self.constants, coupling.limit.filter.members
+        noise, ratio = spectra(coupling.model).observation, members / (members - 1)
+        size, slope = 4 * given.observation_bound**2, given.observation_lipschitz**2
+        kappa = 64 * (size + noise[-1]) * ratio / noise[0] ** 2
+        rates = 1 / 2 + given.drift_lipschitz + slope * spreads / noise[0]
+        rates += kappa * (size * ratio + slope * spreads)
+        integrals = coupling.grid.reference_step * jnp.cumsum(rates[:-1])
+        return jnp.log(errors) - 2 * jnp.pad(integrals, (1, 0))[:, None]
+
+
+_FRACTIONAL = ("nearly the power, if small (Corollary 4.2)", _NONE)
+_CLAIMS: dict[tuple[str, type], tuple[str, str]] = {
+    ("classical", SquaredError): ("nearly 1, if weighted (Theorem 4.1)", _NONE),
+    ("classical", WeightedError): ("nearly 1 (Theorem 4.1)", _NONE),
+    ("classical", FractionalError): _FRACTIONAL,
+    ("unperturbed", FractionalError): _FRACTIONAL,
+    ("modified", SquaredError): ("at least 1 (Theorem 4.4)", LINEAR),
+    ("mixed", SquaredError): ("an open question", "an open question"),
+}
+
+
+def claims(filter: Filter, measure: Measure) -> tuple[str, str, str]:
+    """For `sup_of_mean`, `mean_of_sup` and `final`, which the first bounds."""
+    of_mean, of_sup = _CLAIMS.get((filter.name, type(measure)), (_NONE, _NONE))
+    return of_mean, of_sup, of_mean
+
 
 Kind = Literal["sup_of_mean", "mean_of_sup", "final"]
 On = Literal["all", "grid"]

@@ -1,6 +1,8 @@
 """Drive a filter's limit, and the filter at several steps, with one and the same noise."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,32 +11,126 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
-from ...base.checks import as_floats, check_scalar, check_type
-from ...base.faults import Code, Doubt, combined, is_sound
+from ...base.checks import as_floats, check_scalar, check_type, host_floats
+from ...base.errors import Code, WarningCode, combined, is_sound
 from ...base.parts import Part
-from ...base.types import Index, PyTree, Tree
-from ...filters.cycle import Cycle
+from ...base.types import Index, Numbers, PyTree, Tree
+from ...filters.cycle import Cycle, FilterSetup, setup_of
 from ...filters.enkf import EnKF
-from ...filters.setting import Setting, setting_of
 from ...filters.stages import Row
-from ...models.dynamics.sde import SDE
+from ...models.flat import Signal
 from ...models.model import Model, check_model
-from ...models.signal import Signal
+from ...models.sde import SDE
 from ...numerics.draws import Draws, Noise
 from ...numerics.ensembles import Members
 from ...records.times import Interval, read_times
 from ...runs.driver import begin, first_memory
 from ..noise import CoupledNoise, Tables, blank_tables, draw_tables
-from .grid import Grid
+
+MOST_STEPS = 2**31
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """`count` reference steps reach the horizon, and `ratios[i]` of them make step `i`."""
+
+    horizon: float
+    count: int
+    ratios: tuple[int, ...]
+
+    @property
+    def reference_step(self) -> float:
+        return self.horizon / self.count
+
+    @property
+    def block(self) -> int:
+        """How many reference steps pass before any discrete filter can be due."""
+        return math.gcd(*self.ratios)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.reference_step * np.array(self.ratios)
+
+
+def on_own_grid(ratios: Numbers, count: int, stride: int = 1) -> Bool[np.ndarray, "times levels"]:
+    """Which of every `stride`-th reference time are a level's own."""
+    return np.arange(0, count + 1, stride)[:, None] % np.asarray(ratios)[None] == 0
+
+
+def _whole(ratio: float) -> int | None:
+    nearest = round(ratio)
+    is_whole = nearest >= 1 and abs(ratio - nearest) <= min(2e-7 * nearest, 1e-3)
+    return nearest if is_whole else None
+
+
+def _nearby(length: float, step: float) -> str:
+    counts = {max(1, math.floor(length / step)), math.ceil(length / step)}
+    return " or ".join(f"{length / n:.12g} ({length:g}/{n})" for n in sorted(counts))
+
+
+def _check_few_enough(name: str, horizon: float, step: float) -> None:
+    if horizon >= step * MOST_STEPS:
+        raise ValueError(
+            f"With a step of {step:g} in `{name}` and a `horizon` of {horizon:g}, a study has "
+            "too many steps to fit in memory. Raise the step, or shorten the `horizon`."
+        )
+
+
+def _counts(horizon: float, steps: Numbers) -> list[int]:
+    """How many of each step reach the horizon."""
+    check_scalar("horizon", horizon)
+    horizon, values = float(horizon), host_floats("steps", steps)
+    if values.ndim != 1 or not values.size or not np.all(np.isfinite(values) & (values > 0)):
+        raise ValueError(f"`steps` must be a list of positive numbers, not {steps!r}.")
+    _check_few_enough("steps", horizon, float(values.min()))
+    counts = []
+    for step in values:
+        if (count := _whole(horizon / step)) is None:
+            raise ValueError(
+                f"`steps` holds {step:g}, which does not divide the `horizon` {horizon:g}. Steps "
+                f"that fit are {_nearby(horizon, step)}."
+            )
+        counts.append(count)
+    if len(set(counts)) < len(counts):
+        raise ValueError(f"`steps` holds a step twice: {values.tolist()}. Give each once.")
+    return counts
+
+
+def fitting_reference(horizon: float, steps: Numbers) -> float:
+    """The longest reference step that divides all steps and is 16 times finer than the finest."""
+    counts = _counts(horizon, steps)
+    if (common := math.lcm(*counts)) >= MOST_STEPS:
+        raise ValueError(
+            "Only a reference step too fine to fit in memory divides all of `steps`. Choose steps "
+            "that divide one another, such as halvings."
+        )
+    return horizon / (common * math.ceil(16 * max(counts) / common))
+
+
+def read_grid(horizon: float, steps: Numbers, reference_step: float) -> Grid:
+    counts = _counts(horizon, steps)
+    check_scalar("reference_step", reference_step)
+    horizon, reference_step = float(horizon), float(reference_step)
+    _check_few_enough("reference_step", horizon, reference_step)
+    total = _whole(horizon / reference_step)
+    if total is None or total % math.lcm(*counts) or total == max(counts):
+        fitting = fitting_reference(horizon, steps)
+        raise ValueError(
+            f"`reference_step` is {reference_step:g}, but each of `steps` must be two or more "
+            f"whole reference steps. One that fits is {fitting:.12g} "
+            f"({horizon:g}/{horizon / fitting:.0f})."
+        )
+    return Grid(horizon, total, tuple(total // count for count in counts))
+
 
 Levels = Float[Array, "levels members d"]
 Sums = tuple[Array, Tables]
 """Increments of the observations, and of each Brownian path in units of a reference step's."""
 
 # The others are of a step's length, whose effect is what a coupled study measures.
-_HEEDED = np.int32(Doubt.INDEX | Doubt.PRECISION)
+_HEEDED = np.int32(WarningCode.INDEX | WarningCode.PRECISION)
 
 
 class Snapshot(NamedTuple):
@@ -61,8 +157,8 @@ _Carry = tuple[Snapshot, Sums]
 
 
 class Coupling(Part):
-    discrete: Setting
-    limit: Setting
+    discrete: FilterSetup
+    limit: FilterSetup
     grid: Grid = eqx.field(static=True)
     initial_gap: float | None = eqx.field(static=True)
 
@@ -82,7 +178,7 @@ class Coupling(Part):
 def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = None) -> Coupling:
     check_model("model", model, read_times([0, grid.reference_step]).intervals)
     check_type("filter", filter, EnKF, "classical(members): the study takes its limit itself")
-    limit = setting_of(model, filter.limit())
+    limit = setup_of(model, filter.limit())
     if isinstance(model.dynamics, SDE) and model.dynamics.substeps != 1:
         raise ValueError(
             "A coupled study sets the step itself, so the SDE's `substeps` must be 1, not "
@@ -96,7 +192,7 @@ def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = N
     if initial_gap is not None:
         check_scalar("initial_gap", initial_gap, 0, 100, closed=True)
         initial_gap = float(initial_gap)
-    return Coupling(setting_of(model, filter), limit, grid, initial_gap)
+    return Coupling(setup_of(model, filter), limit, grid, initial_gap)
 
 
 class _Runs:

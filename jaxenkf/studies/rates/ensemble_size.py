@@ -11,23 +11,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...base.checks import check_count
-from ...base.faults import combined
+from ...base.errors import combined
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
 from ...base.types import Index, Numbers, PyTree, Vector
-from ...filters.cycle import Cycle
+from ...execution.blocks import Outcome
+from ...filters.cycle import Cycle, FilterSetup, check_filter, setup_of
 from ...filters.enkf import Filter
-from ...filters.setting import Setting, check_filter, setting_of
 from ...filters.stages import Row
-from ...models.driving import read_timeline
-from ...models.model import Model, check_model
+from ...models.flat import Signal
+from ...models.model import Model, check_model, read_timeline
 from ...models.priors import Gaussian
-from ...models.signal import Signal
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.files.stored import Stored
 from ...records.times import Interval
-from ...replicates.outcome import Outcome
 from ...runs.driver import Carry, begin, from_prior, take_row
 from .. import estimates, trust
 from ..estimates import Error, Rate
@@ -36,6 +34,7 @@ from .kalman import Belief, Kalman, is_linear_gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _REFERENCE_FACTOR = 16
 EXACT = "the exact Kalman filter"
@@ -106,7 +105,7 @@ class _Progress(NamedTuple):
 
 
 def _replicate(
-    settings: list[Setting], exact: bool, intervals: Interval, draws: Draws, _: Index
+    settings: list[FilterSetup], exact: bool, intervals: Interval, draws: Draws, _: Index
 ) -> Outcome:
     """Unless the reference is `exact`, it is the last of the settings."""
     model, context, time = settings[0].model, settings[0].context, intervals.end[0]
@@ -187,7 +186,7 @@ def ensemble_size_study(
     exact = reference_members is None and is_linear_gaussian(model) and filter.outlier_limit is None
     largest = [] if exact else [reference_members or _REFERENCE_FACTOR * max(sizes)]
     filters = [dataclasses.replace(filter, members=size) for size in sizes + largest]
-    arguments = ([setting_of(model, each, intervals) for each in filters], exact, intervals)
+    arguments = ([setup_of(model, each, intervals) for each in filters], exact, intervals)
     span = intervals.end[0], intervals.end[-1]
     settings = {"model": model, "filter": filters[0], "times": intervals.end, "members": sizes}
     settings |= {"reference_members": largest or None, "inputs": intervals.inputs}

@@ -9,13 +9,11 @@ from jaxtyping import Array, Float
 from ...base.checks import as_floats
 from ...base.parts import is_literally
 from ...base.types import Scalar, UserFunction
-from ...models.calling.functions import Context
-from ...models.calling.schedules import Schedule
-from ...models.dynamics.sde import SDE, SDEStepper
 from ...models.flat import FlatModel
-from ...models.linear import Linear
+from ...models.functions import Context, Linear, Schedule
 from ...models.model import Model
 from ...models.priors import Gaussian
+from ...models.sde import SDE, SDEStepper
 from ...numerics.covariance import as_matrix
 from ...numerics.solves import invert
 from ...records.containers import with_labels

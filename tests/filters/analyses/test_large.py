@@ -6,7 +6,7 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf import reference
-from jaxenkf.base import traces
+from jaxenkf._jax import traces
 
 from ...support.common import KEY, close, random_cov, ring, static_model
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxenkf as jk
-from jaxenkf.filters.localization.weights import gaspari_cohn
+from jaxenkf.filters.localization.neighbours import gaspari_cohn
 
 from ...support.common import KEY, close, mean_is, ring, static_model
 

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenkf import reference
-from jaxenkf.filters.analyses.evidence import Evidence
-from jaxenkf.filters.analyses.local.transform import local_transform
+from jaxenkf.filters.analyses.interface import Evidence
 from jaxenkf.filters.localization.plan import plan_of
 from jaxenkf.filters.localization.taper import taper_of
 from jaxenkf.records.layout import Layout
@@ -64,4 +63,4 @@ def with_taper(work, localization, size, observed):
 
 
 def transform(taper, evidence):
-    return local_transform(evidence, taper).increment
+    return jk.ETKF().update(evidence, None, taper).increment

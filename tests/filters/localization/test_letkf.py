@@ -7,7 +7,7 @@ import pytest
 from scipy.special import eval_chebyu
 
 import jaxenkf as jk
-from jaxenkf.filters.analyses.local.series import ladder
+from jaxenkf.filters.analyses.local_solve import ladder
 from jaxenkf.filters.localization.plan import plan_of
 from jaxenkf.filters.localization.taper import taper_of
 from jaxenkf.records.layout import Layout

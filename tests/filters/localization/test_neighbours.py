@@ -6,7 +6,7 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf.filters.localization.plan import plan_of
-from jaxenkf.filters.localization.products import tapered_product
+from jaxenkf.filters.localization.taper import tapered_product
 from jaxenkf.records.layout import Layout
 
 from ...support.common import close

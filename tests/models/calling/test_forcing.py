@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import jaxenkf as jk
-from jaxenkf.models.driving import read_timeline
+from jaxenkf.models.model import read_timeline
 from jaxenkf.records.times import read_times
 from jaxenkf.runs.problem import read_problem
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxenkf as jk
-from jaxenkf.models.calling.signatures import takes_inputs
+from jaxenkf.models.signatures import takes_inputs
 
 from ...support.common import KEY, close, identity, same_trees, still
 from ...support.motion import from_point, unobserved

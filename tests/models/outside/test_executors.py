@@ -12,7 +12,7 @@ import pytest
 
 import jaxenkf as jk
 
-from ...runs.inversion.problems import inverted
+from ...inversion.problems import inverted
 from ...support import simulators
 from ...support.common import KEY, close, identity
 from ...support.processes import finish, start

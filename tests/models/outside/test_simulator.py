@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxenkf as jk
-from jaxenkf.replicates.watch import is_external, watching
+from jaxenkf.execution.callbacks import is_external, monitoring
 
 from ...support.common import KEY, close, identity
 
@@ -23,7 +23,7 @@ MEMBERS = np.arange(6.0).reshape(3, 2)
 
 def mapped(function, members=MEMBERS, **options):
     simulator = jk.external(function, **options)
-    with watching(simulator):
+    with monitoring(simulator):
         return jax.jit(jax.vmap(simulator))(members)
 
 
@@ -123,7 +123,7 @@ def test_a_wrong_result_is_refused_in_our_own_words(function, like, message, cap
 def test_a_large_program_that_is_stopped_leaves_no_error_for_jax_to_raise_at_exit():
     for size in (10**5, 10**5 + 1):  # large enough to run in the background
         simulator = jk.external(lambda x: x[:1])
-        with pytest.raises(ValueError, match="returned shape"), watching(simulator):
+        with pytest.raises(ValueError, match="returned shape"), monitoring(simulator):
             jax.jit(lambda x, f=simulator: f(jnp.sin(x)) + 1)(np.ones(size)).block_until_ready()
         jax.effects_barrier()
 

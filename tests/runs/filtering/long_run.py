@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxenkf as jk
-from jaxenkf.runs.filtering.journal import Journal
+from jaxenkf.runs.segments import RunCheckpoint
 
 
 def run(folder):
@@ -21,6 +21,6 @@ def run(folder):
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     jax.config.update("jax_enable_x64", True)
-    add = Journal.add
-    Journal.add = lambda *arguments: (add(*arguments), time.sleep(0.4))
+    add = RunCheckpoint.add
+    RunCheckpoint.add = lambda *arguments: (add(*arguments), time.sleep(0.4))
     run(sys.argv[1])

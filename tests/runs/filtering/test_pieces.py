@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf.runs.filtering import pieces
+from jaxenkf.runs import segments
 
 from ...support.common import KEY, close, same_trees
 from ...support.processes import LIMIT, finish, start
@@ -56,7 +56,7 @@ def rows_run(monkeypatch):
         if len(counts) == counts.stop:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(pieces._Pace, "took", took)
+    monkeypatch.setattr(segments._Pace, "took", took)
     return counts
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxenkf.studies.twins.scores import crps
+from jaxenkf.studies.twins import crps
 
 from ...support.common import close
 

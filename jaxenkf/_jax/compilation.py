@@ -1,0 +1,252 @@
+"""Trace a function once, compile it with options that suit it, and remember the result."""
+
+import dataclasses
+import functools
+import gc
+import itertools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.sharding import Mesh, Sharding
+from jax.stages import Compiled, Lowered
+
+from ..base.types import AnyArray, PyTree
+from . import meshes, traces
+from .calls import Call, Recipe, default_device, settings, split
+from .footprint import Footprint, check_memory, cores, mapped_regions, measure
+from .threads import (
+    Runner,
+    calls_batched_lapack,
+    in_stages,
+    leads_to_map,
+    one_at_a_time,
+    single_threaded_blas,
+)
+from .traces import Structure
+
+Value = TypeVar("Value")
+
+_FEWEST_ENTRIES, _MOST_ENTRIES = 8, 128
+_MOST_REGIONS = 20_000  # of the whole process; they come with about 1 GB of compiled programs
+_MOST_CONSTANTS = 2**29  # bytes, which a compiled program holds a second time
+_cache: dict[Hashable, list[PyTree]] = {}  # when each value was last used, and the value
+_clock = itertools.count()
+_cache_lock = threading.Lock()
+
+_WORTH_SPLITTING = 2**18  # elements; on smaller arrays, waking a thread costs more than it saves
+_ONE_KERNEL = 2**13  # elements
+
+
+def cached(key: Hashable, build: Callable[[], Value]) -> Value:
+    with _cache_lock:
+        if entry := _cache.get(key):
+            entry[0] = next(_clock)
+            return entry[1]
+    _make_room()
+    value = build()
+    with _cache_lock:
+        _cache[key] = [next(_clock), value]
+    return value
+
+
+def _is_crowded() -> bool:
+    traced = (getattr(value, "traced", value) for _, value in _cache.values())
+    constants = sum(x.constant_bytes for x in traced if isinstance(x, Traced))
+    is_full = len(_cache) >= _MOST_ENTRIES or constants > _MOST_CONSTANTS
+    return is_full or mapped_regions() > _MOST_REGIONS
+
+
+def _make_room() -> None:
+    """Drop the quarter that was used longest ago, until what the rest holds is within bounds."""
+    with _cache_lock:
+        while len(_cache) > _FEWEST_ENTRIES and _is_crowded():
+            oldest_kept = sorted(used for used, _ in _cache.values())[len(_cache) // 4]
+            for key in [key for key, (used, _) in _cache.items() if used < oldest_kept]:
+                del _cache[key]
+            gc.collect()  # a trace refers to itself
+
+
+def clear_caches() -> None:
+    """Forget every compiled program, this package's and JAX's.
+
+    Call it after a change that a later call does not notice, or to free memory. Each call then
+    compiles again.
+    """
+    with _cache_lock:
+        _cache.clear()
+    jax.clear_caches()
+    gc.collect()
+
+
+@functools.cache
+def _accepts(option: str, value: PyTree) -> bool:
+    """XLA's options come and go, and none of ours changes a result beyond rounding."""
+    try:
+        jax.jit(lambda x: x).lower(0).compile({option: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Compiled:
+    """A program that is not `threaded` is called from several threads at once."""
+    if default_device().platform != "cpu":
+        return lowered.compile()
+    # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
+    skipped = ["cse_barrier_expander"]
+    # A loop made into one kernel is faster only on short arrays. Older JAX fails on its barriers.
+    if footprint.widest > _ONE_KERNEL or jax.__version_info__ < (0, 12, 1):
+        skipped.append("small-while-loop-hoisting")
+    if footprint.widest < _WORTH_SPLITTING or not threaded:
+        skipped.append("cpu-parallel-task-assigner")
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": ",".join(skipped),
+        # The library's products are fast, but its reductions are slower than fused loops.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    try:
+        return lowered.compile({name: x for name, x in options.items() if _accepts(name, x)})
+    except jax.errors.JaxRuntimeError:  # the options are for speed alone, and XLA may change them
+        return lowered.compile()
+
+
+def _runner(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Runner:
+    compiled = compile_for_device(lowered, footprint, threaded)
+    return one_at_a_time(compiled) if calls_batched_lapack(lowered) else compiled
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    jaxpr: ClosedJaxpr
+    shapes: PyTree
+    footprint: Footprint
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return jax.tree.structure(self.shapes)
+
+    @functools.cached_property
+    def constant_bytes(self) -> int:
+        return sum(getattr(x, "nbytes", 0) for x in self.jaxpr.consts)
+
+    def unflatten(self, leaves: Sequence[AnyArray]) -> PyTree:
+        return self.structure.unflatten(leaves)
+
+
+def trace(recipe: Recipe, arrays: list[AnyArray], *more: PyTree) -> Traced:
+    """A new function each time, since JAX would hold on to the trace of an old one."""
+    with jax.disable_jit(False):
+        tracer = jax.make_jaxpr(lambda *arguments: recipe(*arguments), return_shape=True)
+        jaxpr, shapes = tracer(arrays, *more)
+    return Traced(jaxpr, shapes, measure(jaxpr))
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    traced: Traced
+    compiled: Runner
+
+    def __call__(self, arrays: list[AnyArray]) -> PyTree:
+        footprint = self.traced.footprint
+        if footprint.widest >= _WORTH_SPLITTING or not footprint.factors:
+            return self.traced.unflatten(self.compiled(*arrays))
+        with single_threaded_blas():
+            return self.traced.unflatten(jax.block_until_ready(self.compiled(*arrays)))
+
+
+@functools.cache
+def _home(chosen: object) -> Sharding | None:
+    """Where a run takes place, unless arrays have nowhere else to be."""
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        return None
+    return jax.sharding.make_single_device_sharding(default_device())
+
+
+def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
+    traced, device = trace(recipe, arrays), default_device()
+    check_memory(traced.footprint.working_bytes, "One run", device)
+    if device.platform == "cpu" and cores() > 1 and leads_to_map(traced.jaxpr):
+
+        def compile(lowered: Lowered, threaded: bool) -> Runner:
+            return _runner(lowered, traced.footprint, threaded)
+
+        return Program(traced, in_stages(traced.jaxpr, compile))
+    lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*jax.device_put(arrays, device))
+    return Program(traced, _runner(lowered, traced.footprint))
+
+
+def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
+    traced = trace(recipe, arrays)
+    check_memory(traced.footprint.working_bytes / mesh.size, "Each device", default_device())
+    lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays)
+    return Program(traced, _runner(lowered, traced.footprint))
+
+
+def _jitted(recipe: Recipe) -> Callable[[list[AnyArray]], PyTree]:
+    """A function for each recipe, so that JAX frees its programs when it leaves our cache."""
+
+    def jaxenkf_call(arrays: list[AnyArray]) -> PyTree:
+        return recipe(arrays)
+
+    return cached(recipe, lambda: jax.jit(jaxenkf_call))
+
+
+def _in_short(array: AnyArray) -> AnyArray:
+    """A NumPy array that only repeats itself would be written into the user's program in full."""
+    if not isinstance(array, np.ndarray) or 0 not in array.strides or array.size < 2:
+        return array
+    own = tuple(slice(None if stride else 1) for stride in array.strides)
+    return jnp.broadcast_to(array[own], array.shape)
+
+
+def _run_on_mesh(key: Hashable, recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> PyTree:
+    with jax.set_mesh(mesh), jax.disable_jit(False):
+        arrays = meshes.placed(arrays, mesh)
+        key = key, mesh, tuple(getattr(x, "sharding", None) for x in arrays)
+        return cached(key, lambda: _on_mesh(recipe, arrays, mesh))(arrays)
+
+
+def _run(recipe: Recipe, arrays: list[AnyArray]) -> PyTree:
+    if traces.under_transformation():
+        arrays = [_in_short(array) for array in arrays]
+        return meshes.in_any_context(_jitted(recipe), arrays)
+    home = _home(jax.default_device.value)
+    away = [x for x in arrays if getattr(x, "sharding", home) != home] if home else []
+    key = tuple([template.key for template in recipe.templates]), settings()
+    if mesh := meshes.in_force(away):
+        return meshes.placed(_run_on_mesh(key, recipe, arrays, meshes.automatic(mesh)), mesh)
+    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return recipe([jnp.asarray(x) for x in arrays])
+    program = cached(key, lambda: _on_one_device(recipe, arrays))
+    return program(jax.device_put(arrays, home) if away else arrays)
+
+
+def run_once(function: Callable[..., Value], *arguments: PyTree) -> Value:
+    """Like `equinox.filter_jit`, with a check of memory and, outside any `jit`, tuned options.
+
+    It traces again whenever something that the functions read has changed.
+    """
+    template, arrays = split((function, *arguments))
+    return _run(Recipe((template,)), arrays)
+
+
+class Prepared(Generic[Value]):
+    """A function whose first arguments have been read once, for many calls in a row."""
+
+    def __init__(self, call: Call) -> None:
+        self._templates, self._arrays = call.recipe.templates, call.arrays
+
+    def __call__(self, *more: PyTree) -> Value:
+        template, arrays = split(more)
+        return _run(Recipe((*self._templates, template)), self._arrays + arrays)
+
+
+def prepare(function: Callable[..., Value], *fixed: PyTree) -> Prepared[Value]:
+    """`prepare(function, *fixed)(*more)` is `run_once(function, *fixed, *more)`."""
+    return Prepared(Call(function, fixed))

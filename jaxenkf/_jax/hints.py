@@ -1,0 +1,104 @@
+"""Hints to JAX and XLA that change no result: rare branches, fusion, and shared work."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool
+
+from ..base.types import Flag, PyTree, Tree
+from . import traces
+
+_FUSED_TERMS, _MOST_PARTS = 32, 4
+AXES = ("members", "variables")
+
+
+def materialize(values: Tree) -> Tree:
+    """The same values, stored, and not computed anew for each use. An accelerator is left alone."""
+    return lax.optimization_barrier(values) if jax.default_backend() == "cpu" else values
+
+
+def short_sum(terms: Array, axis: int) -> Array:
+    """`jnp.sum`. XLA would store all terms of a sum of over 32, and then add them one by one."""
+    parts = -(-terms.shape[axis] // _FUSED_TERMS)
+    if not 1 < parts <= _MOST_PARTS or jax.default_backend() != "cpu":
+        return jnp.sum(terms, axis)
+    first, *others = (jnp.sum(part, axis) for part in jnp.array_split(terms, parts, axis))
+    return sum(others, first)
+
+
+@custom_vmap
+def _any_mapped(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_any_mapped.def_vmap
+def _(size: int, mapped: list[bool], flags: Bool[Array, " size"]) -> tuple[Bool[Array, ""], bool]:
+    return _any_mapped(jnp.any(flags)), False
+
+
+@jax.jit
+def anywhere_mapped(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself. Where it is mapped, whether any is set, as one value for all."""
+    return _any_mapped(flag)
+
+
+def guarded_cond(needed: Flag, rare: Callable[[], Tree], usual: Tree) -> Tree:
+    """`rare()` where it is `needed`, and elsewhere `usual`, which has the same shapes.
+
+    Under `vmap`, `rare` runs only if some element needs it. On the lanes it runs for just those
+    lanes, one by one, and it has no say in how a program is laid out.
+    """
+
+    def rare_branch() -> Tree:
+        return lax.cond(needed, rare, lambda: usual)
+
+    recomputed = jax.checkpoint(jax.jit(rare_branch), prevent_cse=False)  # so no gradient stores it
+    return lax.cond(anywhere_mapped(jnp.asarray(needed)), recomputed, lambda: usual)
+
+
+def is_shared_flag(equation: traces.Equation) -> bool:
+    return traces.called_name(equation) == "anywhere_mapped"
+
+
+def is_rare_branch(equation: traces.Equation) -> bool:
+    return traces.called_name(equation) == "rare_branch"
+
+
+Ensemble = TypeVar("Ensemble", bound=jax.Array)
+
+
+def is_sharded() -> bool:
+    """Whether the compiler may split what is being traced among devices."""
+    return bool(jax.sharding.get_abstract_mesh().auto_axes)
+
+
+def sharded(ensemble: Ensemble) -> Ensemble:
+    """A `(members, d)` array, split along those axes of the mesh in force that bear these names."""
+    present = jax.sharding.get_abstract_mesh().auto_axes
+    if not any(name in present for name in AXES):
+        return ensemble
+    spec = PartitionSpec(*(name if name in present else None for name in AXES))
+    return jax.lax.with_sharding_constraint(ensemble, spec)
+
+
+def map_on_cores(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
+    """`lax.map`, for milliseconds of work or more. A single run on a CPU shares it among cores."""
+
+    def independent_map(stacks: PyTree) -> PyTree:
+        return jax.lax.map(function, stacks)
+
+    return jax.jit(independent_map)(stacks)
+
+
+def is_independent_map(equation: traces.Equation) -> bool:
+    """A reverse derivative bears the name too, but carries sums from turn to turn."""
+    if traces.called_name(equation) != "independent_map" or equation.effects:
+        return False
+    inner = traces.open_jaxpr(equation.params["jaxpr"])[0].eqns
+    carried = [traces.scan_inputs(each)[1] for each in inner if each.primitive.name == "scan"]
+    return carried == [0]

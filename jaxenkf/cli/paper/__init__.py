@@ -1,1 +1,0 @@
-"""The experiments that set the paper's claims beside measurements."""

@@ -1,0 +1,1 @@
+"""How work is run: replicates, chunks, devices, processes and checkpoints."""

@@ -1,0 +1,128 @@
+"""The ensemble transform Kalman filter (ETKF), in the smaller of observation and ensemble space.
+
+`A`, `Y`, `S` and `G` are as in `gain.py`. The mean moves by the Kalman gain, and the anomalies
+become `G^(−1/2) A`. `reference.etkf` is the textbook form.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._jax.hints import guarded_cond
+from ...base.checks import check_type
+from ...numerics.draws import Noise
+from ...numerics.roots import inverse_root, largest_eigenvalue_bound, nonzero
+from ...numerics.solves import Square, checked_inverse, solve_lower
+from ..localization.taper import Taper
+from .gain import (
+    DEnKF,
+    cross_covariance,
+    gram_matrix,
+    in_weights,
+    innovation_covariance,
+    misfit_by_g,
+    misfit_by_s,
+)
+from .interface import Analysis, Evidence, Update
+from .letkf import local_transform
+from .stable import is_stiff, stable_transform
+
+
+class SquareRoot(Analysis):
+    """An analysis that gives the Kalman update of the ensemble's own mean and covariance."""
+
+    whitens_locally: ClassVar[bool] = True
+    rotate: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        check_type("rotate", self.rotate, bool, "True or False")
+
+    def limit_update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        return DEnKF().limit_update(evidence._replace(whitening=None), noise, taper)
+
+    def why_no_limit(self) -> str | None:
+        return "`rotate=True` mixes the members anew at every step" if self.rotate else None
+
+    def mixing(self, noise: Noise, members: int) -> Float[Array, "members members"] | None:
+        return rotation(noise.normal("rotation", (members - 1,) * 2)) if self.rotate else None
+
+
+class ETKF(SquareRoot):
+    """The symmetric ensemble transform. With localization it is the LETKF (Hunt et al., 2007).
+
+    The LETKF's log-likelihood is the sum of each observation's marginal one.
+
+    Attributes:
+        rotate: Whether to mix the members at random, keeping their mean and covariance.
+    """
+
+    def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        if taper is None:
+            return transform_update(evidence)
+        return local_transform(evidence, taper, transform_update)
+
+
+def transform_update(evidence: Evidence) -> Update:
+    """Move the mean by the gain, and take the anomalies to `G^(−1/2) A`."""
+    if evidence.has_few_observations:
+        return _transform_by_s(evidence)
+    weights, misfit = _transform_by_g(evidence)
+    return Update(weights @ evidence.anomalies, misfit)
+
+
+def _tamed(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
+    """The identity in place of a stiff matrix, whose root may not be finite; and whether it was."""
+    stiff = is_stiff(largest_eigenvalue_bound(matrix))
+    return jnp.where(stiff, jnp.eye(len(matrix)), matrix), stiff
+
+
+def _transform_by_s(evidence: Evidence) -> Update:
+    """By `G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n`."""
+
+    def fast(matrix: Square) -> Update:
+        root = inverse_root(matrix)
+        shares = evidence.predicted @ checked_inverse(jnp.eye(len(root)) + root).matrix
+        increment = (evidence.innovation[None] - shares) @ (
+            root @ root @ cross_covariance(evidence)
+        )
+        return Update(increment, misfit_by_s(evidence, checked_inverse(matrix)))
+
+    matrix = innovation_covariance(evidence)
+    if len(matrix) == 1:
+        return fast(matrix)
+    matrix, stiff = _tamed(matrix)
+    return guarded_cond(stiff, lambda: stable_transform(evidence), fast(matrix))
+
+
+def _transform_by_g(evidence: Evidence) -> Update:
+    gram, extra = gram_matrix(evidence.predicted)
+    gram, stiff = _tamed(gram)
+    root, members = inverse_root(gram), len(gram)
+    move = root @ (root @ (evidence.predicted @ evidence.innovation)) / (members - 1)
+    misfit = misfit_by_g(evidence, checked_inverse(gram), extra)
+    fast = Update(root - jnp.eye(members) + move[None], misfit)
+    return guarded_cond(stiff, lambda: stable_transform(in_weights(evidence)), fast)
+
+
+def rotation(normals: Float[Array, "n n"]) -> Float[Array, "n+1 n+1"]:
+    """A uniformly distributed orthogonal matrix that fixes the vector of ones.
+
+    It is a product of random reflections (Stewart, 1980), multiplied out by one triangular solve,
+    which costs a fraction of a QR factorization.
+    """
+    size = len(normals)
+    head, tail = jnp.sum(normals * jnp.eye(size), axis=1), jnp.triu(normals, 1)
+    rest = jnp.sum(tail**2, axis=1)
+    length = jnp.sqrt(head**2 + rest)
+    head = jnp.where(head > 0, -rest / (jnp.abs(head) + length), head - length)
+    mirrors = (tail + jnp.diag(head)) / nonzero(jnp.sqrt(head**2 + rest))[:, None]
+    overlaps = jnp.eye(size) + 2 * jnp.tril(mirrors @ mirrors.T, -1)
+    mirrors = mirrors @ _orthogonal_to_ones(size)
+    return jnp.eye(size + 1) - 2 * solve_lower(overlaps, mirrors.T) @ mirrors
+
+
+def _orthogonal_to_ones(size: int) -> Float[Array, "size size+1"]:
+    root = (size + 1) ** 0.5
+    return jnp.hstack([jnp.full((size, 1), -1 / root), jnp.eye(size) - 1 / (size + 1 + root)])

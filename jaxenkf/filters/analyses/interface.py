@@ -1,0 +1,101 @@
+"""What an analysis is: the innovation and anomalies that it gets, and the increment it gives."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...base.parts import Part
+from ...numerics.covariance import Whitening, apply
+from ...numerics.draws import Noise
+from ...numerics.ensembles import Members
+from ..localization.taper import Taper
+
+Predicted = Float[Array, "members p"]
+Innovations = Float[Array, "rows p"]
+
+
+class Evidence(NamedTuple):
+    """One row of data, in units where its noise is independent and standard normal.
+
+    So an analysis sees no difference between samples and increments, or between one noise
+    covariance and another. A component that was not observed is zero throughout.
+
+    Attributes:
+        anomalies: The members less their mean, `(members, d)`.
+        predicted: The same of the members' predicted observations, `(members, p)`.
+        innovation: The observation less the mean prediction, `(p,)`.
+        whitening: The map into these units, if it mixes components.
+    """
+
+    anomalies: Members
+    predicted: Predicted
+    innovation: Float[Array, " p"]
+    whitening: Whitening | None = None
+
+    @property
+    def has_few_observations(self) -> bool:
+        """Whether observation space is smaller than ensemble space."""
+        members, size = self.predicted.shape
+        return size < members
+
+
+class Update(NamedTuple):
+    """The result of an analysis.
+
+    Attributes:
+        increment: What to add to each member, `(members, d)`.
+        misfit: `δᵀ S⁻¹ δ + log det S`, for the innovation `δ` and its covariance `S`.
+    """
+
+    increment: Members
+    misfit: Float[Array, ""]
+
+
+def whitened(
+    anomalies: Members,
+    predicted: Predicted,
+    innovation: Float[Array, " p"],
+    observed: Bool[Array, " p"],
+    whitening: Whitening,
+    exposure: Float[Array, ""],
+) -> Evidence:
+    """The evidence of a row with mean `exposure × g` and covariance `exposure × cov`."""
+    mixes = whitening.inverse.ndim == 2
+    inverse = jnp.where(observed[None] if mixes else observed, whitening.inverse, 0)
+    scale = jnp.sqrt(exposure)
+    return Evidence(
+        anomalies,
+        apply(scale * inverse, predicted),
+        apply(inverse / scale, innovation[None])[0],
+        whitening if mixes else None,
+    )
+
+
+class Analysis(Part):
+    """The interface of an analysis. Subclass it and write `update` to add your own.
+
+    `update` must be linear in `evidence.anomalies`: the smoother applies it to past ensembles.
+    """
+
+    whitens_locally: ClassVar[bool] = False
+    """Whether a taper applies to the whitened observations, which must then keep their places."""
+
+    @abc.abstractmethod
+    def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        """The members' increments. `taper` is `None` unless the filter is localized."""
+
+    def limit_update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
+        """One Euler–Maruyama step of the continuous limit, if the analysis has one."""
+        raise NotImplementedError
+
+    def why_no_limit(self) -> str | None:
+        """The reason why there is no continuous limit, or `None` if there is one."""
+        if type(self).limit_update is Analysis.limit_update:
+            return f"{type(self).__name__} defines no `limit_update`"
+        return None
+
+    def mixing(self, noise: Noise, members: int) -> Float[Array, "members members"] | None:
+        """An orthogonal matrix that mixes the members after inflation, if any."""
+        return None

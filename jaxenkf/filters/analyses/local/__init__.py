@@ -1,1 +1,0 @@
-"""Localized analyses whose cost grows with the neighbours."""

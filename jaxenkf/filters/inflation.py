@@ -1,0 +1,191 @@
+"""Covariance inflation by a fixed rule: a factor, relaxation to the prior, or added noise."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..base.checks import as_floats, check_scalar
+from ..base.parts import Part, function_field, is_literally, is_traced, ranged_field
+from ..base.types import Flag, Numbers, PyTree, UserFunction
+from ..models.dynamics import check_unless_a_field
+from ..models.signatures import call
+from ..numerics.covariance import apply, check_cov, sized, square_root
+from ..numerics.ensembles import Members, center, inflate, variance
+from ..numerics.roots import nonzero, safe_sqrt
+from ..records.containers import array_field, opened, with_labels
+from ..records.layout import Layout
+from .stages import Weighed
+
+_NAME = "Additive.cov"
+
+
+Factor = Float[Array, "*d"]
+"""What multiplies the anomalies: one number, or one for each variable."""
+
+
+class Inflation(Part):
+    """The interface of an inflation. Subclass it and write `before`, `after` or both.
+
+    The cycle leaves alone each variable that no observation of the row reaches, and keeps the
+    memory as it was in a row with no data. Under an `outlier_limit`, the row is screened against
+    the inflated forecast, and `before` is called again with the values that were kept.
+    """
+
+    _screens_first: ClassVar[bool] = False
+    """Whether the factor is fitted to the row's data, so that an outlier could hide behind it."""
+
+    def start(self, ensemble: Members) -> PyTree:
+        """The memory before the first row: any pytree of arrays, or `None`."""
+        return None
+
+    def before(self, weighed: Weighed, memory: PyTree) -> tuple[Factor | None, PyTree]:
+        """The factor for the forecast's anomalies, if any, and the new memory."""
+        return None, memory
+
+    def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
+        """The ensemble that the analysis gave, widened."""
+        return analysed
+
+    def check_fits(self, layout: Layout) -> None:
+        """Refuse numbers that do not suit this state, before they are traced."""
+
+    def flattened(self, layout: Layout) -> "Inflation":
+        """The same for flat states, if it holds numbers in the state's form."""
+        return self
+
+    def has_limit(self) -> Flag:
+        """Whether its effect shrinks with the step, so that the filter has a continuous limit."""
+        return False
+
+
+class FixedFactor(Inflation):
+    """What a number, or an array in the state's form, stands for."""
+
+    factor: Numbers  # with no converter, which would drop its labels inside a trace
+
+    def flattened(self, layout: Layout) -> "FixedFactor":
+        if is_literally(self.factor, 1):
+            return self
+        return FixedFactor(layout.flatten_values(with_labels(self, "factor"), "inflation"))
+
+    def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
+        if is_literally(self.factor, 1):
+            return analysed
+        return inflate(analysed, as_floats(self.factor))
+
+    def has_limit(self) -> Flag:
+        xp = jnp if is_traced(self.factor) else np
+        leaves = jax.tree.leaves(self)
+        return xp.all(xp.array([xp.all(xp.asarray(leaf) == 1) for leaf in leaves]))
+
+
+def check_inflation(given: Inflation | Numbers) -> None:
+    if isinstance(given, Inflation):
+        return
+    if given is None or callable(given):
+        raise TypeError(
+            "`inflation` must be a factor, an array of factors in the state's form, or a part "
+            f"such as AdaptiveInflation() or RTPS(0.5), not {given!r:.60}."
+        )
+    for leaf in jax.tree.leaves(opened(given)):
+        if np.ndim(leaf) == 0:
+            check_scalar("inflation", leaf)
+        elif not is_traced(leaf):  # NaN may mark cells that are no part of the state
+            for extreme in (np.nanmin, np.nanmax):
+                check_scalar("inflation", extreme(np.asarray(leaf, float)))
+
+
+class Relaxation(Inflation):
+    """Undo the share `alpha` of what the analysis did to the spread."""
+
+    alpha: Numbers = ranged_field("fraction")
+
+    def __check_init__(self) -> None:
+        check_scalar("alpha", self.alpha, 0, 1, closed=True)
+
+    @abc.abstractmethod
+    def widening(self, before: Members, after: Members) -> Members:
+        """What to add to the anomalies `after` the analysis."""
+
+    def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
+        return analysed + self.widening(center(weighed.forecast.ensemble)[1], center(analysed)[1])
+
+    def has_limit(self) -> Flag:
+        return True
+
+
+class RTPS(Relaxation):
+    """Relaxation to the prior spread (Whitaker and Hamill, 2012).
+
+    Attributes:
+        alpha: From 0, which does nothing, to 1, which restores each variable's forecast spread.
+    """
+
+    def widening(self, before: Members, after: Members) -> Members:
+        return as_floats(self.alpha) * (spread_ratio(before, after) - 1)[None] * after
+
+
+class RTPP(Relaxation):
+    """Relaxation to the prior perturbations (Zhang, Snyder and Sun, 2004).
+
+    Attributes:
+        alpha: From 0, which does nothing, to 1, which restores the forecast's anomalies.
+    """
+
+    def widening(self, before: Members, after: Members) -> Members:
+        return as_floats(self.alpha) * (before - after)
+
+
+def spread_ratio(top: Members, bottom: Members) -> Float[Array, " d"]:
+    """Of two sets of anomalies; 1 where the second has no spread."""
+    divisor = variance(bottom)
+    return jnp.where(divisor == 0, 1, safe_sqrt(variance(top) / nonzero(divisor)))
+
+
+class Additive(Inflation):
+    """Add noise to the members after each analysis, leaving their mean as it is.
+
+    Unlike a factor, it gives spread to directions in which the ensemble has none.
+
+    Attributes:
+        cov: The noise's covariance in each row: a scalar, variances in the state's form, a vector
+            or a matrix in the flat order, or a function of `t` that gives one of these.
+    """
+
+    cov: Numbers | UserFunction = array_field("covariance")
+
+    def __check_init__(self) -> None:
+        check_unless_a_field(_NAME, self.cov)
+
+    def check_fits(self, layout: Layout) -> None:
+        if not callable(self.cov):
+            check_cov(_NAME, layout.flatten_cov(with_labels(self, "cov"), _NAME), definite=False)
+
+    def flattened(self, layout: Layout) -> Inflation:
+        if callable(self.cov):
+            return _FlatAdditive(layout, None, self.cov)
+        return _FlatAdditive(layout, _root(with_labels(self, "cov"), layout), None)
+
+
+def _root(cov: Numbers, layout: Layout) -> Float[Array, "..."]:
+    return square_root(sized(_NAME, layout.flatten_cov(cov, _NAME), layout.size))
+
+
+class _FlatAdditive(Inflation):
+    """A constant covariance is factored once."""
+
+    layout: Layout
+    root: Float[Array, "..."] | None
+    function: UserFunction | None = function_field()
+
+    def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
+        root, (interval, *_, noise) = self.root, weighed.row
+        if root is None:
+            assert self.function is not None
+            cov = call(_NAME, self.function, interval.end, inputs=interval.inputs)
+            root = _root(cov, self.layout)
+        return analysed + apply(root, center(noise.normal("inflation", analysed.shape))[1])

@@ -1,1 +1,0 @@
-"""Widening an ensemble, against sampling error."""

@@ -1,0 +1,187 @@
+"""Observation space: the innovations, missing and rejected values, and members that failed."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.hints import guarded_cond
+from ..base.checks import as_floats
+from ..base.errors import ErrorCode, WarningCode, combined, finite, flag_unless
+from ..base.types import Scalar
+from ..models.functions import Context, Cov, Schedule
+from ..models.observations import Increments, Observation, Predicted
+from ..numerics.covariance import Whitening, variances, whitening
+from ..numerics.draws import Noise
+from ..numerics.ensembles import center, variance
+from ..records.layout import Layout
+from .analyses.interface import whitened
+from .analyses.precision import resolves
+from .enkf import Filter
+from .localization.taper import Taper
+from .stages import Diagnostics, Forecast, Row, Weighed
+
+Mask = Bool[Array, " p"]
+
+
+class ObservationSpace:
+    """With `complete`, as for simulated data, NaN in a row is a breakdown, not a missing value."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        size: int,
+        filter: Filter,
+        taper: Taper | None,
+        context: Context,
+        complete: bool = False,
+    ) -> None:
+        observation = observation.lined_up(context.names)
+        self._observation, self._taper, self._complete = observation, taper, complete
+        self._limit = filter.outlier_limit
+        symmetric = taper is not None and filter.analysis.whitens_locally
+        self._whiten = functools.partial(whitening, symmetric=symmetric)
+        self._noise = Schedule(
+            observation.cov_name,
+            observation.cov,
+            Layout.named(size, context.names),
+            self._whiten,
+            context,
+        )
+
+    def present(self, row: Row) -> Mask:
+        """The values that a row holds. Row 0 of increments covers no time, so it holds none."""
+        present = jnp.ones(len(row.values), bool)
+        if not self._complete:  # an infinite variance gives its value no weight
+            cov = self._noise.cov(row.interval.end, row.interval.inputs)
+            present = ~jnp.isnan(row.values) & ~jnp.isposinf(variances(cov))
+        if isinstance(self._observation, Increments):
+            present &= row.number != 0
+        return present
+
+    def gathered(self, predicted: Predicted) -> Predicted:
+        return self._observation.gathered(predicted)
+
+    def weigh(self, forecast: Forecast, row: Row, kept: Mask | None = None) -> Weighed:
+        """`kept` says which values count, in place of the test against `outlier_limit`."""
+        observation, interval, present = self._observation, row.interval, self.present(row)
+        exposure, cov = (
+            observation.exposure(interval),
+            self._noise.cov(interval.end, interval.inputs),
+        )
+        mean, predicted = center(observation.gathered(forecast.predicted))
+        expected, total = exposure * mean, exposure**2 * variance(predicted)
+        total += exposure * variances(cov)
+        values, known = (jnp.where(present, x, 0) for x in (row.values, expected))
+        innovation = observation.difference(values, known)
+        observed, notes = self._screen(present, innovation, total, kept)
+        noise, log_determinant = self._whitening(row, cov, observed)
+        predicted = jnp.where(observed[None], predicted, 0)
+        anomalies = center(forecast.seen)[1]
+        evidence = whitened(anomalies, predicted, innovation, observed, noise, exposure)
+        count = jnp.sum(observed.astype(float))
+        constant = -(log_determinant + count * jnp.log(2 * math.pi * exposure)) / 2
+        taper = self._taper and self._taper.at(interval.end, interval.inputs, observed)
+        code = combined(
+            forecast.code,
+            flag_unless(finite(log_determinant), ErrorCode.OBSERVATION_COV),
+            flag_unless(finite(known), ErrorCode.OBSERVATION),
+            flag_unless(
+                resolves(jnp.where(observed, values, 0), exposure * variances(cov)),
+                WarningCode.PRECISION,
+            ),
+            self._noise.doubts(interval.length, interval.end, interval.inputs),
+            *([] if taper is self._taper or taper is None else [taper.fault]),
+        )
+        diagnostics = Diagnostics(jnp.where(present, innovation, jnp.nan), total, constant)
+        notes = forecast.notes | notes
+        return Weighed(forecast, row, evidence, observed, taper, expected, diagnostics, code, notes)
+
+    def _screen(
+        self, present: Mask, innovation: Array, total: Array, kept: Mask | None
+    ) -> tuple[Mask, dict[str, Array]]:
+        if self._limit is None:
+            return present, {}
+        rejected = present & (jnp.abs(innovation) > as_floats(self._limit) * jnp.sqrt(total))
+        if kept is not None:
+            rejected = present & ~kept
+        return present & ~rejected, {"rejected": rejected}
+
+    def _whitening(self, row: Row, cov: Cov, observed: Mask) -> tuple[Whitening, Scalar]:
+        if self._noise.varies:  # it may be anything where no value goes with it
+            if cov.ndim == 1:
+                part = self._whiten(jnp.where(observed, cov, 1))
+            else:
+                part = self._whiten(cov, observed)
+            return part, jnp.sum(part.log_pivots)
+        whole = self._noise(row.interval.end)
+        if cov.ndim == 1 or (self._complete and self._limit is None):
+            return whole, jnp.sum(jnp.where(observed, whole.log_pivots, 0))
+        part = lax.cond(jnp.all(observed), lambda: whole, lambda: self._whiten(cov, observed))
+        return part, jnp.sum(part.log_pivots)
+
+
+Rows = Float[Array, "members n"]
+Failed = Bool[Array, " members"]
+
+
+def failures(rows: Rows) -> Failed:
+    return ~jnp.isfinite(rows).all(axis=1)
+
+
+def unpredicted(predicted: Rows, present: Bool[Array, " p"]) -> Failed:
+    """The members with no finite prediction of some value that the row holds."""
+    return failures(jnp.where(present[None], predicted, 0))
+
+
+def redraw_failed(rows: Rows, failed: Failed, noise: Noise, most: int | None = None) -> Rows:
+    """Draw the `failed` rows from the others' mean and covariance, if there are at most `most`.
+
+    The draws are combinations of the other rows, and the same noise gives the same ones. So a
+    member's state and its predictions may be redrawn apart, and still go together.
+    """
+    most = len(rows) - 2 if most is None else most
+    sound = ~failed[:, None]
+    count = jnp.maximum(jnp.sum(sound, dtype=float), 2)
+    origin = rows[jnp.argmin(failed)][None]  # so that what the others agree on stays exact
+    offsets = jnp.where(sound, rows - origin, 0)
+    shift = jnp.sum(offsets, axis=0)[None] / count
+    anomalies = jnp.where(sound, offsets - shift, 0)
+    draws = noise.normal("redraw", (most, len(rows))) @ anomalies / jnp.sqrt(count - 1)
+    redrawn = origin + shift + draws[jnp.clip(jnp.cumsum(failed) - 1, 0, most - 1)]
+    return jnp.where(sound | (jnp.sum(failed) > most), rows, redrawn)
+
+
+def repaired(
+    ensemble: Rows,
+    predict: Callable[[Rows], Rows],
+    present: Bool[Array, " p"],
+    noise: Noise,
+    most: int,
+) -> tuple[Rows, Rows, dict[str, Array]]:
+    """The members and their predictions, with those that failed in either redrawn, and notes of it.
+
+    Members are redrawn before they are predicted from, so that `predict` sees only sound ones.
+    One whose new prediction fails too keeps the prediction that was drawn with it.
+    """
+    stuck = failures(ensemble)
+    ensemble = redraw_failed(ensemble, stuck, noise, most)
+    predicted = predict(ensemble)
+    blind = unpredicted(predicted, present)
+    # Both kinds count against `most`, and no member takes after one that was itself redrawn.
+    failed = (stuck | blind) & blind.any()
+    ensemble, predicted = (redraw_failed(x, failed, noise, most) for x in (ensemble, predicted))
+
+    def predicted_anew() -> Rows:
+        own = predict(ensemble)
+        return jnp.where((failed & ~unpredicted(own, present))[:, None], own, predicted)
+
+    notes = {"failed": stuck | blind, "replaced": jnp.sum(stuck | blind, dtype=jnp.int32)}
+    return (
+        ensemble,
+        guarded_cond(blind.any() & (failed.sum() <= most), predicted_anew, predicted),
+        notes,
+    )

@@ -1,1 +1,0 @@
-"""Schemes that make several passes through a row."""

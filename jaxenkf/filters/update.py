@@ -1,0 +1,142 @@
+"""The second half of a cycle: inflate before, screen, update, inflate after, bound and mix."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..base.errors import Code, ErrorCode, WarningCode, combined, finite, flag_unless
+from ..base.types import PyTree
+from ..models.model import Bounds
+from ..models.observations import Predicted
+from ..numerics.ensembles import Members, center, inflate, moments
+from ..records.layout import Layout
+from .analyses.etkf import ETKF
+from .analyses.gain import GainAnalysis, is_costly
+from .analyses.interface import Evidence, Update
+from .analyses.precision import is_narrow_enough, lost_spread
+from .enkf import EnKBF, Filter
+from .inflation import Factor
+from .innovations import ObservationSpace, failures, unpredicted
+from .stages import Forecast, Notes, Step, Weighed
+
+Repredict = Callable[[Weighed, Members, Factor], Predicted]
+"""The predictions of the members that a forecast has become, widened by these factors."""
+
+
+class AnalysisStage:
+    """It knows nothing of dynamics, so it also serves a user who owns the loop."""
+
+    def __init__(
+        self,
+        filter: Filter,
+        layout: Layout,
+        scales: ObservationSpace,
+        repredict: Repredict,
+        bounds: Bounds | None = None,
+    ) -> None:
+        self._analysis, self._is_limit = filter.analysis, isinstance(filter, EnKBF)
+        self._scales, self._repredict, self._bounds = scales, repredict, bounds
+        self.inflation = filter.inflation_part.flattened(layout)
+        self._screens_anew = filter.outlier_limit is not None and not self.inflation._screens_first
+
+    def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
+        weighed, memory = self._inflate_before(weighed, memory)
+        return self.settle(weighed, self.update(weighed.evidence, weighed), memory)
+
+    def update(self, evidence: Evidence, weighed: Weighed) -> Update:
+        update = self._analysis.limit_update if self._is_limit else self._analysis.update
+        return update(evidence, weighed.row.noise, weighed.taper)
+
+    def _reached(self, weighed: Weighed) -> Bool[Array, "#d"]:
+        """Where a row has no say, inflation would only make the spread grow without bound."""
+        if weighed.taper is None:
+            return weighed.has_data[None]
+        return weighed.taper.reached(weighed.observed)
+
+    def _inflate_before(self, weighed: Weighed, memory: PyTree) -> tuple[Weighed, PyTree]:
+        """The inflated forecast beside the row, and the memory that the values kept have taught."""
+        factor, learnt = self.inflation.before(weighed, memory)
+        weigh, forecast, row = self._scales.weigh, weighed.forecast, weighed.row
+        if factor is not None and self._screens_anew:
+            # A rejected value must neither inflate nor teach, so a trial finds which those are.
+            whole = weigh(forecast, row, self._scales.present(row))
+            weighed = weigh(forecast, row, weigh(self._inflated(whole, factor), row).observed)
+            factor, learnt = self.inflation.before(weighed, memory)
+        memory = jax.tree.map(lambda a, b: jnp.where(weighed.has_data, a, b), learnt, memory)
+        if factor is None:
+            return weighed, memory
+        kept = None if self._screens_anew else weighed.observed
+        return weigh(self._inflated(weighed, factor), row, kept), memory
+
+    def _inflated(self, weighed: Weighed, factor: Factor) -> Forecast:
+        """Widened, bounded and predicted from. A member that would leave `g`'s domain stays."""
+        old, factors = weighed.forecast, jnp.where(self._reached(weighed), factor, 1)
+        ensemble, notes = self._bound(inflate(old.ensemble, factors), old.notes)
+        predicted = self._repredict(weighed, ensemble, factors)
+        stays = unpredicted(predicted, self._scales.present(weighed.row)) & ~failures(ensemble)
+        ensemble = jnp.where(stays[:, None], old.ensemble, ensemble)
+        predicted = jnp.where(stays[:, None], old.predicted, predicted)
+        notes = notes | {"inflation": jnp.broadcast_to(factors, ensemble.shape[1:])}
+        return Forecast(ensemble, predicted, ensemble, old.code, notes)
+
+    def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
+        analysed = inflated = weighed.forecast.ensemble + update.increment
+        if (wider := self.inflation.after(weighed, analysed, memory)) is not analysed:
+            inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
+        bounded, notes = self._bound(inflated, weighed.notes)
+        if (ensemble := self.mix(bounded, weighed)) is not bounded:  # mixing may cross a bound
+            ensemble, notes = self._bound(ensemble, notes)
+        likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
+        likelihood = jnp.where(weighed.has_data, likelihood, 0)
+        diagnostics = weighed.diagnostics._replace(log_likelihood=likelihood)
+        precise = self._is_limit or is_narrow_enough(
+            self._analysis, weighed.evidence, update.misfit, weighed.taper
+        )
+        code = combined(
+            weighed.code,
+            self._verdict(weighed, likelihood),
+            flag_unless(precise, WarningCode.PRECISION),
+        )
+        if isinstance(self._analysis, GainAnalysis) and is_costly(weighed.evidence, weighed.taper):
+            code = combined(code, flag_unless(self._is_limit, WarningCode.COSTLY))
+        return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
+
+    def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:
+        # The ETKF's likelihood costs a solve of its own and cannot fail alone, so JAX may drop it.
+        if type(self._analysis) is ETKF:
+            return flag_unless(finite(jnp.sum(weighed.evidence.innovation**2)), ErrorCode.ANALYSIS)
+        return flag_unless(finite(likelihood), ErrorCode.ANALYSIS)
+
+    def _bound(self, ensemble: Members, notes: Notes) -> tuple[Members, Notes]:
+        if self._bounds is None:
+            return ensemble, notes
+        ensemble, clipped = self._bounds.clip(ensemble)
+        return ensemble, notes | {"clipped": clipped + notes.get("clipped", 0)}
+
+    def mix(self, ensemble: Members, weighed: Weighed) -> Members:
+        return mixed(
+            self._analysis.mixing(weighed.row.noise, len(ensemble)), ensemble, weighed.has_data
+        )
+
+
+def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) -> Members:
+    if matrix is None:
+        return ensemble
+    mean, anomalies = center(ensemble)
+    return jnp.where(has_data, mean[None] + matrix @ anomalies, ensemble)
+
+
+def with_moments(step: Step) -> Step:
+    """With the moments of its ensemble, which show whether that is finite."""
+    mean, variance = moments(step.ensemble)
+    lost = lost_spread(step.weighed.evidence.anomalies, mean, variance)
+    if "clipped" in step.notes:  # a bound may hold every member
+        lost &= variance > 0
+    code = combined(
+        step.code,
+        flag_unless(finite(variance), ErrorCode.ANALYSIS),
+        flag_unless(~lost.any(), WarningCode.PRECISION),
+    )
+    return step._replace(mean=mean, variance=variance, code=code)

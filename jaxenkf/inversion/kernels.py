@@ -1,0 +1,292 @@
+"""An inversion's arguments, and its stages as functions that JAX can trace."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..base.checks import as_floats, check_count, check_type
+from ..base.errors import finite, is_sound
+from ..base.parts import Part, function_field, is_number_list, is_traced
+from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar, UserFunction, Vector
+from ..filters.analyses.interface import whitened
+from ..filters.analyses.precision import resolves
+from ..filters.innovations import failures, redraw_failed
+from ..filters.localization.gaspari_cohn import GaspariCohn, lined_up
+from ..filters.localization.plan import Plan, plan_of
+from ..filters.localization.taper import taper_of
+from ..models.functions import Context, FlatFunction
+from ..models.model import Bounds, Count, read_bounds
+from ..models.outside.expected import Expected, expected_as, spoken_of
+from ..models.outside.simulator import External
+from ..models.priors import Gaussian, Prior
+from ..numerics.covariance import Whitening, apply, counted_only, sized, variances, whitening
+from ..numerics.draws import Key, Noise, draws_from
+from ..numerics.ensembles import Members, center, covariance, moments
+from ..records.containers import carried, labelled
+from ..records.forms import read_form
+from ..records.layout import Layout
+from .eks import whitening_of_prior
+from .methods import Checks, Method, Moved, Round, Score, Sizes, by_columns
+
+
+class Data(Part):
+    """Flat values, with NaN for what is missing, and a covariance that is harmless there."""
+
+    values: AnyArray
+    cov: AnyArray
+    layout: Layout
+
+
+class InversionOptions(Part):
+    """How a problem is to be solved."""
+
+    members: int = eqx.field(static=True)
+    method: Method
+    localization: GaspariCohn | None
+    max_failed: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_count("members", self.members, 2)
+        check_type("method", self.method, Method, "ESMDA(), EKI() or EKS()")
+        if self.localization is not None:
+            check_type("localization", self.localization, GaspariCohn, "GaspariCohn(...) or None")
+        check_count("max_failed", self.max_failed, 0)
+        if self.max_failed > self.members - 2:
+            raise ValueError(
+                f"`max_failed` must leave two of the {self.members} `members` to redraw from. "
+                f"Give at most {self.members - 2}."
+            )
+
+
+class InversionSetup(Part):
+    """What an update needs. Another `forward` or prior of the same form shares its program."""
+
+    data: Data
+    bounds: Bounds | None
+    options: InversionOptions
+    plan: Plan | None
+    layout: Layout
+
+
+class InverseProblem(Part):
+    prior: Prior
+    setting: InversionSetup
+    forward: UserFunction = function_field()
+
+
+def read_inverse_problem(
+    forward: UserFunction,
+    prior: Prior,
+    data: PyTree,
+    cov: Numbers,
+    bounds: PyTree,
+    options: InversionOptions,
+) -> InverseProblem:
+    if not callable(forward):
+        raise TypeError(f"`forward` must be a function of one state, not {type(forward).__name__}.")
+    check_type("prior", prior, Prior, "Gaussian(mean, cov) or Ensemble(array)")
+    layout, data = (
+        prior.layout,
+        labelled(data) if type(data) is list and is_number_list(data) else data,
+    )
+    flat = _read_data(data, cov)
+    sizes = Sizes(options.members, layout.size, flat.layout.size, options.localization is not None)
+    options = dataclasses.replace(options, method=options.method.suited_to(sizes))
+    observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
+    localization = options.localization and lined_up(options.localization, layout, flat.layout)
+    plan = plan_of(localization, layout, None, observed)
+    if localization and is_traced(localization.observation_positions):  # which no plan holds
+        options = dataclasses.replace(options, localization=localization)
+    setting = InversionSetup(flat, read_bounds(bounds, layout), options, plan, layout)
+    return InverseProblem(prior, setting, forward)
+
+
+def _read_data(data: PyTree, cov: Numbers) -> Data:
+    if callable(cov):
+        raise TypeError("`cov` must be numbers, since an inverse problem has no time. Call it.")
+    layout, arrays = read_form("data", carried(data))
+    if not is_traced(arrays) and any(np.isinf(array).any() for array in arrays):
+        raise ValueError("`data` hold infinity. Mark a missing value with NaN.")
+    values = layout.flatten(layout.assemble([x + 0 * x for x in arrays]))  # NaN in both parts
+    with spoken_of("`data`"):
+        cov = layout.flatten_cov(carried(cov), "cov")
+    values, cov = counted_only("cov", values, cov)
+    if not is_traced(values) and np.isnan(values).all():
+        raise ValueError(
+            "`data` are empty or all NaN, or have no weight, so there is nothing to fit. Give a "
+            "value with a finite `cov`."
+        )
+    return Data(values, cov, layout)
+
+
+Predicted = Float[Array, "members p"]
+
+
+class Fixed(NamedTuple):
+    """What is worked out once. The prior's moments are there if the method needs them."""
+
+    noise: Whitening
+    prior: tuple[Vector, Whitening] | None
+
+
+class Proposal(NamedTuple):
+    """An ensemble that has yet to be run, with what its `Score` inherits."""
+
+    ensemble: Members
+    clock: Scalar
+    clipped: Count
+    precise: Bool[Array, ""]
+    is_sound: Bool[Array, ""]
+
+
+class Assessed(NamedTuple):
+    ensemble: Members
+    predicted: Predicted
+    score: Score
+
+
+def _noise(key: Key, number: Index) -> Noise:
+    return Noise(draws_from(key).replicate(0).at(number))
+
+
+def _observed(setting: InversionSetup) -> Bool[Array, " p"]:
+    return ~jnp.isnan(setting.data.values)
+
+
+def _failed(setting: InversionSetup, predicted: Predicted) -> Bool[Array, " members"]:
+    return failures(jnp.where(_observed(setting)[None], predicted, 0))
+
+
+def _proposal(setting: InversionSetup, moved: Moved, clock: Scalar, fine: Array) -> Proposal:
+    (ensemble, step, precise), clipped = moved, jnp.int32(0)
+    if setting.bounds is not None:
+        ensemble, clipped = setting.bounds.clip(ensemble)
+    return Proposal(ensemble, clock + step, clipped, jnp.asarray(precise), fine & finite(ensemble))
+
+
+def begin(prior: Prior, setting: InversionSetup, key: Key) -> tuple[Fixed, Proposal]:
+    options, data, zero = setting.options, setting.data, jnp.zeros(())
+    ensemble = prior.members(options.members, draws_from(key).replicate(0), zero)
+    symmetric = options.localization is not None and options.method.whitens_locally
+    noise = whitening(sized("cov", data.cov, data.layout.size), symmetric=symmetric)
+    known = None
+    if options.method.needs_prior and isinstance(prior, Gaussian):
+        mean, cov = prior.moments(zero)
+        known = mean, whitening_of_prior(cov)
+    elif options.method.needs_prior:
+        mean, anomalies = center(ensemble)
+        known = mean, whitening_of_prior(covariance(anomalies, anomalies))
+    start = Moved(ensemble, zero, resolves(as_floats(data.values), variances(noise.cov)))
+    return Fixed(noise, known), _proposal(setting, start, zero, finite((noise, known)))
+
+
+def predict(
+    forward: UserFunction, setting: InversionSetup, ensemble: Members, differentiated: bool = False
+) -> Predicted:
+    layout = setting.data.layout
+    if isinstance(forward, External):
+        forward = functools.partial(_outside, forward, expected_as(layout, "`data`"))
+
+    def read(values: PyTree) -> Float[Array, " p"]:
+        with spoken_of("`data`"):
+            return as_floats(layout.flatten(values, "forward(x)"))
+
+    context = Context(differentiated=differentiated, may_fail=setting.options.max_failed > 0)
+    flat = FlatFunction(
+        "forward", forward, read, context, times=0, layout=setting.layout, may_be_missing=True
+    )
+    return flat.each((), None, ensemble)
+
+
+def _outside(forward: External, expected: Expected, x: PyTree) -> PyTree:
+    return forward.traced((x,), {}, expected)
+
+
+def assess(
+    forward: UserFunction,
+    setting: InversionSetup,
+    fixed: Fixed,
+    proposal: Proposal,
+    differentiated: bool = False,
+) -> tuple[Predicted, Score]:
+    """Run `forward` once for each member, and score those that did not fail."""
+    predicted = predict(forward, setting, proposal.ensemble, differentiated)
+    observed, sound = _observed(setting), ~_failed(setting, predicted)
+    counts = observed[None] & sound[:, None]
+    residuals = jnp.where(counts, as_floats(setting.data.values)[None] - predicted, 0)
+    residuals = apply(fixed.noise.inverse, residuals)
+    members, size = jnp.sum(sound, dtype=float), jnp.sum(observed, dtype=float)
+    each = jnp.sum(residuals**2, axis=1) / size
+    mean = jnp.sum(each) / members
+    # From the mean deviation, since the square of a wild member's misfit could overflow.
+    stderr = 1.25 * jnp.sum(jnp.where(sound, jnp.abs(each - mean), 0)) / members**1.5
+    misfit = jnp.sum((jnp.sum(residuals, axis=0) / members) ** 2) / size
+    failed = jnp.sum(~sound, dtype=jnp.int32)
+    _, clock, clipped, precise, _ = proposal
+    return predicted, Score(misfit, mean, stderr, clock, failed, clipped, precise)
+
+
+def _redrawn(rows: tuple[Members, Predicted], noise: Noise, most: int) -> list[Array]:
+    """Each redraw has a stream of its own, so that the result does not depend on `most`."""
+    failed = failures(rows[1])
+    normals = jax.vmap(lambda n: noise.normal("redraw", failed.shape, n))(jnp.arange(most))
+    return [redraw_failed(x, failed, Noise(noise.draws, {"redraw": normals}), most) for x in rows]
+
+
+def move(
+    setting: InversionSetup, key: Key, fixed: Fixed, last: Assessed, number: Index
+) -> Proposal:
+    """A member that failed is redrawn together with its prediction, which costs no run."""
+    options, observed, noise = setting.options, _observed(setting), _noise(key, number)
+    rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
+    if options.max_failed:
+        rows = _redrawn(rows, noise, options.max_failed)
+    ensemble, predicted = rows
+    mean, predicted = center(predicted)
+    innovation = jnp.where(observed, as_floats(setting.data.values), 0) - mean
+    anomalies = center(ensemble)[1]
+    evidence = whitened(anomalies, predicted, innovation, observed, fixed.noise, jnp.ones(()))
+    taper = taper_of(options.localization, setting.plan, setting.layout, len(observed))
+    taper = taper and taper.at(jnp.zeros(()), None, observed)
+    round = Round(evidence, ensemble, last.score, noise, taper, fixed.prior)
+    fine = jnp.array(True) if taper is None else is_sound(taper.fault)
+    return _proposal(setting, options.method.update(round), as_floats(last.score.clock), fine)
+
+
+def one_round(problem: InverseProblem, key: Key) -> Proposal:
+    """Every stage once. Tracing it finds mistakes, and tells one computation from another."""
+    fixed, start = begin(problem.prior, problem.setting, key)
+    last = Assessed(start.ensemble, *assess(problem.forward, problem.setting, fixed, start))
+    return move(problem.setting, key, fixed, last, 1)
+
+
+def summary(
+    setting: InversionSetup, ensemble: Members, history: Score
+) -> tuple[Vector, Vector, Checks]:
+    """The mean, the variance, and what is doubtful about them."""
+    method, stuck = setting.options.method, jnp.int32(0)
+    mean, variance = by_columns(lambda x, _: moments(x), ensemble, (ensemble[0], ensemble[0]))
+    if setting.bounds is not None:
+        low, high = map(as_floats, setting.bounds)
+        stuck = jnp.sum((variance == 0) & ((mean == low) != (mean == high)), dtype=jnp.int32)
+    precise = history.precise[0]
+    if method.gives_posterior:  # otherwise the spread is meant to collapse
+        precise = jnp.all(history.precise) & resolves(jnp.where(variance > 0, mean, 0), variance)
+    return mean, variance, Checks(jnp.asarray(method.has_settled(history)), precise, stuck)
+
+
+def stand_ins(
+    setting: InversionSetup, key: Key, ensemble: Members, predicted: Predicted
+) -> tuple[Members, Predicted]:
+    """After the last round, others stand in for those that failed, so each prediction is real."""
+    failed = _failed(setting, predicted)
+    lots = _noise(key, 0).draws.stream("stand-ins").uniform(len(failed))
+    others = jnp.argsort(lots + failed)[(jnp.cumsum(failed) - 1) % jnp.sum(~failed)]
+    chosen = jnp.where(failed, others, jnp.arange(len(failed)))
+    return ensemble[chosen], predicted[chosen]

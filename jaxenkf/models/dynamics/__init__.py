@@ -1,1 +1,0 @@
-"""How a state moves from one time to the next."""

@@ -1,0 +1,321 @@
+"""A user's function as the kernels call it: on flat states, member by member."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax import traces
+from .._jax.traces import Equation, TracedFunction
+from ..base.checks import as_floats, finite_shape
+from ..base.errors import Code, WarningCode, combined, finite, flag_unless
+from ..base.parts import Part, Static, is_traced
+from ..base.types import AnyArray, Numbers, PyTree, Scalar, State, UserFunction, Vector
+from ..execution.callbacks import is_external
+from ..numerics.covariance import sized
+from ..records.containers import Given, along, array_field, labelled, with_labels
+from ..records.labels import Index
+from ..records.layout import Layout
+from .outside.simulator import members_may_fail
+from .signatures import call
+
+# Each hands a NaN on, and has a derivative that depends on its operands.
+_ELEMENTWISE = """
+abs acos asin atan atan2 cbrt cos cosh div erf exp expm1 integer_pow log log1p logistic max min mul
+pow rsqrt sin sinh sqrt square tan tanh
+"""
+INDEXING = ("gather", "dynamic_slice", "scatter")
+_ROUNDING_OF_A_STEP = 0.1
+_STATIC = {"static": True}
+
+
+def around_nan(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
+    """The same result, differentiated with 1 in the place of what makes it NaN."""
+    name, dtypes = equation.primitive.name, [jnp.result_type(x) for x in operands]
+    is_real = all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes)
+    if not (is_real and name in (*_ELEMENTWISE.split(), "dot_general")):
+        return traces.bind(equation, operands)
+    (raw,) = traces.bind(equation, [lax.stop_gradient(x) for x in operands])
+    clean = [
+        jnp.where(jnp.isnan(x if name == "dot_general" else raw), jnp.ones((), dtype), x)
+        for x, dtype in zip(operands, dtypes, strict=True)
+    ]
+    return [jnp.where(jnp.isnan(raw), raw, traces.bind(equation, clean)[0])]
+
+
+def around_failures(mapped: Callable[..., Array], *members: Array) -> Array:
+    """`mapped(*members)`, differentiated with a survivor in the place of a member that fails."""
+    raw = lax.stop_gradient(mapped(*members))
+    usable = jnp.isfinite(raw).reshape(len(raw), -1)
+    sound = jnp.all(usable | ~usable.any(axis=0)[None], axis=1)  # a value may be missing for all
+    stand_ins = jnp.where(sound, jnp.arange(len(raw)), jnp.argmax(sound))
+    clean = mapped(*jax.tree.map(lambda rows: rows[stand_ins], members))
+    return jnp.where(sound.reshape(-1, *[1] * (raw.ndim - 1)), clean, raw)
+
+
+# What jax.numpy does to an index before using it, so that a fixed one stays known.
+_ON_THE_HOST: dict[str, Callable[..., np.ndarray]] = {
+    "lt": np.less,
+    "add": np.add,
+    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
+}
+
+
+def _places(equation: Equation, operands: list[PyTree]) -> list[tuple[AnyArray, int]]:
+    """Each index of single entries that it uses, with the length of that index's axis."""
+    name, params = equation.primitive.name, equation.params
+    if name == "dynamic_slice":
+        sizes = zip(operands[1:], operands[0].shape, params["slice_sizes"], strict=True)
+        return [(index, length) for index, length, size in sizes if size == 1]
+    if name == "gather" and params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        axes = params["dimension_numbers"].start_index_map
+    elif name.startswith("scatter") and params["mode"] != lax.GatherScatterMode.CLIP:
+        axes = params["dimension_numbers"].scatter_dims_to_operand_dims
+    else:
+        return []
+    return [(operands[1][..., n], operands[0].shape[axis]) for n, axis in enumerate(axes)]
+
+
+def in_range(name: str, program: TracedFunction, *arguments: PyTree) -> Bool[Array, ""]:
+    """Whether every index outside a loop is. One fixed number that is not is refused.
+
+    Only the indices are used, so JAX computes little else.
+    """
+    verdicts = []
+
+    def apply(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
+        if equation.primitive.name in _ON_THE_HOST and not is_traced(operands):
+            result = _ON_THE_HOST[equation.primitive.name](*map(np.asarray, operands))
+            return [np.asarray(result, equation.outvars[0].aval.dtype)]
+        for index, length in _places(equation, operands):
+            if not is_traced(index) and np.ndim(index) == 0 and not 0 <= int(index) < length:
+                raise ValueError(
+                    f"`{name}` uses the index {int(index) - length * (int(index) < 0)}, which is "
+                    f"out of range for an axis of length {length}. Indices start at 0: check it "
+                    "against the prior's shape."
+                )
+            verdicts.append(jnp.all((index >= 0) & (index <= length - 1)))
+        return traces.bind(equation, operands)
+
+    program.run(*lax.stop_gradient(arguments), apply=apply, frozen=True)
+    return jax.tree.reduce(jnp.logical_and, verdicts, jnp.array(True))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """How a model is about to be run.
+
+    Attributes:
+        inputs: Any one row of `inputs`, for its shapes.
+        differentiated: Whether a gradient may be taken.
+        longest: No gap between two times is longer. Only a gradient needs to know.
+        may_fail: Whether members that fail are replaced.
+        columns: The labels of the record's columns, if it has any.
+        held: One row of the `inputs` that drive the dynamics, if those have another form.
+    """
+
+    inputs: PyTree = None
+    differentiated: bool = dataclasses.field(default=False, metadata=_STATIC)
+    longest: float | None = dataclasses.field(default=None, metadata=_STATIC)
+    may_fail: bool = dataclasses.field(default=False, metadata=_STATIC)
+    columns: Static | None = None
+    held: PyTree = None
+
+    @property
+    def of_dynamics(self) -> "Context":
+        return self if self.held is None else dataclasses.replace(self, inputs=self.held)
+
+    @property
+    def names(self) -> np.ndarray | None:
+        return None if self.columns is None else self.columns.value
+
+
+class FlatFunction:
+    """A function of some times, then perhaps of a state and a key, whose result is one array.
+
+    Args:
+        read: Turns what the user returns into that array.
+        times: How many times it takes.
+        layout: The state's form, if it takes a state.
+        keyed: Whether it takes a key.
+        may_be_missing: Whether a NaN in its result may go unused.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: UserFunction,
+        read: Callable[[PyTree], Array],
+        context: Context,
+        *,
+        times: int = 1,
+        layout: Layout | None = None,
+        keyed: bool = False,
+        may_be_missing: bool = False,
+    ) -> None:
+        def plain(times: tuple[Scalar, ...], inputs: PyTree, *own: Array) -> Array:
+            if own and is_external(function):  # it skips a state that is all NaN
+                own = (jnp.where(finite(own[0]), own[0], jnp.nan), *own[1:])
+            arguments = () if layout is None else (layout.unflatten(own[0]), *own[1:])
+            with members_may_fail(context.may_fail):
+                return read(call(name, function, *times, *arguments, inputs=inputs))
+
+        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        own = [] if layout is None else [jax.ShapeDtypeStruct((layout.size,), scalar.dtype)]
+        own += [jax.eval_shape(_any_key)] if keyed else []
+        example = ((scalar,) * times, context.inputs, *own)
+        self.name, self.program = name, TracedFunction(plain, *example)
+        self._is_ours = type(function).__module__.startswith("jaxenkf.")
+        if not self._is_ours:
+            _check_repeatable(name, self.program, TracedFunction(plain, *example))
+        guarded = context.differentiated and self.program.is_pure
+        self._guards_members, self.one = guarded and context.may_fail, plain
+        is_masked = layout is not None and any(leaf.mask for leaf in layout.leaves)
+        if guarded and (may_be_missing or is_masked) and not self._is_ours:
+            self.one = functools.partial(self.program.run, apply=around_nan)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.result.shape
+
+    def each(self, times: tuple[Scalar, ...], inputs: PyTree, *members: Array) -> Array:
+        """The result for each member, from an ensemble and perhaps its keys."""
+        mapped = jax.vmap(functools.partial(self.one, times, inputs))
+        return around_failures(mapped, *members) if self._guards_members else mapped(*members)
+
+    def doubts(
+        self, step: Scalar, times: tuple[Scalar, ...], inputs: PyTree, *members: Array
+    ) -> Code:
+        """What is doubtful in a call, in a step of this length. One member stands for all."""
+        found = []
+        if self.program.reads(0):
+            spacing = jnp.finfo(step.dtype).eps * jnp.abs(times[0])
+            resolved = (step == 0) | (spacing <= _ROUNDING_OF_A_STEP * step)
+            found.append(flag_unless(resolved, WarningCode.ROUNDED_TIME))
+        if not self._is_ours and self.program.is_pure and self.program.uses(*INDEXING):
+            fits = in_range(self.name, self.program, times, inputs, *(x[0] for x in members))
+            found.append(flag_unless(fits, WarningCode.INDEX))
+        return combined(*found)
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def _check_repeatable(name: str, once: TracedFunction, again: TracedFunction) -> None:
+    pairs = zip(once.numbers(), again.numbers(), strict=False)
+    if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+        raise ValueError(
+            f"`{name}` holds other numbers each time that it is called, as when it draws from "
+            "np.random. JAX traces it once, so every member and step would get the same ones. "
+            "Draw with jax.random from a `Transition`'s key, use `cov`, or wrap it in `external`."
+        )
+
+
+def real_array(name: str, value: PyTree) -> Float[Array, "..."]:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must return one array, not {value!r:.60}.") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"`{name}` returned complex numbers. Return their real and imaginary parts."
+        )
+    return array.astype(float)
+
+
+def flat_state(name: str, layout: Layout, state: State) -> Vector:
+    """What a function returned for one state, which must have that state's form."""
+    if layout.is_flat and eqx.is_array(state) and state.shape != (layout.size,):
+        raise ValueError(
+            f"`{name}` returned shape {state.shape} for a state of shape {(layout.size,)}, which "
+            "the prior sets. Return an array of the state's shape."
+        )
+    return as_floats(layout.flatten(state, name))
+
+
+Derived = TypeVar("Derived")
+Cov = Float[Array, "..."]
+
+
+class Schedule(Generic[Derived]):
+    """`derive(cov)` at any time, for a covariance of what has this `layout`."""
+
+    def __init__(
+        self,
+        name: str,
+        cov: Numbers,
+        layout: Layout,
+        derive: Callable[[Cov], Derived],
+        context: Context = Context(),
+    ) -> None:
+        def read(value: PyTree) -> Cov:
+            given = real_array(name, layout.flatten_cov(value, name))
+            symmetric = sized(name, given, layout.size)
+            return _unless_a_factor(given, symmetric) if given.ndim == 2 else symmetric
+
+        self._derive, self._function = derive, None
+        if callable(cov):
+            self._function = FlatFunction(name, cov, read, context, may_be_missing=True)
+        else:
+            self._cov = sized(name, layout.flatten_cov(cov, name), layout.size)
+            self._derived = derive(self._cov)
+
+    @property
+    def varies(self) -> bool:
+        return self._function is not None
+
+    def cov(self, time: Scalar, inputs: PyTree = None) -> Cov:
+        return self._cov if self._function is None else self._function.one((time,), inputs)
+
+    def __call__(self, time: Scalar, inputs: PyTree = None) -> Derived:
+        return self._derive(self.cov(time, inputs)) if self.varies else self._derived
+
+    def doubts(self, step: Scalar, time: Scalar, inputs: PyTree) -> Code:
+        return (
+            combined() if self._function is None else self._function.doubts(step, (time,), inputs)
+        )
+
+
+def _unless_a_factor(given: Cov, symmetric: Cov) -> Cov:
+    """NaN where it is not symmetric, so that a factor given by mistake is a breakdown."""
+    scale = jnp.sqrt(jnp.abs(jnp.outer(jnp.diag(given), jnp.diag(given))))
+    return jnp.where(jnp.abs(given - given.T) <= 1e-5 * scale, symmetric, jnp.nan)
+
+
+class Linear(Part):
+    """The drift or observation function `x ↦ matrix @ x`.
+
+    A model that is linear in this way, with a `Gaussian` prior, has the exact Kalman filter as
+    its reference in `ensemble_size_study`.
+    """
+
+    matrix: Numbers = array_field()
+
+    def __check_init__(self) -> None:
+        if len(shape := finite_shape("Linear.matrix", self.matrix)) != 2:
+            raise ValueError(
+                f"`Linear.matrix` must have two axes, but has shape {shape}. Write [[a]] for one "
+                "number, and jnp.diag(v) for a diagonal."
+            )
+
+    def __call__(self, t: Scalar, x: Float[Array, " d"]) -> Float[Array, " n"]:
+        return as_floats(self.matrix) @ x
+
+
+def lined_up(function: UserFunction, rows: Index | None, columns: Index | None) -> UserFunction:
+    """A `Linear` with a labelled matrix in the order of these labels. Any other stays as it is."""
+    if not isinstance(function, Linear) or not isinstance(with_labels(function, "matrix"), Given):
+        return function
+    matrix = labelled(with_labels(function, "matrix"))
+    values = along("Linear.matrix", matrix, columns, "the state", axes=(1,))
+    matrix = dataclasses.replace(matrix, values=values)
+    return Linear(along("Linear.matrix", matrix, rows, "the result", axes=(0,)))

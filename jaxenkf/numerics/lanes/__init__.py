@@ -1,1 +1,0 @@
-"""Many tiny problems at once, with the mapped axis kept last."""

@@ -1,1 +1,0 @@
-"""One function run for many replicates: chunks, cores, devices, processes, checkpoints."""

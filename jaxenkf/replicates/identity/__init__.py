@@ -1,1 +1,0 @@
-"""Whether saved work, or another process's, belongs to this computation."""

@@ -1,1 +1,0 @@
-"""One analysis, for a user who owns the loop."""

@@ -1,0 +1,262 @@
+"""Filter a record, or forecast beyond it."""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax.meshes import on_any_mesh
+from .._jax.traces import under_transformation
+from ..base.errors import Status
+from ..base.parts import construct_unchecked
+from ..base.storage import PathLike
+from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
+from ..execution.blocks import Outcome
+from ..execution.callbacks import is_external
+from ..execution.checkpoint import Checkpoint, Store, key_in_words
+from ..execution.chunks import progress_bar
+from ..execution.identity import identify
+from ..filters.cycle import Cycle
+from ..filters.enkf import Filter
+from ..filters.ienks import IEnKS
+from ..models.model import Model
+from ..numerics.draws import Draws, Key, check_key, draws_from
+from ..records.dates import TimeUnit
+from ..records.series import Export
+from .driver import Carry, Kept, Made, SaveSpec, drive, read_start, resume, rows_of, run_of
+from .health import fixed_factors
+from .problem import NOTHING, Execution, FilterProblem, read_problem
+from .results import FilterState, Run
+from .segments import RunCheckpoint, RunTask, Segment, concatenated, segments
+
+Results = tuple[Kept, AnyArray, AnyArray, PyTree]
+"""What was kept of the rows, their log-likelihood, and the last ensemble and memory."""
+
+
+def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, Carry, Kept]:
+    """The whole record as one scan, for replicate `index`."""
+    setting, keeper, _, intervals, record, start = task
+    cycle = Cycle(setting)
+    record = jnp.full((len(intervals.end), cycle.size), jnp.nan) if record is None else record
+    rows = rows_of(cycle, intervals, record, index, start.done)
+    carry = resume(cycle, draws, intervals, start, index)
+    carry = carry._replace(past=keeper.past(carry.ensemble))
+    return cycle, *drive(cycle, draws, carry, rows, keeper.keep)
+
+
+def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
+    _, last, kept = scan_rows(task, draws, index)
+    likelihood = jnp.sum(kept.diagnostics.log_likelihood)
+    return Outcome(((kept, likelihood, last.ensemble, last.memory), last.status))
+
+
+def _as_one_segment(task: RunTask) -> Segment:
+    _, last, kept = scan_rows(task, draws_from(task.key).replicate(0), None)
+    return Segment(kept, last, len(task.intervals.end))
+
+
+def _settings(task: RunTask) -> dict[str, PyTree]:
+    """What a checkpoint names when it is refused."""
+    model, filter, intervals = task.setting.model, task.setting.filter, task.intervals
+    given = {"model": model, "filter": filter, "times": intervals.end, "inputs": intervals.inputs}
+    return given | {"observations": task.record}
+
+
+def _checkpoint_of(task: RunTask, folder: PathLike) -> RunCheckpoint:
+    more = {"key": key_in_words(task.key)["key"], "save": task.keeper.save is not None}
+    more["start.rows"] = task.start.done
+    identity, traced = identify(_as_one_segment, (task,), _settings(task), **more)
+    store = Store(Checkpoint(folder), identity, traced.footprint.calls_host, keeps_breakdowns=False)
+    return RunCheckpoint(store, traced.shapes)
+
+
+def run_in_segments(task: RunTask, execution: Execution) -> Segment:
+    """All the rows of a single run, or those up to a breakdown that is to be thrown."""
+    check_key(task.key)
+    journal, parts = None, []
+    if execution.checkpoint is not None:
+        journal = _checkpoint_of(task, execution.checkpoint)
+        parts = journal.open(lambda count: concatenated(list(segments(task, stop=count))).kept)
+    is_watched = bool(journal or execution.progress or is_external(task.setting.model))
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", execution.progress))
+        if journal is not None:
+            stack.callback(journal.save)
+        bar.update(parts[-1].stop if parts else 0)
+        for piece in segments(task, parts[-1] if parts else None, is_watched=is_watched):
+            bar.update(piece.stop - (parts[-1].stop if parts else 0))
+            parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), piece]
+            if journal is not None:
+                journal.add(piece)
+            if execution.throw and piece.carry.status.fault:
+                break
+    return concatenated(parts)
+
+
+def goes_in_segments(task: RunTask, execution: Execution) -> bool:
+    """One row has a program of its own, which fills no buffer: it is what a stream sends."""
+    if execution.replicates is not None or execution.chunk_size or under_transformation():
+        return False
+    return len(task.intervals.end) > 1 or bool(execution.progress or execution.checkpoint)
+
+
+def task_of(problem: FilterProblem, keeper: SaveSpec, execution: Execution) -> RunTask:
+    start, intervals = read_start(problem), problem.timeline.intervals
+    execution.check_stacked("observations", problem.record)
+    execution.check_stacked("start.ensemble", start.ensemble)
+    return RunTask(problem.setting, keeper, execution.key, intervals, problem.record, start)
+
+
+def state_after(
+    problem: FilterProblem, ensemble: AnyArray, rows: AnyArray, memory: PyTree
+) -> FilterState:
+    return construct_unchecked(
+        FilterState, ensemble=problem.layout.unflatten(ensemble), rows=rows,
+        moment=problem.timeline.last, memory=problem.handed_on(memory), names=problem.names,
+        layout=problem.layout,
+    )  # fmt: skip
+
+
+def filter_record(
+    problem: FilterProblem, keeper: SaveSpec, execution: Execution, kind: type[Made]
+) -> Made:
+    task, timeline, layout = task_of(problem, keeper, execution), problem.timeline, problem.layout
+    model, filter = task.setting.model, task.setting.filter
+
+    def work() -> tuple[Results, Status]:
+        if not goes_in_segments(task, execution):
+            return execution.run(_whole, task, described=lambda: _settings(task))
+        kept, last, _ = run_in_segments(task, execution)
+        # A single run's results are JAX's arrays, however it was run.
+        results = jax.device_put((kept, np.sum(kept.diagnostics.log_likelihood)))
+        return (*results, jnp.asarray(last.ensemble), last.memory), last.status
+
+    results, status, sentences = execution.watch(
+        model, timeline, work, can_redraw=not isinstance(filter, IEnKS)
+    )
+    kept, likelihood, ensemble, memory = results
+    rows = task.start.done + np.int32(len(timeline.intervals.end))
+    return run_of(
+        layout, kept, status, state_after(problem, ensemble, rows, memory), timeline.intervals.end,
+        kind, log_likelihood=likelihood, dates=timeline.labels, names=problem.names,
+        cautions=(*problem.cautions, *sentences), _fixed_factors=fixed_factors(filter, layout),
+    )  # fmt: skip
+
+
+@on_any_mesh
+def assimilate(
+    model: Model,
+    filter: Filter,
+    times: Numbers,
+    observations: Numbers,
+    *,
+    key: Key,
+    inputs: PyTree = None,
+    replicates: int | None = None,
+    start: FilterState | None = None,
+    save: UserFunction | None = None,
+    throw: bool = True,
+    time_unit: TimeUnit | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+) -> Run:
+    """Estimate the state at each time from the observations up to that time.
+
+    Args:
+        model: The model. Its prior holds at `times[0]`.
+        filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
+        times: Strictly increasing numbers or dates.
+        observations: A record `(len(times), p)`, with NaN for what was not observed: a list, an
+            array, or a pandas or xarray object. Replicates may each have their own, stacked.
+        key: A JAX key.
+        inputs: A pytree, frame or `Dataset` with a row for each time. Each of the model's
+            functions that has a parameter named `inputs` gets a row of it.
+        replicates: How many runs with independent noise to stack, or `None` for one.
+        start: An earlier run's `.state`, to go on to later `times`. With the same key, the two
+            runs together equal an unbroken one.
+        save: A function of `(t, ensemble)`, whose values are stacked in `.saved`.
+        throw: Whether a single run that breaks down raises, rather than setting `ok`.
+        time_unit: With dates, the length of one unit of the model's time, such as `"day"`.
+        chunk_size: How many replicates make one piece of work. It changes no result.
+        progress: Whether to show a bar. By default, only to a person who is waiting.
+        checkpoint: A folder for finished work, from which the same call resumes.
+
+    Raises:
+        BreakdownError: If a single run gives NaN or infinity, naming the time and the cause.
+    """
+    if save is not None and not callable(save):
+        raise TypeError("`save` must be a function of (t, ensemble), or None.")
+    problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
+    execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
+    return filter_record(problem, construct_unchecked(SaveSpec, save=save), execution, Run)
+
+
+class Prediction(NamedTuple):
+    """What would be observed at each time, noise included. Both are `(len(times), p)`."""
+
+    mean: AnyArray
+    variance: AnyArray
+
+
+class Outlook(Run):
+    """The result of `forecast`: a `Run` with no data, and what it expects to be observed."""
+
+    kind, adjective = "forecast", "forecast"
+
+    @property
+    def predicted(self) -> Prediction:
+        """The observations' `.mean` and `.variance`, their noise included."""
+        return Prediction(self.notes["predicted"], self.diagnostics.innovation_variance)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        mean, variance = self.predicted  # an infinite variance is a weight of zero
+        unknown = (~np.isfinite(mean) | np.isnan(variance)) & np.asarray(self.ok)[..., None, None]
+        sentence = (
+            "Some of `predicted` are NaN, since `g` or the observation's `cov` is not finite "
+            "there. Check the `inputs` that they read."
+        )
+        return (*super().warnings, *[sentence] * bool(unknown.any()))
+
+    def _add_fit(self, export: Export) -> None:
+        """A forecast has no data to fit."""
+
+    def _export(self) -> Export:
+        export = super()._export()
+        for name, values in self.predicted._asdict().items():
+            export.add(f"predicted_{name}", ("time", "observed"), values)
+        return export
+
+
+@on_any_mesh
+def forecast(
+    model: Model,
+    filter: Filter,
+    times: Numbers,
+    *,
+    start: FilterState | None,
+    key: Key,
+    inputs: PyTree = None,
+    replicates: int | None = None,
+    save: UserFunction | None = None,
+    throw: bool = True,
+    time_unit: TimeUnit | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+) -> Outlook:
+    """Carry an ensemble through later times at which nothing is observed.
+
+    Args:
+        start: An earlier run's `.state`, or `None` for the prior.
+        times: Later than `start`. Dates take its `time_unit`.
+
+    The other arguments are those of `assimilate`, which gives the same for a record of NaN.
+    """
+    problem = read_problem(model, filter, times, NOTHING, time_unit, start, inputs)
+    execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
+    return filter_record(problem, SaveSpec(save, predictions=True), execution, Outlook)

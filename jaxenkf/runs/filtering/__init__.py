@@ -1,1 +1,0 @@
-"""How `assimilate` and `forecast` go through a record: whole, or a piece at a time."""

@@ -1,0 +1,173 @@
+"""Estimate past states from later observations too."""
+
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax.compilation import run_once
+from .._jax.footprint import check_memory
+from ..base.checks import check_count
+from ..base.errors import ErrorCode, Status, WarningCode, combined, finite, flag_unless
+from ..base.parts import is_traced
+from ..base.types import AnyArray, Index, Numbers, PyTree, State
+from ..execution.blocks import Outcome
+from ..filters.analyses.precision import keeps_digits
+from ..filters.cycle import Cycle, FilterSetup
+from ..filters.enkf import DeterministicNoise, Filter, OnePass
+from ..filters.ienks import IEnKS, unconverged
+from ..filters.stages import Diagnostics, Notes
+from ..models.model import Model
+from ..numerics.draws import Draws, Key, draws_from
+from ..records.dates import TimeUnit
+from .assimilate import goes_in_segments, run_in_segments, scan_rows, task_of
+from .driver import Carry, Kept
+from .health import divergence_warnings, fixed_factors, runaway_warnings
+from .problem import Execution, FilterProblem, read_problem
+from .results import Smoothed
+from .segments import RunTask
+from .smoothers import (
+    BackwardSmoother,
+    IteratedSmoother,
+    LaggedSmoother,
+    Smoother,
+    TaperedSmoother,
+)
+
+_MOST_TAPERED = 20_000  # variables: each (d, d) matrix then takes 3 GB
+_FOR_WARNINGS = ("rejected", "converged", "last_step", "inflation")
+
+Results = tuple[tuple[tuple[AnyArray, AnyArray], Diagnostics, Notes], Status]
+
+
+def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
+    filter, size = problem.setting.filter, problem.layout.size
+    if isinstance(filter, IEnKS):
+        return IteratedSmoother(lag=filter.lag)
+    if lag is not None:
+        lag = min(int(lag), len(problem.timeline.intervals.end))
+        check_memory(8 * 3 * lag * filter.members * size, "The ensembles of this `lag`")
+        return LaggedSmoother(lag=lag)
+    if filter.localization is None:
+        return BackwardSmoother()
+    if size > _MOST_TAPERED:
+        raise ValueError(
+            f"With `localization` and no `lag`, `smooth` inverts a ({size}, {size}) matrix for "
+            "each time. Give a `lag`, whose cost grows only linearly with the state."
+        )
+    return TaperedSmoother()
+
+
+def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: Kept) -> Results:
+    moments, code = smoother.revise(cycle, draws, last, kept)
+    # A past that is pinned to a bound has lost its spread, but not to rounding.
+    is_precise = cycle.flat.bounds is not None or keeps_digits(
+        jnp.asarray(kept.variance), moments[1]
+    )
+    code = combined(
+        code,
+        flag_unless(finite(moments), ErrorCode.ANALYSIS),
+        flag_unless(is_precise, WarningCode.PRECISION),
+    )
+    status = last.status.noting(code)
+    status = status._replace(row=jnp.minimum(last.status.row, len(kept.mean) - 1))
+    notes = {name: x for name, x in kept.notes.items() if name in _FOR_WARNINGS}
+    return (moments, kept.diagnostics, notes), status
+
+
+def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
+    cycle, last, kept = scan_rows(task, draws, index)
+    return Outcome(_revised(cycle, cast(Smoother, task.keeper), draws, last, kept))
+
+
+def _after_segments(
+    setting: FilterSetup, smoother: Smoother, key: Key, last: Carry, kept: Kept
+) -> Results:
+    return _revised(Cycle(setting), smoother, draws_from(key).replicate(0), last, kept)
+
+
+def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
+    if lag is not None:
+        check_count("lag", lag, 0)
+    if isinstance(filter, IEnKS):
+        if lag not in (None, filter.lag):
+            raise ValueError(
+                f"`lag` is {lag}, but this `IEnKS` smooths at its own lag of {filter.lag}. Leave "
+                f"`lag` out, or use IEnKS({filter.members}, lag={lag})."
+            )
+    elif not isinstance(filter.scheme, OnePass):
+        raise ValueError(
+            f"`smooth` cannot tell what the `scheme` {type(filter.scheme).__name__} would do to "
+            "earlier ensembles. Leave it out, or carry those in the state."
+        )
+    if isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy:
+        raise ValueError(
+            "`smooth` cannot use `DeterministicNoise`: it stretches the members in place of adding "
+            "noise, so they overstate how the past determines the present. Use `SampledNoise`."
+        )
+
+
+def _health(problem: FilterProblem, variance: State, results: Results) -> tuple[str, ...]:
+    """What `assimilate` would say of the filter's run."""
+    (_, diagnostics, notes), status = results
+    if is_traced(results):
+        return ()
+    rejected = notes.get("rejected", np.zeros(np.shape(diagnostics.innovation), bool))
+    ok, layout = np.asarray(status.fault == 0), problem.layout
+    factors = notes.get("inflation"), fixed_factors(problem.setting.filter, layout)
+    return (
+        *divergence_warnings(diagnostics, rejected, ok),
+        *runaway_warnings(layout, variance, *factors, diagnostics, ok),
+        *unconverged(notes, ok),
+    )
+
+
+def smooth(
+    model: Model,
+    filter: Filter,
+    times: Numbers,
+    observations: Numbers,
+    *,
+    key: Key,
+    lag: int | None = None,
+    inputs: PyTree = None,
+    replicates: int | None = None,
+    throw: bool = True,
+    time_unit: TimeUnit | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Smoothed:
+    """Estimate the state at each time from later observations too, localized if the filter is.
+
+    Args:
+        lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all
+            are used, in the backward (Rauch–Tung–Striebel) form, whose sampling error does not
+            grow with the record. That keeps three ensembles for each time and, with localization,
+            inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`.
+
+    It revises the run of `assimilate` with the same key, and takes that function's other arguments
+    but `start`, `save` and `checkpoint`.
+    """
+    problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
+    _check_smoothable(model, filter, lag)
+    timeline, layout = problem.timeline, model.layout
+    execution = Execution(key, replicates, throw, chunk_size, progress)
+    smoother = _smoother(problem, lag)
+    task = task_of(problem, smoother, execution)
+
+    def work() -> Results:
+        if not goes_in_segments(task, execution):
+            return execution.run(_whole, task)
+        kept, last, _ = run_in_segments(task, execution)
+        if throw and last.status.fault:
+            return ((kept.mean, kept.variance), kept.diagnostics, {}), last.status
+        return run_once(_after_segments, task.setting, smoother, key, last, kept)
+
+    can_redraw = not isinstance(filter, IEnKS)
+    found, status, sentences = execution.watch(model, timeline, work, can_redraw=can_redraw)
+    mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])
+    cautions = (*problem.cautions, *sentences, *_health(problem, variance, (found, status)))
+    return Smoothed(
+        mean, variance, status.fault == 0, timeline.intervals.end, timeline.labels,
+        layout=layout, doubts=status.doubts, cautions=cautions,
+    )  # fmt: skip

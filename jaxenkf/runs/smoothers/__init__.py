@@ -1,1 +1,0 @@
-"""How `smooth` carries what later rows say back to earlier ensembles."""

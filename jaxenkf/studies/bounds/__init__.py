@@ -1,1 +1,0 @@
-"""The quantities of the paper's lemmas, beside their bounds."""

@@ -1,1 +1,0 @@
-"""The mean-field filter, as a sum over levels."""

@@ -1,0 +1,259 @@
+"""The arguments that `level_study` and `mean_field` share, read and checked once."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._jax.traces import under_transformation
+from ...base.checks import check_callable, check_type
+from ...base.parts import Part, function_field
+from ...base.storage import PathLike
+from ...base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction
+from ...execution.checkpoint import Checkpoint, open_checkpoint
+from ...filters.cycle import FilterSetup, setup_of
+from ...filters.enkf import Filter
+from ...models.flat import observation_function
+from ...models.functions import FlatFunction
+from ...models.model import Model, check_model, read_timeline
+from ...models.priors import Ensemble
+from ...models.sde import SDE
+from ...models.signatures import call
+from ...numerics.draws import Key
+from ...numerics.ensembles import Members, center
+from ...records.dates import TimeUnit
+from ...records.forms import read_form
+from ...records.layout import Layout
+from ...records.observations import shaped
+from ...records.times import Timeline
+from ...runs.problem import read_problem
+from .ladder import Ladder, halvings, merging, refining
+from .study_result import split_gaps
+
+_MERGES_FOR_A_BIAS = 2
+
+
+Average = Callable[[Scalar, PyTree, Members], Float[Array, " q"]]
+
+
+class Quantity(Part):
+    """A function of `(t, x)`, or `None` for the state itself, and the form of its result."""
+
+    layout: Layout
+    function: UserFunction | None = function_field()
+
+    def average(self, setting: FilterSetup) -> Average:
+        """The flat ensemble average, from a time, its `inputs` and an ensemble."""
+        if self.function is None:
+            return lambda time, inputs, ensemble: center(ensemble)[0]
+
+        def read(value: PyTree) -> Array:
+            return jnp.asarray(self.layout.flatten(value, "quantity"))
+
+        flat = FlatFunction(
+            "quantity",
+            _as_floats(self.function),
+            read,
+            setting.context,
+            layout=setting.model.layout,
+        )
+        return lambda time, inputs, ensemble: center(flat.each((time,), inputs, ensemble))[0]
+
+
+def _as_floats(function: UserFunction) -> UserFunction:
+    """An indicator, such as `x > 0`, averages to a probability."""
+
+    def floating(time: Scalar, state: PyTree, inputs: PyTree = None) -> PyTree:
+        value = call("quantity", function, time, state, inputs=inputs)
+        return jax.tree.map(lambda x: jnp.asarray(x) * 1.0, value)
+
+    return floating
+
+
+def _form(tree: PyTree) -> PyTree:
+    return jax.tree.structure(tree), [(x.shape, x.dtype.kind) for x in jax.tree.leaves(tree)]
+
+
+def read_quantity(function: UserFunction | None, setting: FilterSetup) -> Quantity:
+    """A result in the state's own form keeps the state's labels and masked cells."""
+    layout = setting.model.layout
+    if function is None:
+        return Quantity(layout, None)
+    check_callable("quantity", function, "(t, x)")
+
+    def both(flat: Array, inputs: PyTree) -> PyTree:
+        state = layout.unflatten(flat)
+        return _as_floats(function)(jnp.zeros(()), state, inputs), eqx.filter(state, eqx.is_array)
+
+    result, state = jax.eval_shape(both, jnp.zeros(layout.size), setting.context.inputs)
+    if _form(result) == _form(state):
+        return Quantity(layout, function)
+    if not sum(leaf.size for leaf in jax.tree.leaves(result)):
+        raise ValueError("`quantity` returned no numbers. Return an array, or a dict of arrays.")
+    example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), result)
+    return Quantity(read_form("quantity", example)[0], function)
+
+
+class LevelRecord(NamedTuple):
+    """A record as the caller gave it. With no `observations`, each replicate simulates its own."""
+
+    times: Numbers
+    observations: Numbers | None
+    inputs: PyTree
+    time_unit: TimeUnit | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Coupled:
+    """A filter, a record on every level of a ladder, and what is to be averaged."""
+
+    setting: FilterSetup
+    timeline: Timeline
+    ladder: Ladder
+    record: AnyArray | None
+    quantity: Quantity
+    cautions: tuple[str, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.setting.model
+
+    @property
+    def filter(self) -> Filter:
+        return self.setting.filter
+
+    def resized(self, members: int) -> "Coupled":
+        filter = dataclasses.replace(self.filter, members=members)
+        return dataclasses.replace(self, setting=dataclasses.replace(self.setting, filter=filter))
+
+    def checkpoint(self, folder: PathLike | None, kind: str, key: Key) -> Checkpoint | None:
+        intervals = self.timeline.intervals
+        return open_checkpoint(
+            folder, kind, key, model=self.model, filter=self.filter, times=intervals.end,
+            observations=self.record, inputs=intervals.inputs, quantity=self.quantity.function,
+            every=self.ladder.every,
+        )  # fmt: skip
+
+
+def check_resizable(model: Model, why: str) -> None:
+    if isinstance(model.prior, Ensemble):
+        raise ValueError(
+            f"The `model` has an `Ensemble` prior, which fixes the number of members, but {why}. "
+            "Use a `Gaussian` prior."
+        )
+
+
+def _check_refinable(model: Model, filter: Filter) -> SDE:
+    if not isinstance(sde := model.dynamics, SDE):
+        raise ValueError(
+            "Levels halve the step of an `SDE`, but the `model` has a `Transition`, whose step is "
+            "its own. Write it as an `SDE`, or vary only the members with `ensemble_size_study`."
+        )
+    if not model.is_continuous:
+        return sde
+    if sde.max_step is not None:
+        raise ValueError(
+            "With `Increments`, levels merge the record's rows, and `max_step` would undo that. "
+            "Leave it out of the `SDE`, and give `substeps` if a row needs several."
+        )
+    if not filter.inflation_part.has_limit() or getattr(filter.analysis, "rotate", False):
+        raise ValueError(
+            "With `Increments`, each level makes twice the analyses of the one before, so a "
+            "`filter` that inflates or rotates by a fixed amount in each has no limit. Leave out "
+            "`rotate`, and use RTPS, RTPP or no `inflation`."
+        )
+    return sde
+
+
+def _read(
+    model: Model, filter: Filter, given: LevelRecord
+) -> tuple[FilterSetup, Timeline, PyTree, tuple]:
+    times, observations, inputs, time_unit = given
+    if observations is None:
+        timeline = read_timeline(model, times, time_unit, inputs)
+        check_model("model", model, timeline.intervals)
+        return setup_of(model, filter, timeline.intervals), timeline, None, timeline.cautions
+    problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
+    size = observation_function(model, problem.setting.context).shape[0]
+    rows = len(problem.timeline.intervals.end)
+    record = shaped("observations", np.asarray(problem.record), rows, size)
+    return problem.setting, problem.timeline, record, problem.cautions
+
+
+def _merges(rows: int, every: int) -> int:
+    """As many as leave every output a time of the level, and enough to see the step's bias."""
+    merges = halvings(every)
+    while merges < _MERGES_FOR_A_BIAS and math.lcm(every, 2 ** (merges + 1)) <= rows:
+        merges += 1
+    if merges == 0:
+        raise ValueError(
+            f"The record's {rows} increments are too few to merge in pairs between outputs, so the "
+            "step's error cannot be measured. Give more `times`, or an even `every`."
+        )
+    return merges
+
+
+def _ladder(sde: SDE, model: Model, timeline: Timeline, levels: int | None, every: int) -> Ladder:
+    intervals, rows = timeline.intervals, len(timeline.intervals.end) - 1
+    intervals = intervals._replace(probed=None)  # a step that is too long is what is measured
+    if rows < every:
+        raise ValueError(
+            f"`times` has {rows + 1} rows, so with `every` {every} there is no output after the "
+            "first. Give more times." if every > 1 else "`times` must hold at least two times."
+        )  # fmt: skip
+    if not model.is_continuous:
+        ladder = refining(sde, intervals, every)
+        if levels is not None and levels > ladder.deepest:
+            raise ValueError(
+                f"`levels` is {levels}, which takes over 2**30 substeps to a row. Ask for at most "
+                f"{ladder.deepest}."
+            )
+        return ladder
+    if levels is None:
+        return merging(intervals, sde.substeps, every, _merges(rows, every))
+    if levels > halvings(rows):
+        fewer = f"Ask for at most {halvings(rows)} `levels`, or give" if rows % 2 == 0 else "Give"
+        raise ValueError(
+            f"`levels` is {levels}, but the record's {rows} increments cannot be merged in pairs "
+            f"that often. {fewer} one more of `times` than a multiple of 2**{levels}."
+        )
+    return merging(intervals, sde.substeps, 2**levels, levels)
+
+
+def _split_gaps(model: Model, record: AnyArray | None, stride: int) -> Iterator[str]:
+    if model.is_continuous and record is not None:
+        missing = np.isnan(record[..., 1:, :])
+        missing = missing[..., : missing.shape[-2] // stride * stride, :]
+        parts = missing.reshape(*missing.shape[:-2], -1, stride, missing.shape[-1])
+        if count := int((parts.any(axis=-2) & ~parts.all(axis=-2)).any(axis=-1).sum()):
+            yield split_gaps(count)
+
+
+def read_coupled(
+    model: Model,
+    filter: Filter,
+    given: LevelRecord,
+    quantity: UserFunction | None,
+    *,
+    levels: int | None = None,
+    every: int = 1,
+) -> Coupled:
+    """With `levels`, the outputs are the times of the coarsest of them."""
+    if under_transformation():
+        raise ValueError(
+            "Levels are planned and summed on the host, so they cannot run inside jit, vmap or "
+            "grad. Make this call outside; `assimilate` can be differentiated."
+        )
+    check_type("model", model, Model, "Model(dynamics, observation, prior)")
+    setting, timeline, record, cautions = _read(model, filter, given)
+    ladder = _ladder(_check_refinable(model, filter), model, timeline, levels, every)
+    if levels:
+        cautions = (*cautions, *_split_gaps(model, record, ladder.every))
+    record = None if record is None else ladder.arranged(record)
+    return Coupled(setting, timeline, ladder, record, read_quantity(quantity, setting), cautions)

@@ -1,0 +1,322 @@
+"""Twin experiments: score a filter against simulated truths, and against published scores."""
+
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from .._jax.hints import materialize
+from ..base.checks import check_scalar
+from ..base.errors import warnings_of
+from ..base.parts import is_traced
+from ..base.results import Report, Table, draw, plus_minus
+from ..base.storage import PathLike
+from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar, Vector
+from ..execution.blocks import Outcome
+from ..execution.callbacks import monitoring
+from ..execution.replicates import Batch, run_replicates
+from ..filters.analyses.eakf import EAKF
+from ..filters.analyses.etkf import ETKF
+from ..filters.analyses.gain import DEnKF, PerturbedObs
+from ..filters.cycle import Cycle, FilterSetup, setup_of
+from ..filters.enkf import EnKF, Filter
+from ..filters.localization.gaspari_cohn import GaspariCohn
+from ..filters.stages import Row, Step
+from ..models import systems
+from ..models.flat import Signal
+from ..models.functions import Context
+from ..models.model import Model, check_model, context_of, read_timeline
+from ..numerics.draws import Draws, Key
+from ..numerics.ensembles import Members
+from ..numerics.roots import safe_sqrt
+from ..records.dates import TimeUnit
+from ..records.files.stored import Stored
+from ..records.times import Interval
+from ..runs.driver import Carry, begin, from_prior, take_row
+from .sampling import open_checkpoint
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_FOR_PAIRS = 128  # members; a sort costs more until then
+SCORES = ("rmse", "spread", "crps")
+_CYCLES = 1000
+
+
+State = Float[Array, " d"]
+
+
+def root_mean(squares: State) -> Float[Array, ""]:
+    return safe_sqrt(jnp.mean(squares))
+
+
+def _gaps_around_a_ring(errors: Members) -> State:
+    """Over all ordered pairs of members. Taken as shifts, they are one vectorized pass."""
+    members = len(errors)
+    ring = materialize(jnp.concatenate([errors, errors[: members // 2]]))
+    gaps = (
+        (1 if 2 * shift == members else 2) * jnp.abs(ring[:members] - ring[shift : shift + members])
+        for shift in range(1, members // 2 + 1)
+    )
+    return jnp.sum(materialize(sum(gaps, jnp.zeros_like(errors))), axis=0)
+
+
+def crps(ensemble: Members, truth: State) -> State:
+    """The fair continuous ranked probability score (Ferro, 2014) of each variable."""
+    members, errors = len(ensemble), ensemble - truth[None]
+    if members <= _MOST_FOR_PAIRS:
+        pairs = _gaps_around_a_ring(errors)
+    else:
+        pairs = 2 * jnp.arange(1 - members, members, 2, dtype=float) @ jnp.sort(errors, axis=0)
+    return jnp.mean(jnp.abs(errors), axis=0) - pairs / (2 * members * (members - 1))
+
+
+def rank_counts(ensemble: Members, truth: State, uniform: State) -> Int32[Array, " members+1"]:
+    """How many variables have 0, 1, 2, … members below the truth. Ties are split by `uniform`."""
+    below = jnp.sum((ensemble < truth[None]).astype(float), axis=0)
+    ties = jnp.sum((ensemble == truth[None]).astype(float), axis=0)
+    ranks = below + jnp.floor(uniform * (ties + 1))
+    hits = ranks[:, None] == jnp.arange(len(ensemble) + 1, dtype=float)[None]
+    return jnp.sum(hits, axis=0, dtype=jnp.int32)
+
+
+class TwinExperiment(Stored):
+    """Each replicate's scores after analysis, averaged over the times after the burn-in.
+
+    Attributes:
+        rmse: The root-mean-square error of the ensemble mean, over the variables.
+        spread: The root of the mean ensemble variance. It is near `rmse` in a calibrated filter.
+        crps: The fair CRPS, averaged over the variables.
+        ok: False where the truth or the filter broke down. The scores are NaN there.
+        rank_histogram: `(members + 1,)`: how often so many members lay below the truth, over all
+            variables, scored times and replicates that are `ok`.
+    """
+
+    kind: ClassVar[str] = "twin experiment"
+
+    rmse: AnyArray
+    spread: AnyArray
+    crps: AnyArray
+    ok: AnyArray
+    rank_histogram: AnyArray
+    filter_name: str = eqx.field(static=True)
+    doubts: AnyArray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
+    cautions: tuple[str, ...] = eqx.field(default=(), static=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        failed, count = np.size(self.ok) - np.count_nonzero(self.ok), np.size(self.ok)
+        broken = (
+            f"Of {count:,} replicates, {failed:,} broke down, so the others' scores read low. To "
+            "see the cause, pass a `simulate`d record to `assimilate`."
+        )
+        return (*self.cautions, *warnings_of(self.doubts), *[broken] * bool(failed))
+
+    def report(self) -> Report:
+        ok = np.asarray(self.ok)
+        title = (
+            f"A twin experiment of the {self.filter_name} filter with "
+            f"{len(self.rank_histogram) - 1} members: {len(ok):,} replicates, of which "
+            f"{np.sum(~ok):,} broke down" + ("." if ok.all() else " and are left out below.")
+        )
+        warnings = [f"Warning: {sentence}" for sentence in self.warnings]
+        if not ok.any():
+            return [title, *warnings]
+        rows = []
+        for name in SCORES:
+            values = np.asarray(getattr(self, name), float)[ok]
+            stderr = values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.inf
+            extremes = (f"{x:.4g}" for x in (np.median(values), values.max()))
+            rows.append([name, plus_minus(values.mean(), stderr), *extremes])
+        header = ["score", "mean ± standard error", "median", "largest"]
+        return [title, Table(header, rows), *warnings]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the rank histogram. It is flat if the truth looks like one more member."""
+        return draw(self, ax)
+
+
+def _check_alike(truth: Signal, cycle: Cycle) -> None:
+    found, wanted = (
+        (type(side.model.observation).__name__, side.model.dimension, side.size)
+        for side in (truth, cycle)
+    )
+    if found != wanted:
+        raise ValueError(
+            f"`truth` has the observation kind, state size and observation size {found}, but "
+            f"`model` has {wanted}. They must agree for the filter to be scored."
+        )
+
+
+class _Progress(NamedTuple):
+    truth: Vector
+    carry: Carry
+    totals: dict[str, Scalar]
+    ranks: Array
+
+
+def _scores(step: Step, truth: Vector) -> dict[str, Scalar]:
+    return {
+        "rmse": root_mean((step.mean - truth) ** 2),
+        "spread": root_mean(step.variance),
+        "crps": jnp.mean(crps(step.ensemble, truth)),
+    }
+
+
+def _replicate(
+    setting: FilterSetup,
+    truth: tuple[Model, Context],
+    intervals: Interval,
+    weights: Array,
+    draws: Draws,
+    _: Index,
+) -> Outcome:
+    cycle = Cycle(setting, complete=intervals.inputs is None)  # a table's rows may be padded
+    signal = Signal(truth[0], draws, truth[1])
+    _check_alike(signal, cycle)
+
+    def body(before: _Progress, row: tuple[Interval, Index, Scalar]) -> tuple[_Progress, None]:
+        interval, number, weight = row
+        state, values, code = signal.step(before.truth, interval, number)
+        carry = before.carry._replace(status=before.carry.status.noting(code))
+        carry, step = take_row(cycle, draws, carry, Row(interval, values, number))
+        totals = jax.tree.map(lambda a, b: a + weight * b, before.totals, _scores(step, state))
+        uniform = draws.at(number).stream("ties").uniform(len(state))
+        ranks = jnp.where(weight > 0, rank_counts(step.ensemble, state, uniform), 0)
+        return _Progress(state, carry, totals, before.ranks + ranks), None
+
+    start = _Progress(
+        signal.start(intervals.end[0]),
+        begin(cycle, from_prior(cycle, draws, intervals), intervals),
+        dict.fromkeys(SCORES, jnp.zeros(())),
+        jnp.zeros(setting.filter.members + 1, jnp.int32),
+    )
+    last = lax.scan(body, start, (intervals, jnp.arange(len(weights)), weights))[0]
+    status = last.carry.status
+    ok = (status.fault == 0) & jnp.isfinite(last.totals["rmse"])
+    kept = {name: jnp.where(ok, total, jnp.nan) for name, total in last.totals.items()}
+    return Outcome(kept | {"ok": ok, "doubts": status.doubts}, jnp.where(ok, last.ranks, 0))
+
+
+def _weights(times: AnyArray, burn_in: float) -> AnyArray:
+    check_scalar("burn_in", burn_in, 0, np.inf, closed=True)
+    scored = (times - times[0] >= burn_in * (1 - 1e-9)).astype(float)
+    if not is_traced(scored) and not scored.any():
+        raise ValueError(
+            f"`burn_in` is {burn_in:g}, but `times` span only {times[-1] - times[0]:g}, so nothing "
+            "would be scored. It is a length of time, not a count of rows."
+        )
+    return scored / scored.sum()
+
+
+def twin_experiment(
+    model: Model,
+    filter: Filter,
+    times: Numbers,
+    *,
+    replicates: int,
+    key: Key,
+    inputs: PyTree = None,
+    burn_in: float = 0.0,
+    truth: Model | None = None,
+    time_unit: TimeUnit | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+) -> TwinExperiment:
+    """Simulate a truth for each replicate, filter its observations, and score the result.
+
+    Scores are summed as the scan goes, so no path is stored. Replicate `i` is replicate `i` of
+    `simulate` and `assimilate` with the same key.
+
+    Args:
+        model: The model that the filter believes.
+        filter: An `EnKF`, or its `.limit()`.
+        times: Strictly increasing numbers or dates.
+        replicates: How many independent truths to run.
+        key: A JAX key.
+        inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
+        burn_in: The length of time after `times[0]` that is not scored.
+        truth: Another model to simulate from.
+        time_unit: With dates, the length of one unit of the model's time.
+        chunk_size: How many replicates make one piece of work. It changes no result.
+        progress: Whether to show a bar. By default, only to a person who is waiting.
+        checkpoint: A folder for finished chunks, from which the same call resumes.
+    """
+    timeline = read_timeline(model, times, time_unit, inputs)
+    intervals = timeline.intervals
+    check_model("model", model, intervals)
+    if truth is not None:
+        check_model("truth", truth, intervals)
+    setting, signal = setup_of(model, filter, intervals), truth or model
+    weights = _weights(intervals.end, burn_in)
+    arguments = setting, (signal, context_of(signal, intervals)), intervals, weights
+    folder = open_checkpoint(
+        checkpoint, TwinExperiment.kind, key, (intervals.end[0], intervals.end[-1]),
+        model=model, filter=filter, times=intervals.end, burn_in=burn_in, truth=truth,
+        inputs=intervals.inputs,
+    )  # fmt: skip
+    with monitoring((model, truth)) as watch:
+        batch = Batch(replicates, chunk_size, progress, folder)
+        kept, ranks, _ = run_replicates(_replicate, arguments, key, batch)
+        cautions = (*timeline.cautions, *watch.warnings(kept))
+    histogram = ranks.sum(axis=0).astype(int)
+    return TwinExperiment(
+        **kept, rank_histogram=histogram, filter_name=filter.name, cautions=cautions
+    )
+
+
+# Twin experiments with published scores.
+#
+# The set-ups are those of Sakov and Oke (2008) for Lorenz-96, and of Sakov, Oliver and Bertino
+# (2012) for Lorenz-63. The filter settings and scores are the ones that DAPPER lists for them.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A twin experiment, and the analysis RMSE that is published for it."""
+
+    model: Model
+    filter: EnKF
+    times: Float[np.ndarray, " times"]
+    burn_in: float
+    rmse: float
+
+    def run(self, *, replicates: int, key: Key, progress: bool | None = None) -> TwinExperiment:
+        """Run it. For other options, pass its fields to `twin_experiment`."""
+        return twin_experiment(
+            self.model, self.filter, self.times,
+            replicates=replicates, key=key, burn_in=self.burn_in, progress=progress,
+        )  # fmt: skip
+
+
+def published_setups() -> dict[str, Setup]:
+    """The seven set-ups, named after their papers and filters."""
+
+    def sakov2008(rmse: float, filter: EnKF) -> Setup:
+        return Setup(systems.lorenz96(), filter, 0.05 * np.arange(_CYCLES + 1), 20.0, rmse)
+
+    def sakov2012(rmse: float, filter: EnKF) -> Setup:
+        return Setup(
+            systems.lorenz63(substeps=25), filter, 0.25 * np.arange(_CYCLES + 1), 16.0, rmse
+        )
+
+    def ring(half_width: float) -> GaspariCohn:
+        return GaspariCohn(half_width, np.arange(40), np.arange(40), period=40)
+
+    centred, etkf, eakf = PerturbedObs(center=True), ETKF(rotate=True), EAKF(rotate=True)
+    return {
+        "sakov2008_perturbed": sakov2008(0.22, EnKF(40, centred, inflation=1.06)),
+        "sakov2008_denkf": sakov2008(0.18, EnKF(40, DEnKF(), inflation=1.01)),
+        "sakov2008_etkf": sakov2008(0.18, EnKF(24, etkf, inflation=1.013)),
+        "sakov2008_letkf": sakov2008(0.22, EnKF(7, etkf, inflation=1.04, localization=ring(7.28))),
+        "sakov2008_eakf": sakov2008(0.23, EnKF(7, eakf, inflation=1.07, localization=ring(10.92))),
+        "sakov2012_perturbed": sakov2012(0.65, EnKF(10, centred, inflation=1.04)),
+        "sakov2012_etkf": sakov2012(0.60, EnKF(10, etkf, inflation=1.02)),
+    }

@@ -1,1 +1,0 @@
-"""Filters scored against simulated truths."""

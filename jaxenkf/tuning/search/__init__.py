@@ -1,1 +1,0 @@
-"""The ways in which `tune` looks for a minimum, on the host."""
