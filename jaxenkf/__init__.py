@@ -48,6 +48,7 @@ from .records.files.stored import load
 from .records.tables.reports import Reports, record_from_table
 from .runs.analyse import Analysed, analyse
 from .runs.assimilate import Outlook, assimilate, forecast
+from .runs.kernel import StepInfo, init, step
 from .runs.results import FilterState, Run, Smoothed
 from .runs.simulate import Simulation, simulate
 from .runs.smooth import smooth
@@ -142,6 +143,7 @@ __all__ = [
     "Smoothed",
     "SquaredError",
     "Step",
+    "StepInfo",
     "StudyWarning",
     "Taper",
     "Transition",
@@ -162,6 +164,7 @@ __all__ = [
     "ensemble_size_study",
     "external",
     "forecast",
+    "init",
     "invert",
     "kalman_update",
     "level_study",
@@ -174,6 +177,7 @@ __all__ = [
     "record_from_table",
     "simulate",
     "smooth",
+    "step",
     "systems",
     "tune",
     "twin_experiment",

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import traces
-from .._jax.traces import Equation, TracedFunction
+from .._jax.traces import Equation, TracedFunction, dtype
 from ..base.checks import as_floats, finite_shape
 from ..base.errors import Code, WarningCode, combined, finite, flag_unless
 from ..base.parts import Part, Static, is_traced
@@ -93,7 +93,7 @@ def in_range(name: str, program: TracedFunction, *arguments: PyTree) -> Bool[Arr
     def apply(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
         if equation.primitive.name in _ON_THE_HOST and not is_traced(operands):
             result = _ON_THE_HOST[equation.primitive.name](*map(np.asarray, operands))
-            return [np.asarray(result, equation.outvars[0].aval.dtype)]
+            return [np.asarray(result, dtype(equation.outvars[0]))]
         for index, length in _places(equation, operands):
             if not is_traced(index) and np.ndim(index) == 0 and not 0 <= int(index) < length:
                 raise ValueError(

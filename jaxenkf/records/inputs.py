@@ -290,5 +290,9 @@ def read_row(inputs: PyTree, leaves: tuple[Leaf, ...], names: np.ndarray | None)
         name, labels = f"inputs{keystr(path)}", array.labels
         return array.values if labels is None else axes.lined_up(name, array.values, labels)
 
-    tree = jax.tree.map(lambda x: dict(x.items()) if is_dataset(x) else x, inputs)
-    return jax.tree.map_with_path(lambda path, x: read(path, labelled(x)), tree)
+    if hasattr(type(inputs), "iloc") and inputs.ndim == 1:  # a frame's row has its columns
+        inputs = dict(inputs.items())
+    tree = jax.tree.map(
+        lambda x: dict(x.items()) if is_dataset(x) else x, inputs, is_leaf=_is_column
+    )
+    return jax.tree.map_with_path(lambda path, x: read(path, labelled(x)), tree, is_leaf=_is_column)

@@ -50,6 +50,20 @@ def read_observations(
     return Record(values, names, warnings)
 
 
+def as_record(name: str, row: Numbers) -> Numbers:
+    """One row's values as a record, with their labels."""
+    if hasattr(type(row), "data_vars"):
+        row = row.to_dataarray("observed")
+    if (shape := np.shape(row) if hasattr(row, "shape") else np.shape(labelled(row).values))[1:]:
+        raise ValueError(f"`{name}` must be one row, of shape (p,), not {shape}. Loop over rows.")
+    if hasattr(type(row), "iloc"):
+        return row.to_frame().T.reset_index(drop=True)
+    if hasattr(type(row), "coords") and shape:
+        scalars = [label for label, values in row.coords.items() if values.ndim == 0]
+        return row.drop_vars(scalars).expand_dims("time")
+    return labelled(row).values.reshape(1, -1)
+
+
 def _if_they_fit(names: np.ndarray | None, values: AnyArray) -> np.ndarray | None:
     """An earlier run's names say nothing of a plain record of another width."""
     width = values.shape[-1] if values.ndim > 1 else 1

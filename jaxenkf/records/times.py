@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Crossing, Numbers, PyTree
+from ..base.types import AnyArray, Crossing, Flag, Numbers, PyTree
 from . import dates
 from .inputs import Longer, Readers, read_inputs
 from .leaves import library
@@ -71,14 +71,18 @@ def read_times(
     unit: dates.TimeUnit | None = None,
     after: Moment | None = None,
     inputs: PyTree = None,
+    at_prior: Flag = False,
 ) -> Timeline:
-    """Check `times` and their `inputs`, which go on from `after` if that is given."""
+    """Check `times` and their `inputs`, which go on from `after` if that is given.
+
+    If `after` is `at_prior`, nothing has been taken in there, so the first row may have its time.
+    """
     times = dates.with_zone(times)
     values, labels, calendar = _numbers(times, unit, after)
-    if is_traced((values, after and after[:2])):
-        ends, lengths, last = _traced_steps(values, labels, after)
+    if is_traced((values, after and after[:2], at_prior)):
+        ends, lengths, last = _traced_steps(values, labels, after, at_prior)
     else:
-        ends, lengths, last = _host_steps(values, labels, after)
+        ends, lengths, last = _host_steps(values, labels, after, at_prior)
     if labels is None and isinstance(values, np.ndarray) and values.dtype.kind == "i":
         labels = values if max(abs(ends[0]), abs(ends[-1])) >= 2**53 else None
     before = ends[0] if after is None else after.value
@@ -184,7 +188,9 @@ def _beyond(time: np.generic, rounded: AnyArray) -> float:
     return (time.item() - whole) - (float(rounded) - whole)
 
 
-def _host_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | None) -> Steps:
+def _host_steps(
+    values: AnyArray, labels: np.ndarray | None, after: Moment | None, at_prior: Flag = False
+) -> Steps:
     values = np.asarray(values)
     ends, lengths = values.astype(np.float64), np.zeros(len(values))
     shown = values if labels is None else labels
@@ -203,7 +209,9 @@ def _host_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | Non
             lengths[0] = _beyond(values[0], after.rounded) - float(after.remainder)
         else:
             lengths[0] = ends[0] - (float(after.rounded) + float(after.remainder))
-        if lengths[0] <= 0:
+        if at_prior and (lengths[0] == 0 or ends[0] == after.rounded):
+            lengths[0] = 0
+        elif lengths[0] <= 0:
             raise ValueError(
                 f"`times` must lie after `start`, which holds at {after.value:.12g}, but row 0 is "
                 f"at {ends[0]:.12g}. Pass only the new rows."
@@ -212,7 +220,9 @@ def _host_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | Non
     return ends, lengths, (np.asarray(rounded), np.asarray(_beyond(values[-1], rounded)))
 
 
-def _traced_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | None) -> Steps:
+def _traced_steps(
+    values: AnyArray, labels: np.ndarray | None, after: Moment | None, at_prior: Flag
+) -> Steps:
     if isinstance(values, np.ndarray):
         ends, lengths, last = _host_steps(values, labels, None)
         _, _, first = _host_steps(values[:1], labels, None)
@@ -221,6 +231,9 @@ def _traced_steps(values: AnyArray, labels: np.ndarray | None, after: Moment | N
         first, last = ((ends[row], jnp.zeros_like(ends[row])) for row in (0, -1))
     if after is not None:
         lead = (first[0] - after.rounded) + (as_floats(first[1]) - after.remainder)
+        # A traced time has lost the remainder that the prior's may have.
+        is_same = at_prior & (first[0] == after.rounded) & (first[1] == 0)
+        lead = jnp.where(is_same, 0, lead)
         lengths = as_floats(lengths).at[0].set(lead)
     return ends, lengths, last
 

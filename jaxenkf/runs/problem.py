@@ -76,7 +76,7 @@ def read_problem(
     if start is not None:
         check_type("start", start, FilterState, "the `.state` of an earlier run")
     after, layout = start and start.moment, model.layout
-    timeline = read_times(times, time_unit, after)
+    timeline = read_times(times, time_unit, after, at_prior=start is not None and start.rows == 0)
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
     if observations is not NOTHING:
         record, names, cautions = read_observations(

@@ -1,8 +1,10 @@
 """What filtering and smoothing return, and the state from which a run goes on."""
 
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ..base.parts import fixed_field, hide_array
@@ -11,6 +13,7 @@ from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.ienks import unconverged
 from ..filters.stages import Diagnostics, Notes
 from ..records.files.stored import Stored
+from ..records.inputs import read_row
 from ..records.layout import Layout
 from ..records.series import Export, Series
 from ..records.times import Moment
@@ -28,7 +31,7 @@ class FilterState(Stored):
 
     Attributes:
         ensemble: The last ensemble: the state's form, after an axis for the members.
-        rows: How many rows have been taken in since the prior.
+        rows: How many rows lie behind it. The prior's time is the first, with data or without.
         memory: What the filter's inflation or scheme has learnt, or `None`.
         names: The labels of the record's columns, by which later records are lined up.
     """
@@ -46,6 +49,31 @@ class FilterState(Stored):
     def time(self) -> AnyArray:
         """The time at which the ensemble holds."""
         return self.moment.value
+
+    def with_inputs(self, row: PyTree) -> "FilterState":
+        """The same state, with the row of `inputs` that will drive the next forecast.
+
+        Args:
+            row: One row, with no axis for time: a control that depends on the estimate, say.
+
+        Returns:
+            A state for `step` or `start=`.
+
+        Example:
+            >>> dynamics = jk.Transition(lambda t0, t1, x, key, inputs: x + inputs)
+            >>> model = jk.Model(dynamics, jk.Samples(lambda t, x: x, 1.0), jk.Gaussian([5.0], 0.0))
+            >>> filter, key = jk.EnKF(4), jax.random.key(0)
+            >>> state = jk.init(model, filter, 0.0, key=key, inputs=0.0).with_inputs(-2.0)
+            >>> print(jk.step(model, filter, state, 1.0, [np.nan], key=key)[1].mean)
+            [3.]
+        """
+        row = read_row(row, self.layout.leaves if self.layout else (), self.names)
+        if jax.tree.structure(row) == jax.tree.structure(self.moment.inputs):
+            # Whole numbers become the floats that they replace, so that a scan's carry stays.
+            row = jax.tree.map(
+                lambda new, old: new + np.zeros((), old.dtype), row, self.moment.inputs
+            )
+        return dataclasses.replace(self, moment=self.moment._replace(inputs=row))
 
     def report(self) -> Report:
         layout = self.layout or Layout.flat(np.shape(self.ensemble)[-1])

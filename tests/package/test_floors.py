@@ -1,25 +1,41 @@
 """The package's floors, and what importing it does."""
 
 import ast
+import graphlib
 import importlib.util
 
 from ..support.processes import ROOT, finish, start
 
 FLOORS = [
-    "base", "numerics", "replicates", "records", "models", "filters", "runs", "studies", "tuning",
-    "plot", "cli",
+    "_jax", "base", "numerics", "execution", "records", "models", "filters", "runs", "inversion",
+    "studies", "tuning", "plot", "cli",
 ]  # fmt: skip
 
 
-def _floors_imported_by(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
+def _module(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+def _imported_by(path):
+    """The package's modules, and the names that are taken from them."""
+    package = _module(path).rpartition(".")[0]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{module}.{alias.name}" for alias in node.names]
+            names = [module, *(f"{module}.{alias.name}" for alias in node.names)]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (f"{name}.".split(".")[1] for name in names if name.startswith("jaxenkf"))
+        yield from (name for name in names if name.startswith("jaxenkf"))
+
+
+def _floors_imported_by(path):
+    return (name.split(".")[1] for name in _imported_by(path) if "." in name)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = {_module(path): set(_imported_by(path)) for path in ROOT.glob("jaxenkf/**/*.py")}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxenkf.filters.enkf") < order.index("jaxenkf.filters.cycle")
 
 
 def test_a_floor_imports_only_from_floors_below():

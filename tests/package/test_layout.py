@@ -21,7 +21,8 @@ def test_a_folder_can_be_taken_in_at_a_glance():
 
 def test_tests_lie_in_the_packages_folders():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
-    strays = {str(folder) for folder in folders if not (ROOT / "jaxenkf" / folder).is_dir()}
+    floors = {folder.parts[0] for folder in folders if folder.parts}
+    strays = {floor for floor in floors if not (ROOT / "jaxenkf" / floor).is_dir()}
     assert strays == {"package"}
 
 
