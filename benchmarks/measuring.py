@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 
 import jaxenkf as jk
-from jaxenkf._jax.footprint import cores
+from jaxenkf._jax.paths import cores
 from jaxenkf.base.types import PyTree
 
 CORES = cores()

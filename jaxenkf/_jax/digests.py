@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.types import AnyArray, PyTree
 from . import traces
 from .fingerprints import host_array, portable_digest
 
@@ -15,7 +15,7 @@ _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _FOR_PEOPLE = {"name", "debug_info"}
 
 
-def of_arrays(arrays: Iterable[AnyArray]) -> str:
+def of_arrays(arrays: Iterable[jax.Array | np.ndarray]) -> str:
     digest = hashlib.sha256()
     for array in map(host_array, arrays):
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -24,8 +24,8 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.types import PyTree
 from .bytecode import Origin, names_in, nested, origin
 
 ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-from ..base.types import Flag, PyTree, Tree
 from . import traces
+from .traces import Tree
 
 _FUSED_TERMS, _MOST_PARTS = 32, 4
 AXES = ("members", "variables")
@@ -47,7 +47,7 @@ def anywhere_mapped(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return _any_mapped(flag)
 
 
-def guarded_cond(needed: Flag, rare: Callable[[], Tree], usual: Tree) -> Tree:
+def guarded_cond(needed: Bool[Array, ""] | bool, rare: Callable[[], Tree], usual: Tree) -> Tree:
     """`rare()` where it is `needed`, and elsewhere `usual`, which has the same shapes.
 
     Under `vmap`, `rare` runs only if some element needs it. On the lanes it runs for just those

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from ..base.types import PyTree
 from . import traces
 from .hints import anywhere_mapped, is_rare_branch, is_shared_flag, materialize
 from .lane_rules import RULES, Values, widen

@@ -1,13 +1,14 @@
 """One large run on every core of a CPU, and LAPACK beside other threads."""
 
 import contextlib
+import contextvars
 import functools
 import itertools
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,15 @@ import numpy as np
 import threadpoolctl
 from jax import lax
 from jax.stages import Compiled, Lowered
+from jaxtyping import PyTree
 
-from ..base.types import Index, PyTree
 from . import traces
-from .calls import default_device, lapack_lock
-from .footprint import cores
 from .hints import is_independent_map
 from .lanes import CALLS, Loop
+from .paths import cores, default_device
 from .traces import Atom, Equation, Jaxpr, Known, Value, Var
+
+Returned = TypeVar("Returned")
 
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<((?:\d+x)+)\d+x\d+x[a-z]")
 _SHARES_PER_CORE = 4  # so that a core with no other load takes more
@@ -67,6 +69,20 @@ def single_threaded_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _set_threads(_threads)
+
+
+_PROCESS_LOCK = threading.RLock()
+lapack_lock = contextvars.ContextVar("lapack_lock", default=_PROCESS_LOCK)
+"""Held by a program that would deadlock beside another of its kind."""
+
+
+def with_lapack_lock(lock: "threading.RLock", work: Callable[[], Returned]) -> Returned:
+    """For work that a program waits for while it holds the usual lock."""
+    token = lapack_lock.set(lock)
+    try:
+        return work()
+    finally:
+        lapack_lock.reset(token)
 
 
 def calls_batched_lapack(lowered: Lowered) -> bool:
@@ -207,11 +223,11 @@ def _compiled(equations: list[Equation], needed: Known, fixed: Known, compile: C
     return _Stage(compile(lowered, True), inputs, outputs)
 
 
-def _row(stacks: Values, place: Index) -> Values:
+def _row(stacks: Values, place: Value) -> Values:
     return [lax.dynamic_index_in_dim(stack, place, keepdims=False) for stack in stacks]
 
 
-def _with_row(stacks: Values, row: Values, place: Index) -> Values:
+def _with_row(stacks: Values, row: Values, place: Value) -> Values:
     pairs = zip(stacks, row, strict=True)
     return [lax.dynamic_update_index_in_dim(stack, x, place, 0) for stack, x in pairs]
 
@@ -226,8 +242,8 @@ def _in_threads(scan: Equation, compile: Compiler) -> Runner:
     shares = cores() * int(np.clip(length // (_FEWEST_TURNS * cores()), 1, _SHARES_PER_CORE))
     shares = min(shares, length)
 
-    def share(first: Index, *inputs: Value) -> Values:
-        def turn(place: Index, stacks: Values) -> Values:
+    def share(first: Value, *inputs: Value) -> Values:
+        def turn(place: Value, stacks: Values) -> Values:
             given = [*inputs[:shared], *_row(list(inputs[shared:]), first + shares * place)]
             return _with_row(stacks, traces.evaluate(scan.params["jaxpr"], given), place)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jaxtyping import PyTree
 
-from ..base.parts import is_traced
-from ..base.types import AnyArray, PyTree, Tree, UserFunction
 from .fingerprints import host_array
 
 _TURNS_OF_A_WHILE = 8  # a guess, for estimates of work alone
 
 
+Tree = TypeVar("Tree")
 Equation: TypeAlias = core.JaxprEqn
 Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
 Var: TypeAlias = core.Var
@@ -38,6 +38,17 @@ with jax.core.eval_context():
 def under_transformation() -> bool:
     """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
     return core.get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def is_traced(tree: PyTree) -> bool:
+    if type(tree) is np.ndarray:
+        return False
+    return any(map(_is_tracer_class, map(type, jax.tree_util.tree_leaves(tree))))
+
+
+@functools.lru_cache(256)
+def _is_tracer_class(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def varying_axes(value: Value) -> frozenset[str]:
@@ -179,7 +190,7 @@ def nbytes(atom: Atom) -> int:
 class TracedFunction:
     """`function`, traced on arguments like these."""
 
-    def __init__(self, function: UserFunction, *arguments: PyTree) -> None:
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)  # never cached
         self._jaxpr, self.result = trace(*arguments)
         self._counts = [len(jax.tree.leaves(argument)) for argument in arguments]
@@ -261,7 +272,7 @@ def _as_for_one(axes: frozenset[str], function: Callable[..., Tree], *arguments:
     return jax.tree.structure(shapes).unflatten(_marked(axes, result) for result in results)
 
 
-def _marked(axes: frozenset[str], array: AnyArray) -> AnyArray:
+def _marked(axes: frozenset[str], array: Value) -> Value:
     missing = tuple(sorted(axes - varying_axes(array)))
     return jax.lax.pcast(jnp.asarray(array), missing, to="varying") if missing else array
 
@@ -270,5 +281,5 @@ def _inexact(changes: PyTree) -> PyTree:
     return jax.tree.map(lambda x: None if x.dtype == jax.dtypes.float0 else x, changes)
 
 
-def _or_unchanging(result: AnyArray, change: AnyArray | None) -> AnyArray:
+def _or_unchanging(result: Value, change: Value | None) -> Value:
     return np.zeros(result.shape, jax.dtypes.float0) if change is None else change

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32
@@ -224,7 +223,7 @@ def raise_on_fault(
     result: Tree, status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedies()
 ) -> Tree:
     """Raise now, or, inside a JAX transformation, when the result is computed."""
-    if not isinstance(status.fault, jax.core.Tracer):
+    if not is_traced(status.fault):
         if np.asarray(status.fault):
             raise BreakdownError(explain(status, time_of_row, remedies))
         return result

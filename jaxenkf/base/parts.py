@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 
 from .._jax.fingerprints import Fingerprint, contents
+from .._jax.traces import is_traced as is_traced
 from .types import Numbers, PyTree
 
 Field: TypeAlias = Any
@@ -115,17 +115,6 @@ def construct_unchecked(kind: type[Made], **values: PyTree) -> Made:
         value = values.get(field.name, field.default)
         vars(part)[field.name] = value if convert is None else convert(value)
     return part
-
-
-def is_traced(tree: PyTree) -> bool:
-    if type(tree) is np.ndarray:
-        return False
-    return any(map(_is_tracer_class, map(type, jax.tree_util.tree_leaves(tree))))
-
-
-@functools.lru_cache(256)
-def _is_tracer_class(kind: type) -> bool:
-    return issubclass(kind, jax.core.Tracer)
 
 
 def hide_function(value: PyTree) -> PyTree:

@@ -12,12 +12,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, UInt32
 
 from .._jax import traces
-from .._jax.calls import Call, default_device
-from .._jax.compilation import Traced, cached, compile_for_device
-from .._jax.footprint import Device, Footprint, check_memory, cores, device_memory
+from .._jax.footprint import Footprint
 from .._jax.lanes import fits_lanes, replay
+from .._jax.options import compile_for_device
+from .._jax.paths import Device, cores, default_device
 from .._jax.threads import calls_batched_lapack, one_at_a_time
+from ..base.memory import check_memory, device_memory
 from ..base.types import AnyArray, Index, PyTree
+from .calls import Call
+from .compilation import Traced, cached
 
 GROUPS = 32
 _LANES = 32  # enough to fill SIMD registers, few enough to stay in cache

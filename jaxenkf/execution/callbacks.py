@@ -22,12 +22,12 @@ from typing import NoReturn
 import jax
 import jax.core
 
-from .._jax.calls import caller
 from ..base.errors import BreakdownError
 from ..base.parts import Static, is_traced
 from ..base.results import counted
 from ..base.storage import Json
 from ..base.types import PyTree
+from .calls import caller
 
 _QUIET = 0.25  # seconds with no call, after which a stopped run's other threads have ended
 

@@ -14,13 +14,14 @@ import jax
 import numpy as np
 
 from .._jax import digests, traces
-from .._jax.calls import Call, default_device
-from .._jax.compilation import Traced, cached, trace
 from .._jax.fingerprints import Fingerprint, host_array, portable_digest
+from .._jax.paths import default_device
 from ..base.parts import Part, is_number, is_number_list
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, UserFunction
 from ..base.version import __version__
+from .calls import Call
+from .compilation import Traced, cached, trace
 
 FUNCTION = "a function"
 _SHOWN_VALUES = 6

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax import traces
-from .._jax.calls import Call, default_device
-from .._jax.compilation import Traced, cached, run_once, trace
-from .._jax.footprint import certain_work, check_memory, cores
+from .._jax.footprint import certain_work
+from .._jax.paths import cores, default_device
 from .._jax.threads import single_threaded_blas
 from ..base.checks import check_count
+from ..base.memory import check_memory
 from ..base.types import Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
 from .blocks import GROUPS, Blocks, Outcome, sum_in_groups
+from .calls import Call
 from .checkpoint import Checkpoint, Store
 from .chunks import Work, on_every_process, plan
+from .compilation import Traced, cached, run_once, trace
 from .identity import Identity, identity_of, what_differs
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._jax import traces
-from .._jax.footprint import check_memory
 from ..base.checks import as_floats, check_count, check_scalar, check_type
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless, share
+from ..base.memory import check_memory
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers
 from ..models.model import Model

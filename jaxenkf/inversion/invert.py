@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax.calls import Call, precisely
-from .._jax.compilation import cached, prepare, run_once, trace
 from .._jax.traces import under_transformation
 from ..base import storage
 from ..base.checks import as_floats
@@ -22,8 +20,10 @@ from ..base.results import counted
 from ..base.storage import Arrays
 from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
 from ..execution.callbacks import CallbackMonitor, monitoring
+from ..execution.calls import Call, precisely
 from ..execution.checkpoint import Checkpoint, Saved, Store
 from ..execution.chunks import progress_bar
+from ..execution.compilation import cached, prepare, run_once, trace
 from ..execution.identity import identify
 from ..filters.localization.gaspari_cohn import GaspariCohn
 from ..filters.localization.plan import survey_of

@@ -10,8 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._jax.compilation import run_once
-from .._jax.meshes import on_any_mesh
 from ..base.checks import as_floats, host_floats
 from ..base.errors import (
     ErrorCode,
@@ -25,6 +23,8 @@ from ..base.errors import (
 from ..base.parts import construct_unchecked, is_traced
 from ..base.results import Report, Result, counted
 from ..base.types import AnyArray, Numbers, PyTree, State
+from ..execution.compilation import run_once
+from ..execution.meshes import on_any_mesh
 from ..filters.cycle import check_filter
 from ..filters.enkf import EnKF, Filter, OnePass
 from ..filters.inflation import Factor, Inflation

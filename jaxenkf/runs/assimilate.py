@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.meshes import on_any_mesh
 from .._jax.traces import under_transformation
 from ..base.errors import Status
 from ..base.parts import construct_unchecked
@@ -18,6 +17,7 @@ from ..execution.callbacks import is_external
 from ..execution.checkpoint import Checkpoint, Store, key_in_words
 from ..execution.chunks import progress_bar
 from ..execution.identity import identify
+from ..execution.meshes import on_any_mesh
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
 from ..filters.ienks import IEnKS

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.compilation import run_once
 from ..base.checks import check_type
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers, PyTree, Scalar, State
+from ..execution.compilation import run_once
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import Filter, OnePass
 from ..models.model import Model

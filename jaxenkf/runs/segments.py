@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax.calls import Call
-from .._jax.compilation import cached, prepare
-from .._jax.footprint import check_memory
 from ..base.errors import Status
+from ..base.memory import check_memory
 from ..base.storage import Arrays, Header
 from ..base.types import AnyArray, Flag, PyTree
 from ..execution.callbacks import remembered_failures, restore_failures
+from ..execution.calls import Call
 from ..execution.checkpoint import Saved, Store
 from ..execution.chunks import on_host
+from ..execution.compilation import cached, prepare
 from ..execution.identity import refusal
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.stages import Row

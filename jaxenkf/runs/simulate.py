@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax.meshes import on_any_mesh
 from ..base.errors import ErrorCode, Status, finite, flag_unless
 from ..base.parts import fixed_field
 from ..base.results import Report, draw
 from ..base.types import AnyArray, Index, Numbers, PyTree, State, Vector
 from ..execution.blocks import Outcome
+from ..execution.meshes import on_any_mesh
 from ..models.flat import Signal
 from ..models.functions import Context
 from ..models.model import Model, check_model, context_of, read_timeline

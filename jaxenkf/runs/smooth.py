@@ -5,13 +5,13 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.compilation import run_once
-from .._jax.footprint import check_memory
 from ..base.checks import check_count
 from ..base.errors import ErrorCode, Status, WarningCode, combined, finite, flag_unless
+from ..base.memory import check_memory
 from ..base.parts import is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, State
 from ..execution.blocks import Outcome
+from ..execution.compilation import run_once
 from ..filters.analyses.precision import keeps_digits
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import DeterministicNoise, Filter, OnePass

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._jax.compilation import run_once
+from ..execution.compilation import run_once
 from .losses import NegativeLogLikelihood
 from .passes import FitTask
 from .selection import Offsets, precision

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax.compilation import run_once
 from ..base.checks import as_floats, check_count, check_scalar
 from ..base.errors import Remedies, Status, explain
 from ..base.parts import Part, hide_array, is_literally, is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
 from ..execution.callbacks import is_external
+from ..execution.compilation import run_once
 from ..filters.cycle import FilterSetup
 from ..filters.enkf import Filter
 from ..filters.ienks import IEnKS

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
-from .._jax.compilation import run_once
 from ..base.errors import BreakdownError, Status
+from ..execution.compilation import run_once
 from .objective import Objective
 from .passes import FitTask, Trial
 from .selection import FittedLeaf, Offsets, precision, used_entries

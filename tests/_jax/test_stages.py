@@ -9,9 +9,10 @@ import pytest
 from jax import lax
 
 import jaxenkf as jk
-from jaxenkf._jax import compilation, threads
-from jaxenkf._jax.compilation import run_once
+from jaxenkf._jax import threads
 from jaxenkf._jax.hints import map_on_cores
+from jaxenkf.execution import compilation
+from jaxenkf.execution.compilation import run_once
 
 from ..support.common import KEY, close, ring, same_trees
 

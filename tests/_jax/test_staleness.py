@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf._jax.compilation import prepare, run_once
+from jaxenkf.execution.compilation import prepare, run_once
 
 from ..support.common import KEY, close
 

@@ -11,7 +11,7 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxenkf as jk
-from jaxenkf._jax import compilation
+from jaxenkf.execution import compilation
 
 # Nothing here may touch a device before the processes have met, as `support.common` does.
 KEY = np.zeros(2, np.uint32)

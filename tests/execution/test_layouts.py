@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 
 import jaxenkf as jk
-from jaxenkf._jax.footprint import group_limit
 from jaxenkf._jax.lanes import unsupported_primitives
+from jaxenkf.base.memory import group_limit
 from jaxenkf.execution import replicates
 
 from ..support import jobs

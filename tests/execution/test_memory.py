@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf._jax import compilation, footprint
-from jaxenkf._jax.compilation import run_once
+from jaxenkf.base import memory
+from jaxenkf.execution import compilation
+from jaxenkf.execution.compilation import run_once
 
 from ..support.common import KEY, identity, still
 
@@ -35,7 +36,7 @@ def _run_fresh_closure(call=run_once, size=2):
     "call", [run_once, lambda f, x: jax.grad(lambda x: run_once(f, x))(x)], ids=["plain", "grad"]
 )
 def test_programs_are_freed_when_the_process_has_mapped_too_much(call, small_cache, monkeypatch):
-    monkeypatch.setattr(compilation, "_MOST_REGIONS", footprint.mapped_regions() // 2)
+    monkeypatch.setattr(compilation, "_MOST_REGIONS", memory.mapped_regions() // 2)
     tables = [_run_fresh_closure(call) for _ in range(6)]
     assert [table() is None for table in tables] == [True] * 2 + [False] * 4
 
@@ -56,9 +57,9 @@ def _simulate(gibibytes):
 
 @on_linux
 def test_memory_is_known_without_sysconf(monkeypatch):
-    known = footprint.host_memory()
+    known = memory.host_memory()
     monkeypatch.delattr(os, "sysconf")
-    assert footprint.host_memory() == pytest.approx(known, rel=0.01)
+    assert memory.host_memory() == pytest.approx(known, rel=0.01)
 
 
 @on_linux

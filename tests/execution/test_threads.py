@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxenkf as jk
-from jaxenkf._jax.compilation import run_once
+from jaxenkf.execution.compilation import run_once
 
 from ..support.common import KEY, close
 from ..support.processes import finish, start
@@ -17,7 +17,7 @@ from ..support.processes import finish, start
 SOLVES = """
 from concurrent.futures import ThreadPoolExecutor
 import jax, jax.numpy as jnp, numpy as np, jaxenkf as jk
-from jaxenkf.replicates.footprint import cores
+from jaxenkf._jax.paths import cores
 
 def step(t0, t1, x, key):
     return jnp.linalg.solve(2 * jnp.eye(64) + jnp.outer(x, x), x)

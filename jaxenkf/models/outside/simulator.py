@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._jax.calls import caller, with_lapack_lock
+from ..._jax.threads import with_lapack_lock
 from ..._jax.traces import under_transformation
 from ...base.parts import is_traced
 from ...base.types import PyTree, UserFunction
 from ...execution.callbacks import Failures, Monitored, Stopped, Subscribers, describe_failure
+from ...execution.calls import caller
 from ...records.layout import Layout
 from .expected import (
     Expected,

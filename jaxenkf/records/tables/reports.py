@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._jax.footprint import check_memory
 from ...base.checks import check_count, is_polars, plain
+from ...base.memory import check_memory
 from ...base.results import Report, Result, counted
 from ...base.types import Numbers
 from ..containers import columns_of, is_dataset, is_frame

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ..._jax.footprint import cores
+from ..._jax.paths import cores
 from ...base.checks import check_count
 from ...base.storage import PathLike
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.footprint import check_memory
 from ..._jax.hints import materialize
 from ...base.checks import check_type
 from ...base.errors import combined
+from ...base.memory import check_memory
 from ...base.results import Report, Result, Table, draw
 from ...base.storage import PathLike
 from ...base.types import AnyArray, Index

@@ -1,9 +1,7 @@
 """A function with its arguments, split into arrays and what is fixed at compile time."""
 
-import contextvars
 import dataclasses
 import math
-import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, TypeVar
@@ -12,17 +10,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._jax.fingerprints import ATOMS, Fingerprint, changed_since_last_trace
+from .._jax.traces import Structure
 from ..base.parts import Part, is_number_list
 from ..base.types import AnyArray, PyTree
-from .fingerprints import ATOMS, Fingerprint, changed_since_last_trace
-from .footprint import Device
-from .traces import Structure
 
-_PROCESS_LOCK = threading.RLock()
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
-
-Returned = TypeVar("Returned")
 
 caller = jax.make_user_context(0)
 """A number that no other thread's open call has. It is 0 unless calls overlap.
@@ -30,19 +24,6 @@ caller = jax.make_user_context(0)
 A callback may run on any thread, so only its program can tell it whom it serves. JAX and this
 package keep a program for each number.
 """
-lapack_lock = contextvars.ContextVar("lapack_lock", default=_PROCESS_LOCK)
-"""Held by a program that would deadlock beside another of its kind."""
-
-
-def with_lapack_lock(lock: "threading.RLock", work: Callable[[], Returned]) -> Returned:
-    """For work that a program waits for while it holds the usual lock."""
-    token = lapack_lock.set(lock)
-    try:
-        return work()
-    finally:
-        lapack_lock.reset(token)
-
-
 Value = TypeVar("Value")
 Numbered = tuple[bool, ...]
 """Which leaves are Python numbers."""
@@ -197,8 +178,3 @@ def precisely(function: Callable[..., Value], *arguments: PyTree) -> Value:
     """Trace with full-precision matrix products, which accelerators otherwise round."""
     with jax.default_matmul_precision("highest"):
         return function(*arguments)
-
-
-def default_device() -> Device:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

@@ -11,15 +11,14 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, Sharding
-from jax.stages import Compiled, Lowered
+from jax.stages import Lowered
 
-from ..base.types import AnyArray, PyTree
-from . import meshes, traces
-from .calls import Call, Recipe, default_device, settings, split
-from .footprint import Footprint, check_memory, cores, mapped_regions, measure
-from .threads import (
+from .._jax import traces
+from .._jax.footprint import Footprint, measure
+from .._jax.options import WORTH_SPLITTING, compile_for_device
+from .._jax.paths import cores, default_device
+from .._jax.threads import (
     Runner,
     calls_batched_lapack,
     in_stages,
@@ -27,7 +26,11 @@ from .threads import (
     one_at_a_time,
     single_threaded_blas,
 )
-from .traces import Structure
+from .._jax.traces import Structure
+from ..base.memory import check_memory, mapped_regions
+from ..base.types import AnyArray, PyTree
+from . import meshes
+from .calls import Call, Recipe, settings, split
 
 Value = TypeVar("Value")
 
@@ -37,9 +40,6 @@ _MOST_CONSTANTS = 2**29  # bytes, which a compiled program holds a second time
 _cache: dict[Hashable, list[PyTree]] = {}  # when each value was last used, and the value
 _clock = itertools.count()
 _cache_lock = threading.Lock()
-
-_WORTH_SPLITTING = 2**18  # elements; on smaller arrays, waking a thread costs more than it saves
-_ONE_KERNEL = 2**13  # elements
 
 
 def cached(key: Hashable, build: Callable[[], Value]) -> Value:
@@ -83,39 +83,6 @@ def clear_caches() -> None:
     gc.collect()
 
 
-@functools.cache
-def _accepts(option: str, value: PyTree) -> bool:
-    """XLA's options come and go, and none of ours changes a result beyond rounding."""
-    try:
-        jax.jit(lambda x: x).lower(0).compile({option: value})
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
-
-
-def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Compiled:
-    """A program that is not `threaded` is called from several threads at once."""
-    if default_device().platform != "cpu":
-        return lowered.compile()
-    # Keep `optimization_barrier` until after fusion, or shared results are computed once per use.
-    skipped = ["cse_barrier_expander"]
-    # A loop made into one kernel is faster only on short arrays. Older JAX fails on its barriers.
-    if footprint.widest > _ONE_KERNEL or jax.__version_info__ < (0, 12, 1):
-        skipped.append("small-while-loop-hoisting")
-    if footprint.widest < _WORTH_SPLITTING or not threaded:
-        skipped.append("cpu-parallel-task-assigner")
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": ",".join(skipped),
-        # The library's products are fast, but its reductions are slower than fused loops.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    }
-    try:
-        return lowered.compile({name: x for name, x in options.items() if _accepts(name, x)})
-    except jax.errors.JaxRuntimeError:  # the options are for speed alone, and XLA may change them
-        return lowered.compile()
-
-
 def _runner(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Runner:
     compiled = compile_for_device(lowered, footprint, threaded)
     return one_at_a_time(compiled) if calls_batched_lapack(lowered) else compiled
@@ -123,7 +90,7 @@ def _runner(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Ru
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    jaxpr: ClosedJaxpr
+    jaxpr: traces.Jaxpr
     shapes: PyTree
     footprint: Footprint
 
@@ -133,7 +100,7 @@ class Traced:
 
     @functools.cached_property
     def constant_bytes(self) -> int:
-        return sum(getattr(x, "nbytes", 0) for x in self.jaxpr.consts)
+        return sum(getattr(x, "nbytes", 0) for x in traces.open_jaxpr(self.jaxpr)[2])
 
     def unflatten(self, leaves: Sequence[AnyArray]) -> PyTree:
         return self.structure.unflatten(leaves)
@@ -154,7 +121,7 @@ class Program:
 
     def __call__(self, arrays: list[AnyArray]) -> PyTree:
         footprint = self.traced.footprint
-        if footprint.widest >= _WORTH_SPLITTING or not footprint.factors:
+        if footprint.widest >= WORTH_SPLITTING or not footprint.factors:
             return self.traced.unflatten(self.compiled(*arrays))
         with single_threaded_blas():
             return self.traced.unflatten(jax.block_until_ready(self.compiled(*arrays)))

@@ -12,9 +12,9 @@ import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
+from .._jax import traces
+from .._jax.traces import on_each_shard
 from ..base.types import AnyArray, PyTree, Tree
-from . import traces
-from .traces import on_each_shard
 
 Given = ParamSpec("Given")
 Function = Callable[[list[AnyArray]], PyTree]
