@@ -20,8 +20,17 @@ from ..studies.levels.problem import LevelRecord, read_coupled
 from ..studies.levels.study import Design, read_sizes
 from ..studies.levels.study_result import MEASURES, Along, LevelStudy
 from ..studies.rates.coupling import MOST_STEPS
-from . import options
-from .options import find_function, find_model
+from .options import (
+    add_problem,
+    add_sampling,
+    announce,
+    chosen_filters,
+    chosen_sampling,
+    find_function,
+    find_model,
+    output_folder,
+    speaks,
+)
 from .output import json_numbers, json_report, panels, write_figure
 
 _LEVELS, _REPLICATES, _SAMPLED_ROWS = 3, 16384, 4
@@ -40,7 +49,7 @@ QUANTITIES: dict[str, UserFunction | None] = {"cosine": _cosines, "square": _squ
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_problem(parser)
+    add_problem(parser)
     add = parser.add_argument
     add(
         "--steps",
@@ -65,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: cosine, since the state's own bias is often zero by symmetry)",
     )
     add("--one-record", action="store_true", help="simulate one record for all replicates")
-    options.add_sampling(parser, Path("jaxenkf-levels"), _REPLICATES)
+    add_sampling(parser, Path("jaxenkf-levels"), _REPLICATES)
 
 
 def _count(name: str, step: float, what: str, length: float) -> int:
@@ -171,7 +180,7 @@ def _designs(options: argparse.Namespace) -> dict[str, Design]:
     entry, named = find_model(options.model), options.quantity
     model, times, levels = _grid(options, entry.build(), entry.coarsest)
     quantity = QUANTITIES[named] if named in QUANTITIES else find_function("--quantity", named)
-    filters, sizes = options.chosen_filters(options, model), read_sizes(model, options.sizes)
+    filters, sizes = chosen_filters(options, model), read_sizes(model, options.sizes)
     record = _one_record(model, times, levels, options.seed) if options.one_record else None
     return {
         name: Design(
@@ -180,7 +189,7 @@ def _designs(options: argparse.Namespace) -> dict[str, Design]:
             ),
             levels,
             sizes,
-            options.chosen_sampling(options, name),
+            chosen_sampling(options, name),
         )
         for name, filter in filters.items()
     }
@@ -190,16 +199,16 @@ def run(options: argparse.Namespace) -> None:
     designs = _designs(options)
     # All are traced first, so that the last one's mistake does not come after a wait.
     seconds = sum(design.seconds() for design in designs.values())
-    folder, studies = options.output_folder(options), {}
-    options.announce(seconds)
+    folder, studies = output_folder(options), {}
+    announce(seconds)
     for name, design in designs.items():
         studies[name] = design.run()
-        if options.speaks() and not options.json:
+        if speaks() and not options.json:
             print(studies[name], end="\n\n\n", flush=True)
     names = ("model", "seed", "horizon", "quantity", "one_record")
     settings = {name: getattr(options, name) for name in names}
     numbers = json_report([_summary(study) for study in studies.values()], **settings)
-    if options.speaks() and options.json:
+    if speaks() and options.json:
         print(numbers)
     if folder:
         _write(folder, studies, numbers)

@@ -12,15 +12,23 @@ from ..base.storage import write_atomically
 from ..studies.rates.convergence import experiment_of, run_study
 from ..studies.rates.convergence_result import ConvergenceStudy
 from ..studies.rates.coupling import MOST_STEPS, Grid, couple, fitting_reference, read_grid
-from . import options
-from .options import find_model
+from .options import (
+    add_problem,
+    add_sampling,
+    announce,
+    chosen_filters,
+    chosen_sampling,
+    find_model,
+    output_folder,
+    speaks,
+)
 from .output import as_json, panels, write_figure
 
 _LEVELS, _FINEST = 6, 2048
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_problem(parser)
+    add_problem(parser)
     parser.add_argument(
         "--steps",
         type=options.number_list,
@@ -31,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reference-step", type=options.number, help="the limit's step (default: the finest / 16)"
     )
-    options.add_sampling(parser, Path("jaxenkf-rates"))
+    add_sampling(parser, Path("jaxenkf-rates"))
 
 
 def _default_steps(horizon: float, coarsest: int) -> list[float]:
@@ -62,19 +70,19 @@ def run(options: argparse.Namespace) -> None:
     entry = find_model(options.model)
     model, grid = entry.build(), _grid(options, entry.coarsest)
     planned = {
-        name: (experiment_of(couple(model, filter, grid)), options.chosen_sampling(options, name))
-        for name, filter in options.chosen_filters(options, model).items()
+        name: (experiment_of(couple(model, filter, grid)), chosen_sampling(options, name))
+        for name, filter in chosen_filters(options, model).items()
     }
     # All are traced first, so that the last one's mistake does not come after a wait.
     seconds = sum(sampling.seconds(experiment) for experiment, sampling in planned.values())
-    folder, studies = options.output_folder(options), {}
-    options.announce(seconds)
+    folder, studies = output_folder(options), {}
+    announce(seconds)
     for name, plan in planned.items():
         studies[name] = run_study(*plan)
-        if options.speaks() and not options.json:
+        if speaks() and not options.json:
             print(studies[name], end="\n\n\n", flush=True)
     numbers = as_json(list(studies.values()), model=options.model, seed=options.seed)
-    if options.speaks() and options.json:
+    if speaks() and options.json:
         print(numbers)
     if folder:
         _write(folder, studies, numbers)

@@ -10,9 +10,10 @@ import pytest
 import jaxenkf as jk
 from jaxenkf.filters.analyses.precision import is_precise
 from jaxenkf.filters.localization.taper import Taper
+from jaxenkf.numerics.draws import draws_from
 
 from ...support import exact
-from ...support.common import close
+from ...support.common import KEY, close
 
 FEW, MANY = (6, 2, 3), (4, 5, 5)  # members, variables, observations
 PLACES = np.array([0, 0.7, 0]), np.array([0.2, 1.0])  # the first and last sensors coincide
@@ -52,7 +53,7 @@ each_case = pytest.mark.parametrize(
 
 def _analysed(kind, anomalies, predicted, innovation):
     (analysis, taper, _), evidence = KINDS[kind], jk.Evidence(anomalies, predicted, innovation)
-    increment, misfit = analysis.update(evidence, None, taper)
+    increment, misfit = analysis.update(evidence, jk.Noise(draws_from(KEY)), taper)
     analysed = anomalies + increment
     return analysed, misfit, is_precise(analysis, evidence, analysed, misfit, taper)
 

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenkf import reference
+from jaxenkf.filters.analyses.etkf import transform_update
 from jaxenkf.filters.analyses.interface import Evidence
+from jaxenkf.filters.analyses.letkf import local_transform
 from jaxenkf.filters.localization.plan import plan_of
 from jaxenkf.filters.localization.taper import taper_of
 from jaxenkf.records.layout import Layout
@@ -63,4 +65,4 @@ def with_taper(work, localization, size, observed):
 
 
 def transform(taper, evidence):
-    return jk.ETKF().update(evidence, None, taper).increment
+    return local_transform(evidence, taper, transform_update).increment
