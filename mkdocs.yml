@@ -77,7 +77,6 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            filters: ["!^_", "!^(report|excerpt)$"]
             heading_level: 2
             inherited_members: [plot, save, load, rotate]
             members_order: source

@@ -25,6 +25,13 @@ def _sections(config: MkDocsConfig) -> dict[str, tuple[str, list[str]]]:
     return pages
 
 
+def _options() -> str:
+    """An entry's options, which leave out private members and those in `helpers.txt`."""
+    text = Path(__file__).with_name("helpers.txt").read_text(encoding="utf-8")
+    helpers = "|".join(re.sub(r"#.*", "", text).split())
+    return f'    options:\n      filters: ["!^_", "!^({helpers})$"]'
+
+
 def on_config(config: MkDocsConfig) -> None:
     reference = next(entry["Reference"] for entry in config.nav if "Reference" in entry)
     reference.insert(reference.index("api.md") + 1, {_NAV_TITLE: list(_sections(config))})
@@ -32,7 +39,7 @@ def on_config(config: MkDocsConfig) -> None:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path, (title, names) in _sections(config).items():
-        entries = "\n\n".join(f"::: jaxenkf.{name}" for name in names)
+        entries = "\n\n".join(f"::: jaxenkf.{name}\n{_options()}" for name in names)
         files.append(File.generated(config, path, content=f"# {title}\n\n{entries}\n"))
     return files
 

@@ -76,6 +76,9 @@ def clear_caches() -> None:
 
     Call it after a change that a later call does not notice, or to free memory. Each call then
     compiles again.
+
+    Example:
+        >>> jk.clear_caches()
     """
     with _cache_lock:
         _cache.clear()

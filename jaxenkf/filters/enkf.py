@@ -256,20 +256,64 @@ class EnKF(Assembled):
 
 
 def classical(members: int) -> EnKF:
-    """The paper's Algorithm 3.1: sampled model noise and perturbed observations."""
+    """The paper's Algorithm 3.1: sampled model noise and perturbed observations.
+
+    Args:
+        members: The size of the ensemble.
+
+    Returns:
+        The filter.
+
+    Example:
+        >>> type(jk.classical(10).analysis).__name__
+        'PerturbedObs'
+    """
     return EnKF(members, PerturbedObs(), SampledNoise())
 
 
 def modified(members: int) -> EnKF:
-    """The paper's Algorithm 3.2, which draws no noise. It needs more members than variables."""
+    """The paper's Algorithm 3.2, which draws no noise. It needs more members than variables.
+
+    Args:
+        members: The size of the ensemble.
+
+    Returns:
+        The filter.
+
+    Example:
+        >>> type(jk.modified(10).analysis).__name__
+        'DEnKF'
+    """
     return EnKF(members, DEnKF(), DeterministicNoise())
 
 
 def mixed(members: int) -> EnKF:
-    """The filter of the paper's outlook: sampled model noise and a deterministic analysis."""
+    """The filter of the paper's outlook: sampled model noise and a deterministic analysis.
+
+    Args:
+        members: The size of the ensemble.
+
+    Returns:
+        The filter.
+
+    Example:
+        >>> type(jk.mixed(10).analysis).__name__
+        'DEnKF'
+    """
     return EnKF(members, DEnKF(), SampledNoise())
 
 
 def unperturbed(members: int) -> EnKF:
-    """The filter of the paper's Remark 4.3: `classical` without perturbed observations."""
+    """The filter of the paper's Remark 4.3: `classical` without perturbed observations.
+
+    Args:
+        members: The size of the ensemble.
+
+    Returns:
+        The filter.
+
+    Example:
+        >>> type(jk.unperturbed(10).analysis).__name__
+        'UnperturbedObs'
+    """
     return EnKF(members, UnperturbedObs(), SampledNoise())

@@ -264,13 +264,23 @@ def invert(
         localization: A `GaspariCohn`, with a position for each parameter and each datum.
         bounds: `(low, high)`, as scalars or in the parameters' form. Members are clipped to them
             before they are run.
-        max_failed: How many members of a round may fail, by an exception or by a prediction that
-            is not finite. They are redrawn from the others.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        max_failed: How many members of a round may fail, by an exception or by a prediction that is
+            not finite. They are redrawn from the others.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for each finished round. The same call resumes from it.
+
+    Returns:
+        An `Inversion`: the fitted `.ensemble`, its `.mean` and `.variance`, and each round's
+        `.misfit`.
 
     Raises:
         BreakdownError: If too many members fail. An `external` function's exception is its cause.
+
+    Example:
+        >>> prior, key = jk.Gaussian([0.0], 1.0), jax.random.key(0)
+        >>> fit = jk.invert(lambda x: 2 * x, prior, [1.0], 1e-4, members=20, key=key)
+        >>> round(float(fit.mean[0]), 1)
+        0.5
     """
     check_key(key)
     options = InversionOptions(members, method, localization, max_failed)

@@ -126,6 +126,18 @@ def bounded(
     """A spiral in two dimensions with drift `tanh(A x)`, observed continuously through `g`.
 
     With the default `g(x) = tanh(x)` it meets every assumption that the paper makes of a model.
+
+    Args:
+        g: The observation operator, a function of `(t, x)`.
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance, per unit time.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jk.systems.bounded().dimension
+        2
     """
     return Model(
         SDE(Tanh(np.array(_SPIRAL)), cov),
@@ -142,7 +154,22 @@ def linear(
     observation_cov: Numbers = 0.25,
     continuous: bool = True,
 ) -> Model:
-    """`dX = drift X dt + noise`, observed through the matrix `observed`, by default in full."""
+    """`dX = drift X dt + noise`, observed through the matrix `observed`, by default in full.
+
+    Args:
+        drift: The drift's matrix, `(d, d)`.
+        observed: The observation operator H, `(p, d)`.
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance R, per unit time if `continuous`.
+        continuous: Whether it is observed through `Increments`, rather than `Samples`.
+
+    Returns:
+        The model, with a standard normal prior.
+
+    Example:
+        >>> jk.systems.linear(-np.eye(3), observed=np.eye(1, 3)).dimension
+        3
+    """
     dynamics = SDE(Linear(np.array(drift) if drift is _SPIRAL else drift), cov)
     g = Linear(np.eye(len(drift)) if observed is None else observed)
     prior = Gaussian(np.zeros(len(drift)), 1.0)
@@ -156,7 +183,21 @@ def ornstein_uhlenbeck(
     observation_cov: Numbers = 0.25,
     continuous: bool = True,
 ) -> Model:
-    """The scalar `dX = −rate X dt + noise`, observed directly."""
+    """The scalar `dX = −rate X dt + noise`, observed directly.
+
+    Args:
+        rate: The rate of decay.
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance R, per unit time if `continuous`.
+        continuous: Whether it is observed through `Increments`, rather than `Samples`.
+
+    Returns:
+        The model, with a standard normal prior.
+
+    Example:
+        >>> jk.systems.ornstein_uhlenbeck(2.0).dimension
+        1
+    """
     return linear([[-rate]], cov=cov, observation_cov=observation_cov, continuous=continuous)
 
 
@@ -167,7 +208,21 @@ def double_well(
     observation_cov: Numbers = 0.25,
     continuous: bool = True,
 ) -> Model:
-    """A scalar that hops between wells at −1 and 1, observed directly."""
+    """A scalar that hops between wells at −1 and 1, observed directly.
+
+    Args:
+        depth: The factor in the drift `depth · x (1 − x²)`.
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance R, per unit time if `continuous`.
+        continuous: Whether it is observed through `Increments`, rather than `Samples`.
+
+    Returns:
+        The model, with a standard normal prior.
+
+    Example:
+        >>> jk.systems.double_well().dimension
+        1
+    """
     observation = _observation(Identity(), observation_cov, continuous)
     return Model(SDE(DoubleWell(depth), cov), observation, Gaussian(np.zeros(1), 1.0))
 
@@ -179,7 +234,21 @@ def lorenz63(
     substeps: int = 1,
     continuous: bool = False,
 ) -> Model:
-    """Lorenz-63, fully observed. It steps by `RK4`, or by `Euler` if `continuous`."""
+    """Lorenz-63, fully observed. It steps by `RK4`, or by `Euler` if `continuous`.
+
+    Args:
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance R, per unit time if `continuous`.
+        substeps: How many solver steps to take between two times.
+        continuous: Whether it is observed through `Increments`, rather than `Samples`.
+
+    Returns:
+        The model, with a prior on the attractor.
+
+    Example:
+        >>> jk.systems.lorenz63().dimension
+        3
+    """
     return Model(
         SDE(Lorenz63(), cov, solver=Euler() if continuous else RK4(), substeps=substeps),
         _observation(Identity(), observation_cov, continuous),
@@ -200,6 +269,22 @@ def lorenz96(
     """Lorenz-96, with every `stride`-th variable observed.
 
     It steps by `RK4`, or by `Euler` if `continuous`, and starts close to `(1, 0, …, 0)`.
+
+    Args:
+        dimension: The number of variables, at least 4.
+        forcing: The constant forcing F.
+        stride: The spacing of the observed variables.
+        cov: The model noise covariance Q, per unit time.
+        observation_cov: The observation noise covariance R, per unit time if `continuous`.
+        substeps: How many solver steps to take between two times.
+        continuous: Whether it is observed through `Increments`, rather than `Samples`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jk.systems.lorenz96(12, stride=2).dimension
+        12
     """
     check_count("dimension", dimension, 4)
     return Model(
@@ -217,7 +302,22 @@ def kuramoto_sivashinsky(
     observation_cov: Numbers = 1.0,
     substeps: int = 2,
 ) -> Model:
-    """The Kuramoto–Sivashinsky equation on a periodic grid. Keep a substep at or below 0.5."""
+    """The Kuramoto–Sivashinsky equation on a periodic grid. Keep a substep at or below 0.5.
+
+    Args:
+        dimension: The number of grid points, at least 4.
+        length: The length of the domain.
+        stride: The spacing of the observed variables.
+        observation_cov: The observation noise covariance R.
+        substeps: How many solver steps to take between two times.
+
+    Returns:
+        The model, which has no model noise.
+
+    Example:
+        >>> jk.systems.kuramoto_sivashinsky(64).dimension
+        64
+    """
     check_count("dimension", dimension, 4)
     check_count("substeps", substeps)
     check_scalar("length", length)

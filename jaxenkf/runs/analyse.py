@@ -316,6 +316,16 @@ def analyse(
         period: For angles, as in `Samples`.
         inputs: This row's, for `observation_positions` that are a function. It gets the time 0.
         throw: Whether a breakdown raises, rather than setting `ok`.
+
+    Returns:
+        The analysis `.ensemble`, in the form of the forecast, with `.diagnostics` and `.memory`.
+
+    Example:
+        >>> members = np.array([[-1.0], [0.0], [1.0]])  # mean 0 and variance 1, so the gain is 1/2
+        >>> filter, key = jk.EnKF(3, analysis=jk.ETKF()), jax.random.key(0)
+        >>> result = jk.analyse(filter, members, [2.0], predicted=members, cov=1.0, key=key)
+        >>> round(float(result.ensemble.mean()), 3)
+        1.0
     """
     check_filter(filter)
     check_key(key)

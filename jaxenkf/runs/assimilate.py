@@ -172,20 +172,31 @@ def assimilate(
         observations: A record `(len(times), p)`, with NaN for what was not observed: a list, an
             array, or a pandas or xarray object. Replicates may each have their own, stacked.
         key: A JAX key.
-        inputs: A pytree, frame or `Dataset` with a row for each time. Each of the model's
-            functions that has a parameter named `inputs` gets a row of it.
+        inputs: A pytree, frame or `Dataset` with a row for each time. Each of the model's functions
+            that has a parameter named `inputs` gets a row of it.
         replicates: How many runs with independent noise to stack, or `None` for one.
-        start: An earlier run's `.state`, to go on to later `times`. With the same key, the two
-            runs together equal an unbroken one.
+        start: An earlier run's `.state`, to go on to later `times`. With the same key, the two runs
+            together equal an unbroken one.
         save: A function of `(t, ensemble)`, whose values are stacked in `.saved`.
         throw: Whether a single run that breaks down raises, rather than setting `ok`.
         time_unit: With dates, the length of one unit of the model's time, such as `"day"`.
-        chunk_size: How many replicates make one piece of work. It changes no result.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for finished work, from which the same call resumes.
+
+    Returns:
+        A `Run`: the analysis `.mean` and `.variance` at each time, the `.log_likelihood`, the
+        innovations in `.diagnostics`, and the last `.state`.
 
     Raises:
         BreakdownError: If a single run gives NaN or infinity, naming the time and the cause.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> run = jk.assimilate(model, jk.EnKF(20), times, record, key=key)
+        >>> run.mean.shape, run.state.ensemble.shape
+        ((3, 1), (20, 1))
     """
     if save is not None and not callable(save):
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
@@ -252,10 +263,30 @@ def forecast(
     """Carry an ensemble through later times at which nothing is observed.
 
     Args:
-        start: An earlier run's `.state`, or `None` for the prior.
+        model: The model. Its prior holds at `times[0]`.
+        filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
         times: Later than `start`. Dates take its `time_unit`.
+        start: An earlier run's `.state`, or `None` for the prior.
+        key: A JAX key.
+        inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
+        replicates: How many runs with independent noise to stack, or `None` for one.
+        save: A function of `(t, ensemble)`, whose values are stacked in `.saved`.
+        throw: Whether a single run that breaks down raises, rather than setting `ok`.
+        time_unit: With dates, the length of one unit of the model's time.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+        checkpoint: A folder for finished chunks, from which the same call resumes.
 
-    The other arguments are those of `assimilate`, which gives the same for a record of NaN.
+    Returns:
+        An `Outlook`: the forecast `.mean` and `.variance`, and the `.predicted` observations. It is
+        what `assimilate` gives for a record of NaN.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> run = jk.assimilate(model, jk.EnKF(20), times, record, key=key)
+        >>> jk.forecast(model, jk.EnKF(20), [1.5, 2.0], start=run.state, key=key).mean.shape
+        (2, 1)
     """
     problem = read_problem(model, filter, times, NOTHING, time_unit, start, inputs)
     execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)

@@ -124,8 +124,17 @@ def simulate(
         replicates: How many independent signals to stack, or `None` for one.
         time_unit: With dates, the length of one unit of the model's time.
         throw: Whether a single run that breaks down raises, rather than setting `ok`.
-        chunk_size: How many replicates make one piece of work. It changes no result.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+
+    Returns:
+        The true `.states` and their `.observations`, with a row for each time.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> truth = jk.simulate(model, [0.0, 0.5, 1.0], key=key)
+        >>> truth.states.shape, truth.observations.shape
+        ((3, 1), (3, 1))
     """
     timeline = read_timeline(model, times, time_unit, inputs)
     intervals, execution = (

@@ -140,13 +140,30 @@ def smooth(
     """Estimate the state at each time from later observations too, localized if the filter is.
 
     Args:
+        model: The model. Its prior holds at `times[0]`.
+        filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
+        times: Strictly increasing numbers or dates.
+        observations: A record `(len(times), p)`, as for `assimilate`.
+        key: A JAX key.
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all
-            are used, in the backward (Rauch–Tung–Striebel) form, whose sampling error does not
-            grow with the record. That keeps three ensembles for each time and, with localization,
+            are used, in the backward (Rauch–Tung–Striebel) form, whose sampling error does not grow
+            with the record. That keeps three ensembles for each time and, with localization,
             inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`.
+        inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
+        replicates: How many runs with independent noise to stack, or `None` for one.
+        throw: Whether a single run that breaks down raises, rather than setting `ok`.
+        time_unit: With dates, the length of one unit of the model's time.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
 
-    It revises the run of `assimilate` with the same key, and takes that function's other arguments
-    but `start`, `save` and `checkpoint`.
+    Returns:
+        The smoothed `.mean` and `.variance`, which revise those of `assimilate` with the same key.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> jk.smooth(model, jk.EnKF(20), times, record, key=key).mean.shape
+        (3, 1)
     """
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     _check_smoothable(model, filter, lag)

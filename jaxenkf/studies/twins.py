@@ -245,9 +245,18 @@ def twin_experiment(
         burn_in: The length of time after `times[0]` that is not scored.
         truth: Another model to simulate from.
         time_unit: With dates, the length of one unit of the model's time.
-        chunk_size: How many replicates make one piece of work. It changes no result.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for finished chunks, from which the same call resumes.
+
+    Returns:
+        The time-averaged `.rmse`, `.spread` and `.crps`, and a `.rank_histogram`.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times = [0.0, 0.5, 1.0]
+        >>> jk.twin_experiment(model, jk.EnKF(20), times, replicates=4, key=key).ok.shape
+        (4,)
     """
     timeline = read_timeline(model, times, time_unit, inputs)
     intervals = timeline.intervals
@@ -297,7 +306,15 @@ class Setup:
 
 
 def published_setups() -> dict[str, Setup]:
-    """The seven set-ups, named after their papers and filters."""
+    """The seven set-ups, named after their papers and filters.
+
+    Returns:
+        Each `Setup` by name. Its `.run` repeats the experiment, whose published score is `.rmse`.
+
+    Example:
+        >>> len(jk.published_setups())
+        7
+    """
 
     def sakov2008(rmse: float, filter: EnKF) -> Setup:
         return Setup(systems.lorenz96(), filter, 0.05 * np.arange(_CYCLES + 1), 20.0, rmse)

@@ -184,8 +184,8 @@ def tune(
         observations: A record, or several stacked as `(records, len(times), p)`.
         where: A function of `(model, filter)` that returns leaves, or modules that hold them.
         key: A JAX key.
-        loss: `NegativeLogLikelihood()`, `RMSE(truth)`, `CRPS(truth)`, or a function of
-            `(run, model, filter)`. It is averaged over records and draws.
+        loss: `NegativeLogLikelihood()`, `RMSE(truth)`, `CRPS(truth)`, or a function of `(run,
+            model, filter)`. It is averaged over records and draws.
         optimizer: Any Optax optimizer. It moves offsets, in which 0.1 is a change of about a tenth.
             With `steps` alone, Adam with a rate that falls from 0.15.
         steps: How many steps to take; with `optimizer` alone, 100. Each runs over all records.
@@ -198,11 +198,23 @@ def tune(
             and neither `steps` nor `optimizer` is given, and otherwise 0.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+
+    Returns:
+        A `Fit` with the fitted `.model` and `.filter`, and the `.losses` along the way.
 
     Raises:
         BreakdownError: If the filter diverges at the start. The default search first tries less
             inflation and a narrower taper, if those are being fitted.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> def noise(model, filter):
+        ...     return model.observation.cov
+        >>> fit = jk.tune(model, jk.EnKF(20), times, record, where=noise, steps=3, key=key)
+        >>> bool(min(fit.losses) < fit.losses[0])
+        True
     """
     if under_transformation():
         raise ValueError("`tune` loops on the host. Inside jit, vmap or grad, use `Objective`.")

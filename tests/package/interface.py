@@ -50,13 +50,18 @@ def _described(name, value):
         yield f"{name}.{member}", parameters(found) if inspect.isroutine(found) else None
 
 
-def interface():
-    """Each public name and member, with its parameters if it is called."""
-    public = {name: getattr(jk, name) for name in jk.__all__}
+def public():
+    """The values of `jaxenkf.__all__` and of `jaxenkf.systems`, by name."""
+    found = {name: getattr(jk, name) for name in jk.__all__}
     for name, value in vars(jk.systems).items():
         if not name.startswith("_") and getattr(value, "__module__", "") == jk.systems.__name__:
-            public[f"systems.{name}"] = value
-    return dict(pair for name, value in public.items() for pair in _described(name, value))
+            found[f"systems.{name}"] = value
+    return found
+
+
+def interface():
+    """Each public name and member, with its parameters if it is called."""
+    return dict(pair for name, value in public().items() for pair in _described(name, value))
 
 
 def _help(*command):

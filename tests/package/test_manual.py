@@ -67,9 +67,8 @@ def test_markdown_leaves_the_formulas_alone(page):
     ] == []
 
 
-def test_every_public_name_is_documented():
+def test_every_public_name_is_in_one_table_of_the_reference():
     names = [name for name in jk.__all__ if name != "__version__"]
-    assert [name for name in names if not getattr(jk, name).__doc__] == []
     last_columns = re.findall(r"(?m)[^|\n]*\|$", _prose(ROOT / "docs/api.md"))
     listed = re.findall(r"`(\w+)`", " ".join(last_columns))
     assert [name for name in names if listed.count(name) != 1] == []

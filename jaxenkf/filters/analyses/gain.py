@@ -114,6 +114,16 @@ def kalman_update(
         evidence: The row.
         innovations: `(members, p)`, in the evidence's units.
         taper: The localization that `Analysis.update` was given.
+
+    Returns:
+        An `Update` with each member's analysis increment.
+
+    Example:
+        >>> anomalies = jnp.array([[-1.0], [0.0], [1.0]])  # variance 1 and H = R = 1: gain 1/2
+        >>> evidence = jk.Evidence(anomalies, anomalies, innovation=jnp.array([2.0]))
+        >>> update = jk.kalman_update(evidence, 2.0 - anomalies)
+        >>> np.allclose(update.increment, [[1.5], [1.0], [0.5]])
+        True
     """
     if taper is None and not evidence.has_few_observations:
         weights, misfit = _gain_weights(evidence, innovations)

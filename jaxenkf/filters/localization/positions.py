@@ -236,6 +236,14 @@ def on_sphere(latitude: Numbers, longitude: Numbers) -> Numbers:
     Args:
         latitude: Degrees north. Beyond 90 it is refused, or gives NaN if it is traced.
         longitude: Degrees east, from any origin. It is broadcast with `latitude`.
+
+    Returns:
+        Cartesian positions, for `GaspariCohn`.
+
+    Example:
+        >>> poles = jk.on_sphere([90.0, -90.0], 0.0)
+        >>> round(float(np.linalg.norm(poles[0] - poles[1])))
+        12742
     """
     if not is_traced((latitude, longitude)):
         if any(hasattr(type(x), "iloc") and x.ndim == 1 for x in (latitude, longitude)):

@@ -54,6 +54,18 @@ def external(
         like: An example of its result. By default the state, or in `invert` the data.
         executor: A `concurrent.futures.Executor` that runs the members side by side, such as a
             process pool or Dask's `client.get_executor()`. It changes no result.
+
+    Returns:
+        A callable that JAX can trace, and that calls `function` on the host.
+
+    Example:
+        >>> def decay(t0, t1, x, rng):
+        ...     return np.exp(t0 - t1) * x
+        >>> dynamics = jk.Transition(jk.external(decay))
+        >>> model = jk.Model(dynamics, jk.Samples(lambda t, x: x, 0.25), jk.Gaussian([0.0], 1.0))
+        >>> states = jk.simulate(model, [0.0, 1.0], key=jax.random.key(0)).states
+        >>> round(float(states[1, 0] / states[0, 0]), 3)
+        0.368
     """
     return External(function, like, executor)
 

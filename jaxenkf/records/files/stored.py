@@ -109,11 +109,20 @@ def load(path: storage.PathLike, like: PyTree = None) -> Loaded:
 
     Args:
         path: The file.
-        like: A file holds no code, so a NamedTuple or Equinox module of your own needs an
-            example: one state, the model, an earlier result, or a tuple of these. Only its
-            structure is used.
+        like: A file holds no code, so a NamedTuple or Equinox module of your own needs an example:
+            one state, the model, an earlier result, or a tuple of these. Only its structure is
+            used.
+
+    Returns:
+        The saved object, of the class that it had.
 
     Raises:
         DamagedFileError: If the file is cut short, altered, or not one of ours.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> jk.simulate(model, [0.0, 0.5, 1.0], key=key).save("truth.npz")
+        >>> jk.load("truth.npz").states.shape
+        (3, 1)
     """
     return _load(path, like, *_KINDS)

@@ -133,6 +133,15 @@ def record_from_table(
         value: The column with the measurements.
         width: The number of columns of the record, by default the fullest time's reports. Random
             draws depend on it, and a new width compiles again, so a daily job fixes it.
+
+    Returns:
+        `Reports`: the `.times`, the `.observations` padded with NaN, and the table's other columns
+        as `.inputs`.
+
+    Example:
+        >>> table = {"day": [0, 1, 1], "depth": [5.0, 5.0, 20.0], "celsius": [14.2, 14.6, 11.9]}
+        >>> jk.record_from_table(table, time="day", value="celsius").observations.shape
+        (2, 2)
     """
     frame = _frame(table, time)
     times = _column(frame, "time", "index" if time is None else time)

@@ -281,9 +281,13 @@ def mean_field(
             are, so a large power of two saves most.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
-        chunk_size: How many samples make one piece of work. It changes no result.
-        progress: Whether to show a bar for each level. By default, only to a person who is waiting.
+        chunk_size: How many samples are computed together. It changes no result.
+        progress: Whether to show a bar for each level. By default, shown after 2 s in a terminal or
+            notebook.
         checkpoint: A folder for finished chunks, from which the same call resumes.
+
+    Returns:
+        The estimate `.value` at each output time, with its `.stderr`, its biases and its `.cost`.
 
     Raises:
         ValueError: If the record's step or the precision cannot give `rmse`, with their best.
@@ -291,6 +295,12 @@ def mean_field(
 
     Warns:
         StudyWarning: Before a run of over ten minutes, and for each of the result's `warnings`.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> jk.mean_field(model, jk.EnKF(8), times, record, rmse=0.2, key=key).value.shape
+        (3, 1)
     """
     check_scalar("rmse", rmse)
     check_count("every", every)

@@ -166,23 +166,34 @@ def level_study(
         model: Its dynamics are an `SDE`.
         filter: The filter. Along the step it keeps its own size.
         times: With `Samples`, the times of every level. With `Increments`, those of the finest.
-        observations: A record, or one for each replicate. With `None`, each replicate simulates
-            its own on the finest level.
+        observations: A record, or one for each replicate. With `None`, each replicate simulates its
+            own on the finest level.
         levels: How many differences to take, between `levels + 1` steps. With `Samples`, level `l`
-            has `2^l` times the model's substeps. With `Increments`, each coarser level merges
-            rows in pairs. It may be 0 if `members` is given.
+            has `2^l` times the model's substeps. With `Increments`, each coarser level merges rows
+            in pairs. It may be 0 if `members` is given.
         members: Even ensemble sizes, each to be compared with its halves at the coarsest step.
         quantity: A function of `(t, x)` whose ensemble average is compared; by default `x`.
         replicates: How many independent samples to run, at least 4.
         key: A JAX key.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
-        chunk_size: How many replicates make one piece of work. It changes no result.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for finished chunks, from which the same call resumes.
+
+    Returns:
+        The differences between levels, with the rates at which their means and variances fall.
 
     Warns:
         StudyWarning: For each reason not to trust the result. Its `warnings` repeats them.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
+        >>> times, record = [0.0, 0.5, 1.0], [[0.9], [np.nan], [1.1]]
+        >>> filter = jk.EnKF(8)
+        >>> study = jk.level_study(model, filter, times, record, levels=2, replicates=64, key=key)
+        >>> study.replicates
+        64
     """
     sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
     given = LevelRecord(times, observations, inputs, time_unit)

@@ -161,6 +161,30 @@ def bounds_study(
 
     Each is taken at the filter's own times, on the paths of the `convergence_study` with the same
     arguments, and set beside the paper's bound, which is built from the model's `constants`.
+
+    Args:
+        model: An `SDE` observed through `Increments`. Time starts at 0.
+        filter: The discrete filter. Its `.limit()` is the reference.
+        constants: The model's Lipschitz constants and bounds.
+        horizon: The last time.
+        steps: Step sizes that divide the horizon.
+        reference_step: The limit's step, which divides each of `steps`.
+        replicates: How many independent signals to run, at least 2.
+        key: A JAX key.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+        checkpoint: A folder for finished chunks, from which the same call resumes.
+
+    Returns:
+        The measured quantities and their bounds, for each step.
+
+    Example:
+        >>> model, key = jk.systems.bounded(), jax.random.key(0)
+        >>> constants = jk.Constants(2.0, 1.0, 1.5)
+        >>> grid = dict(horizon=1.0, steps=[1 / 8, 1 / 16, 1 / 32], reference_step=1 / 512)
+        >>> study = jk.bounds_study(model, jk.modified(8), constants, **grid, replicates=8, key=key)
+        >>> len(study.steps)
+        3
     """
     grid = read_grid(horizon, steps, reference_step)
     coupling = couple(model, filter, grid)

@@ -113,20 +113,31 @@ def convergence_study(
         filter: The discrete filter. Its `.limit()` is the reference.
         horizon: The last time.
         steps: Step sizes that divide the horizon.
-        reference_step: The limit's step, which divides each of `steps`. Make it 16 times finer
-            than the finest.
+        reference_step: The limit's step, which divides each of `steps`. Make it 16 times finer than
+            the finest.
         replicates: How many independent signals to run, at least 2.
         key: A JAX key.
         measure: `SquaredError()`, `MeanError()`, `FractionalError(power)` or
             `WeightedError(constants)`.
         initial_gap: An exponent `γ`. The filter with step `h` then starts `h ** γ` times standard
             normal noise away from the limit's ensemble.
-        chunk_size: How many replicates make one piece of work. It changes no result.
-        progress: Whether to show a bar. By default, only to a person who is waiting.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for finished chunks, from which the same call resumes.
+
+    Returns:
+        The errors at each step: `.error()` gives their means, and `.rate()` the fitted order.
 
     Warns:
         StudyWarning: For each reason not to trust the result. Its `warnings` repeats them.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(), jax.random.key(0)
+        >>> grid = dict(horizon=1.0, steps=[1 / 8, 1 / 16, 1 / 32], reference_step=1 / 512)
+        >>> filter, runs = jk.classical(8), dict(replicates=256, key=key)
+        >>> study = jk.convergence_study(model, filter, **grid, **runs, measure=jk.MeanError())
+        >>> bool(study.rate().slope > 0)
+        True
     """
     coupling = couple(model, filter, read_grid(horizon, steps, reference_step), initial_gap)
     sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
@@ -186,7 +197,25 @@ def coupled_path(
     reference_step: float,
     key: Key,
 ) -> CoupledPath:
-    """Replicate 0 of the `convergence_study` with the same arguments, with all its ensembles."""
+    """Replicate 0 of the `convergence_study` with the same arguments, with all its ensembles.
+
+    Args:
+        model: An `SDE` observed through `Increments`. Time starts at 0.
+        filter: The discrete filter. Its `.limit()` is the reference.
+        horizon: The last time.
+        steps: Step sizes that divide the horizon.
+        reference_step: The limit's step, which divides each of `steps`.
+        key: A JAX key.
+
+    Returns:
+        The `.signal`, the limit's ensemble `.limit`, and the filter's `.ensembles` for each step.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(), jax.random.key(0)
+        >>> grid = dict(horizon=1.0, steps=[1 / 8, 1 / 16, 1 / 32], reference_step=1 / 512)
+        >>> len(jk.coupled_path(model, jk.classical(8), **grid, key=key).ensembles)
+        3
+    """
     grid = read_grid(horizon, steps, reference_step)
     coupling = couple(model, filter, grid)
     with monitoring(model):

@@ -72,6 +72,19 @@ def cheapest_setting(
         target: The wanted mean-square distance from the mean of infinitely many members in
             continuous time.
         on: Whether the estimate is needed on the filter's own `"grid"`, or at `"all"` times.
+
+    Returns:
+        A `Plan` with the cheapest `.step` and `.members`.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(), jax.random.key(0)
+        >>> grid = dict(horizon=1.0, steps=[1 / 8, 1 / 16, 1 / 32], reference_step=1 / 512)
+        >>> filter, runs = jk.classical(8), dict(replicates=256, key=key)
+        >>> steps = jk.convergence_study(model, filter, **grid, **runs, measure=jk.MeanError())
+        >>> times = np.arange(17) / 16
+        >>> sizes = jk.ensemble_size_study(model, filter, times, members=[8, 32], **runs)
+        >>> jk.cheapest_setting(steps, sizes, target=1e-3).members > 32
+        True
     """
     check_type("steps", steps, ConvergenceStudy, "the result of convergence_study")
     check_type("sizes", sizes, EnsembleSizeStudy, "the result of ensemble_size_study")

@@ -170,10 +170,23 @@ def ensemble_size_study(
         replicates: How many independent records to run, at least 2.
         key: A JAX key.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
-        reference_members: The size of an ensemble to take as the reference. By default, for a
-            model that is not linear, 16 times the largest of `members`.
+        reference_members: The size of an ensemble to take as the reference. By default, for a model
+            that is not linear, 16 times the largest of `members`.
+        time_unit: With dates, the length of one unit of the model's time.
+        chunk_size: How many replicates are computed together. It changes no result.
+        progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+        checkpoint: A folder for finished chunks, from which the same call resumes.
 
-    The other arguments are those of `twin_experiment`.
+    Returns:
+        The errors at each size: `.error()` gives their means, and `.rate()` their slope.
+
+    Example:
+        >>> model, key = jk.systems.ornstein_uhlenbeck(), jax.random.key(0)
+        >>> filter, runs = jk.classical(8), dict(replicates=256, key=key)
+        >>> times = np.arange(17) / 16
+        >>> study = jk.ensemble_size_study(model, filter, times, members=[8, 32], **runs)
+        >>> bool(study.rate().slope < 0)
+        True
     """
     timeline = read_timeline(model, times, time_unit, inputs)
     intervals = timeline.intervals
