@@ -28,6 +28,8 @@ from .options import (
     chosen_sampling,
     find_function,
     find_model,
+    number,
+    number_list,
     output_folder,
     speaks,
 )
@@ -53,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--steps",
-        type=options.number_list,
+        type=number_list,
         nargs="+",
         metavar="H",
         help="steps, each half the last, like 1/16 1/32 2^-6; or only the coarsest, with --levels "
@@ -62,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--levels", type=int, help=f"how often the coarsest step is halved (default: {_LEVELS})")
     add(
         "--gap",
-        type=options.number,
+        type=number,
         help=f"for Samples, the time between two rows (default: the horizon / {_SAMPLED_ROWS})",
     )
     add("--sizes", type=int, nargs="+", metavar="M", help="ensemble sizes to set against halves")

@@ -19,6 +19,8 @@ from .options import (
     chosen_filters,
     chosen_sampling,
     find_model,
+    number,
+    number_list,
     output_folder,
     speaks,
 )
@@ -31,13 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     parser.add_argument(
         "--steps",
-        type=options.number_list,
+        type=number_list,
         nargs="+",
         metavar="H",
         help="step sizes, like 0.0625, 1/16 or 2^-4 (default: halvings that suit the model)",
     )
     parser.add_argument(
-        "--reference-step", type=options.number, help="the limit's step (default: the finest / 16)"
+        "--reference-step", type=number, help="the limit's step (default: the finest / 16)"
     )
     add_sampling(parser, Path("jaxenkf-rates"))
 
