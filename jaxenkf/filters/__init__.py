@@ -1,1 +1,1 @@
-"""Analyses, model noise, inflation, localization, and the scan that drives them."""
+"""The filters: the forecast-analysis cycle, analysis methods, inflation and localization."""

@@ -28,16 +28,16 @@ _BLOCK = 64  # variables
 class AdaptiveInflation(Inflation):
     """A factor for each variable, learnt from the innovations as the run goes (Miyoshi, 2011).
 
-    It widens the forecast until the innovations near each variable are as large as the filter
-    expects, and never narrows it. Without localization all variables share one factor.
+    It inflates the forecast until the innovations near each variable are as large as the filter
+    expects, and never deflates it. Without localization all variables share one factor.
     `run.inflation` holds the factors.
 
     Attributes:
-        deviation: How far the squared factor is expected to be off in each row. More adapts
-            faster, and less gives steadier factors.
-        initial: The factor in the first row.
-        max_spread: The standard deviation beyond which a variable is not widened: a number, or
-            values in the state's form. It holds a variable that the data say nothing of.
+        deviation: The prior standard deviation of the squared factor at each analysis. A larger one
+            adapts faster, and a smaller one gives steadier factors.
+        initial: The factor at the first analysis time.
+        max_spread: The standard deviation beyond which a variable is not inflated: a number, or
+            values in the state's form. It limits the spread of variables that no data constrain.
     """
 
     deviation: Numbers = ranged_field("positive", 0.1)
@@ -76,8 +76,8 @@ class AdaptiveInflation(Inflation):
         change = weight * (misfit - expected) / nonzero(weight * spread + 2 * expected**2)
         learnt = jnp.maximum(
             memory + jnp.minimum(change, deviation), 1
-        )  # one bad value does little
-        # The row's own data do not set its factor, which keeps its likelihood a prediction.
+        )  # the cap limits the effect of an outlier
+        # The factor comes from earlier observations only, so the likelihood stays predictive.
         factor = jnp.sqrt(jnp.mean(memory) if weighed.taper is None else memory)
         if self.max_spread is None:
             return factor, learnt
@@ -100,7 +100,7 @@ def _check_spread(given: Numbers) -> None:
 
 
 def _sums(weighed: Weighed) -> Float[Array, "3 #d"]:
-    """Near each variable: the observations, their predicted variances and squared innovations."""
+    """Tapered sums for each variable: of observations, forecast variances and innovations²."""
     evidence = weighed.evidence
     terms = jnp.stack(
         [weighed.observed.astype(float), variance(evidence.predicted), evidence.innovation**2]
@@ -114,12 +114,13 @@ Weights = Float[Array, " members"]
 class FiniteSize(Inflation):
     """The EnKF-N, which allows for the ensemble's sampling error (Bocquet et al., 2015).
 
-    Each forecast is widened by the factor that its row makes most probable, and `run.inflation`
-    holds it. With localization, each variable's factor comes from the observations near it.
+    Each forecast is inflated by the factor that is most probable given its observations, and
+    `run.inflation` holds it. With localization, each variable's factor comes from the observations
+    near it.
 
     Attributes:
-        certainty: How many times its own size the ensemble is trusted to be worth. Weakly
-            nonlinear models do better with 2 or more.
+        certainty: The effective ensemble size, as a multiple of `members`. Weakly nonlinear models
+            do better with 2 or more.
     """
 
     certainty: Numbers = ranged_field("positive", 1.0)
@@ -143,13 +144,13 @@ class FiniteSize(Inflation):
 
 
 def prior_precision(weights: Weights, kept: Scalar, certainty: Scalar | float) -> Scalar:
-    """The paper's `ζ / (members − 1)`, which is one over the squared inflation.
+    """Bocquet's `ζ / (members − 1)`, which is one over the squared inflation factor.
 
     Args:
         weights: The mean's increment, as a combination of the forecast's anomalies.
         kept: The mean eigenvalue of `G⁻¹`, where `G = I + Y Yᵀ / (members − 1)`. It is 1 if the
             data say nothing, and there is then no inflation.
-        certainty: How many times its own size the ensemble is trusted to be worth.
+        certainty: The effective ensemble size, as a multiple of `members`.
     """
     members = len(weights)
     mode = 1 - 1 / members**2
@@ -158,7 +159,7 @@ def prior_precision(weights: Weights, kept: Scalar, certainty: Scalar | float) -
 
 
 def _factor(rows: Float[Array, "rows p"], certainty: Scalar) -> Scalar:
-    """From the innovation, stacked on the predicted anomalies.
+    """The EnKF-N's factor. `rows` is the innovation, stacked on the observation anomalies.
 
     The weights solve `(G − (1 − precision) I) w = Y δ / (members − 1)`, where the precision depends
     on them. One plain analysis gives `G⁻¹`, and the rest takes only products with it.
@@ -183,7 +184,7 @@ def _factor(rows: Float[Array, "rows p"], certainty: Scalar) -> Scalar:
 
 
 def _root(residual: Callable[[Weights], Weights], weights: Weights) -> Weights:
-    """Of a function whose Jacobian has eigenvalues between 0 and 2."""
+    """Find a zero by fixed-point iteration. The Jacobian's eigenvalues must lie in (0, 2)."""
     tolerance = jnp.finfo(weights.dtype).eps ** 1.5
 
     def unfinished(state: tuple[Array, Weights, Weights]) -> Array:

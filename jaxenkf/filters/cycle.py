@@ -1,4 +1,4 @@
-"""One forecast and one analysis: the step that every run, study and fit repeats."""
+"""The forecast-analysis cycle, which every run, study and fit repeats at each analysis time."""
 
 import dataclasses
 
@@ -32,7 +32,7 @@ from .update import AnalysisStage, mixed, with_moments
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FilterSetup:
-    """A model and a filter that fit together, with what must be read before they are traced."""
+    """A checked model and filter, with the localization plan and what is known before tracing."""
 
     model: Model
     filter: Filter
@@ -53,7 +53,10 @@ def setup_of(
     differentiated: bool | None = None,
     names: np.ndarray | None = None,
 ) -> FilterSetup:
-    """`observed` says which values the record holds, if that is known; `names`, its columns."""
+    """Check a model and a filter against each other, and plan the localization.
+
+    `observed` marks the values that the record holds, if known, and `names` labels its columns.
+    """
     check_filter(filter)
     type(filter).check_fits(filter, model)  # Equinox binds a method slowly
     if isinstance(filter, EnKBF) and not (model.is_continuous and isinstance(model.dynamics, SDE)):
@@ -78,15 +81,15 @@ def setup_of(
 class Cycle:
     """The stages of a filter, which its `Scheme` puts together.
 
-    They are: forecast, inflate before, screen, update, inflate after, bound and mix. Whatever
-    moves the members before the update is followed by a new prediction from them.
-    Ensembles are flat, `(members, d)`. The library builds it, inside a trace and before the scan,
-    so that constant covariances are factored once.
+    In order: forecast, prior inflation, outlier screening, analysis, posterior inflation, bounds
+    and random rotation. Whenever members change before the analysis, the observation operator is
+    applied to them again.
 
     Args:
         setting: The model and the filter.
-        complete: Whether NaN in a row is a breakdown, as for simulated data, and not missing.
-        continuing: Whether no row is the first, so that each has a forecast.
+        complete: Whether NaN in the observations is a breakdown, as for simulated data, rather than
+            a missing value.
+        continuing: Whether every step has a forecast, because none is at the prior's time.
     """
 
     def __init__(
@@ -98,17 +101,17 @@ class Cycle:
         self.flat = FlatModel(model, setting.context, filter.model_noise.add, early=self.is_limit)
         self.size = size = self.flat.size
         self.taper = taper_of(filter.localization, setting.plan, model.layout, size)
-        self._scales = ObservationSpace(
+        self._observations = ObservationSpace(
             model.observation, size, filter, self.taper, setting.context, complete
         )
-        self._updater = AnalysisStage(
-            filter, model.layout, self._scales, self._repredict, self.flat.bounds
+        self._analysis_stage = AnalysisStage(
+            filter, model.layout, self._observations, self._repredict, self.flat.bounds
         )
 
     @property
     def inflation(self) -> Inflation:
         """The filter's inflation as a part, for flat states."""
-        return self._updater.inflation
+        return self._analysis_stage.inflation
 
     def initial_fault(self, ensemble: Members) -> Code:
         return combined(
@@ -121,7 +124,7 @@ class Cycle:
         return with_moments(self.filter.scheme.step(self, ensemble, row, memory))
 
     def forecast(self, ensemble: Members, row: Row) -> Forecast:
-        """Move the ensemble of the row before to this row's time, and predict its values."""
+        """Advance the last analysis ensemble to this time, and apply the observation operator."""
         stay = not self._continuing and row.number == 0
         moved = self.flat.advance(ensemble, row.interval, row.noise, stay)
         misaligned = self.model.is_continuous and stay & jnp.any(jnp.abs(row.values) > 0)
@@ -133,7 +136,7 @@ class Cycle:
         return self._predict(ensemble, moved._replace(code=code), row)
 
     def predict(self, ensemble: Members, row: Row) -> Forecast:
-        """Predict a row's values from an ensemble that holds at its time already."""
+        """Apply the observation operator to an ensemble that is already at this row's time."""
         return self._predict(ensemble, Moved(ensemble, None, None, combined()), row)
 
     def _predict(self, before: Members, moved: Moved, row: Row) -> Forecast:
@@ -142,16 +145,16 @@ class Cycle:
 
         def predict(ensemble: Members) -> Predicted:
             inside = moved._replace(ensemble=self.flat.clip(ensemble)[0] if most else ensemble)
-            return self._scales.gathered(self.flat.predict(before, inside, interval))
+            return self._observations.gathered(self.flat.predict(before, inside, interval))
 
         if most:
-            present = self._scales.present(row)
-            if moved.gathered is not None:  # a redrawn member has not taken this path
+            present = self._observations.present(row)
+            if moved.gathered is not None:  # a redrawn member has no path to average `g` over
                 lost = failures(ensemble)[:, None]
                 moved = moved._replace(gathered=jnp.where(lost, jnp.nan, moved.gathered))
             ensemble, predicted, repairs = repaired(ensemble, predict, present, row.noise, most)
             ensemble, notes = self.flat.clip(ensemble)[0], notes | repairs
-            if self.is_limit:  # a prediction that was drawn goes with the same draw of the start
+            if self.is_limit:  # the limit pairs predictions with the start: redraw both
                 start = redraw_failed(before, repairs["failed"], row.noise, most)
                 before = jnp.where(unpredicted(predict(ensemble), present)[:, None], start, before)
         else:
@@ -163,34 +166,37 @@ class Cycle:
         return Forecast(ensemble, predicted, before if self.is_limit else ensemble, code, notes)
 
     def weigh(self, forecast: Forecast, row: Row, screened: Weighed | None = None) -> Weighed:
-        """Set a forecast beside the row, leaving out what is missing or too far off.
+        """Compute the innovation and observation anomalies, without missing values or outliers.
 
-        A scheme that weighs a row again passes the first result as `screened`, so that the same
-        values count.
+        A scheme that iterates passes its first result as `screened`, so that the same observations
+        are used each time.
         """
-        return self._scales.weigh(forecast, row, None if screened is None else screened.observed)
+        return self._observations.weigh(
+            forecast, row, None if screened is None else screened.observed
+        )
 
     def _repredict(self, weighed: Weighed, ensemble: Members, _: Factor) -> Predicted:
         forecast, interval = weighed.forecast, weighed.row.interval
         predicted = self.flat.observe(interval.end, ensemble, interval.inputs)
         if not self.model.is_continuous:
             return predicted
-        # The row's may be an average over its steps. The earlier ones widen as the last did.
+        # An increment's prediction averages `g` over the substeps, whose states are gone. Inflate
+        # their share by the factor by which the last substep's spread grew.
         last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
         growth = spread_ratio(center(predicted)[1], center(last)[1])
         return predicted + inflate(forecast.predicted - last, growth)
 
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
-        """Inflate before, screen anew, update, and `settle`. `memory` is the inflation's."""
-        return self._updater.analyse(weighed, memory)
+        """Prior inflation, screening, `update` and `settle`. `memory` is the inflation's state."""
+        return self._analysis_stage.analyse(weighed, memory)
 
     def update(self, evidence: Evidence, weighed: Weighed) -> Update:
-        """The analysis alone, on any evidence, with the draws and the taper of a weighed row."""
-        return self._updater.update(evidence, weighed)
+        """The analysis increment for any `evidence`, with the draws and taper of `weighed`."""
+        return self._analysis_stage.update(evidence, weighed)
 
     def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
-        """Add an update to the weighed forecast, then inflate after, bound and mix."""
-        return self._updater.settle(weighed, update, memory)
+        """Apply the analysis increment, then posterior inflation, bounds and rotation."""
+        return self._analysis_stage.settle(weighed, update, memory)
 
     def mix(self, ensemble: Members, noise: Noise, has_data: Array, undo: bool = False) -> Members:
         """Apply the analysis's random rotation, or its inverse."""

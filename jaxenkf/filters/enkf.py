@@ -1,4 +1,8 @@
-"""A filter is a choice of parts: analysis, model noise, inflation and localization."""
+"""The `EnKF`, its continuous limit `EnKBF`, and their treatments of model noise Q.
+
+A filter is a choice of parts: analysis, model noise, inflation, localization and scheme. "The
+paper" is Lange and Stannat's, on the continuous-time limit of the EnKF.
+"""
 
 import abc
 import dataclasses
@@ -24,10 +28,12 @@ from .inflation import FixedFactor, Inflation, check_inflation
 from .localization.gaspari_cohn import GaspariCohn
 from .stages import Forecast, Row, Step, Weighed
 
-_MOST_GROWTH = 2  # of the variance, in one step; the formula then gives a third too much
+_MOST_GROWTH = 2  # of the variance in one step, at which the formula adds a third too much
 
 
 class ModelNoise(Part):
+    """How the model noise Q enters the forecast ensemble."""
+
     @abc.abstractmethod
     def add(
         self, before: Members, moved: Members, forcing: Forcing, normal: Normal
@@ -87,7 +93,7 @@ class DeterministicNoise(ModelNoise):
 
 
 class Stages(Protocol):
-    """What one pass needs of the `Cycle`."""
+    """The stages of a `Cycle` that `OnePass` calls."""
 
     @property
     def inflation(self) -> Inflation: ...
@@ -103,22 +109,22 @@ AnyCycle = TypeVar("AnyCycle", bound=Stages)
 
 
 class Scheme(Part, Generic[AnyCycle]):
-    """The interface of a scheme, which sits above the analysis. Subclass it and write `step`.
+    """How a filter orders forecasts and analyses. Subclass it and write `step`.
 
-    It is handed the `Cycle`, whose `forecast`, `weigh` and `analyse` it may call as often as it
-    likes: a row's draws are the same each time.
+    `step` gets the `Cycle`, and may call its `forecast`, `weigh` and `analyse` any number of times.
+    At one analysis time, the random draws are the same in each call.
     """
 
     def start(self, cycle: AnyCycle, ensemble: Members, row: Row) -> PyTree:
-        """The memory before the first row, of which `row` shows the shapes.
+        """The scheme's initial state. `row` is an example, which gives only the shapes.
 
-        By default it is the inflation's. A scheme that keeps more must keep that too.
+        By default it is the inflation's state. A scheme that keeps more must keep that too.
         """
         return cycle.inflation.start(ensemble)
 
     @abc.abstractmethod
     def step(self, cycle: AnyCycle, ensemble: Members, row: Row, memory: PyTree) -> Step:
-        """Take the ensemble of the row before to this row's time, and take this row in."""
+        """Advance the last analysis ensemble to this row's time, and assimilate the row."""
 
 
 class OnePass(Scheme):
@@ -129,7 +135,7 @@ class OnePass(Scheme):
 
 
 class Filter(Part):
-    """The parts that a cycle reads. A filter may hold them as fields or work them out."""
+    """The base of all filters. Each part may be a field or a property."""
 
     members: eqx.AbstractVar[int]
     analysis: eqx.AbstractVar[Analysis]
@@ -240,13 +246,13 @@ class EnKF(Assembled):
         model_noise: `SampledNoise()` or `DeterministicNoise()`.
         inflation: A number that scales the anomalies after each analysis, an array of them in the
             state's form, or a part: `AdaptiveInflation()`, `FiniteSize()`, `Additive(cov)`,
-            `RTPS(alpha)`, `RTPP(alpha)` or your own `Inflation`. A variable that no observation of
-            a row reaches is not inflated in that row.
+            `RTPS(alpha)`, `RTPP(alpha)` or your own `Inflation`. A variable is inflated only at
+            times when some observation is within its localization radius.
         localization: `GaspariCohn(...)` or `None`.
-        outlier_limit: A value further from its prediction than this many standard deviations of
-            the innovation is left out.
-        max_failed: In each row, up to this many members whose forecast or prediction is not finite
-            are redrawn from the others' mean and covariance.
+        outlier_limit: The background check: an observation is rejected if its innovation exceeds
+            this many of its standard deviations.
+        max_failed: At each time, up to this many members whose forecast or predicted observations
+            are not finite are redrawn from the others' mean and covariance.
         scheme: Your own `Scheme`, in place of one forecast and one analysis.
     """
 

@@ -26,11 +26,11 @@ from .cycle import Cycle
 from .stages import Row, Weighed
 
 Blend = Float[Array, "*rows members members"]
-"""What the analyses since a row have made of the members: each is a combination of them all."""
+"""The product of the ensemble transforms applied since a time: members in terms of earlier ones."""
 
 
 class BlendedNoise(Noise):
-    """A row's model noise is as unknown as the state, so it is analysed with the members."""
+    """Model noise times a `Blend`: the noise is unknown too, so each analysis transforms it."""
 
     plain: Noise = eqx.field(kw_only=True)
     blend: Blend | None = eqx.field(kw_only=True)
@@ -47,11 +47,11 @@ class BlendedNoise(Noise):
 
 
 class Legs(NamedTuple):
-    """Stacked rows, oldest first. One with the number 0 covers no time, and so fills a gap."""
+    """The forecast intervals of the lag window, oldest first. Those numbered 0 are padding."""
 
     intervals: Interval
     numbers: Int32[Array, " rows"]
-    addresses: UInt32[Array, "rows 3"]  # of their draws, as a run may go on with another key
+    addresses: UInt32[Array, "rows 3"]  # of their draws; a later run may have another key
     blends: Blend | None
 
     @staticmethod
@@ -68,7 +68,7 @@ class Legs(NamedTuple):
     def path(
         self, model: FlatModel, start: Members, like: Draws
     ) -> tuple[Float[Array, "rows members d"], Code]:
-        """The ensemble after each row, with draws of the precision of `like`."""
+        """The ensemble after each interval, from `start`. `like` sets the draws' precision."""
 
         def cross(ensemble: Members, leg: Legs) -> tuple[Members, tuple[Members, Code]]:
             first, second, row = leg.addresses
@@ -88,7 +88,7 @@ def advanced(
     blend: Blend | None,
     moves: Flag,
 ) -> tuple[Members, Code]:
-    stay = ~anywhere_mapped(jnp.asarray(moves))  # so that it stays a branch among replicates
+    stay = ~anywhere_mapped(jnp.asarray(moves))  # under `vmap`, still a branch and no select
     moved = model.advance(ensemble, interval, BlendedNoise.of(noise, blend), stay)
     return moved.ensemble, moved.code
 
@@ -98,14 +98,14 @@ def rows(stack: Tree, part: slice) -> Tree:
 
 
 class Window(NamedTuple):
-    """The memory of a smoother with a lag above 1: `legs` take `start` to `end`."""
+    """The state of an IEnKS with a lag above 1. Running `start` through `legs` gives `end`."""
 
     start: Members
     legs: Legs
     end: Members
 
     def leading_to(self, ensemble: Members) -> "Window":
-        """An empty window, if the caller has changed the ensemble since this one ended."""
+        """This window, or an empty one if the caller has changed the ensemble since it ended."""
         same = jnp.all(ensemble == self.end)
         legs = self.legs._replace(numbers=jnp.where(same, self.legs.numbers, 0))
         return Window(jnp.where(same, self.start, ensemble), legs, ensemble)
@@ -124,7 +124,10 @@ class Window(NamedTuple):
         return self._with(inputs=past_own, held=past_held), later._replace(held=held)
 
     def with_known_lengths(self, earlier: "Window | None", lengths: AnyArray) -> "Window":
-        """After rows of these `lengths`. A gradient of the next run needs them untraced."""
+        """With interval lengths as NumPy values, which a gradient of the next run needs.
+
+        `lengths` are those of the run that took the window from `earlier` to this one.
+        """
         count = self.lengths.shape[-1]
         before = np.zeros(count) if earlier is None else earlier.lengths
         if not is_traced(self.lengths) or is_traced((before, lengths)):
@@ -137,16 +140,16 @@ class Window(NamedTuple):
         return self._replace(legs=self.legs._replace(intervals=intervals))
 
 
-# Minimize a row's cost in the space of the members (Sakov, Oliver and Bertino, 2012).
+# The minimization in ensemble space (Sakov, Oliver and Bertino, 2012).
 #
-# An iterate is an ensemble of coordinates: a member is the prior mean plus its coordinates times
-# the prior's anomalies. Their mean is the paper's `w` and their anomalies are its `T`. The
-# predictions of an iterate, with `T` undone, are those that the prior would give if the model were
-# its linear fit there. A Gauss–Newton step is the ETKF on those.
+# A member is the prior mean plus its coordinates times the prior anomalies. The coordinates' mean
+# is that paper's `w`, and their anomalies are its `T`. Multiplying an iterate's observation
+# anomalies by `T⁻¹` gives those of the prior under the model linearized at the iterate. A
+# Gauss–Newton step is the ETKF on those.
 
 
 class Iterate(NamedTuple):
-    """`step` is how far the last pass moved the mean, in standard deviations of its result."""
+    """A Gauss–Newton iterate. `step` is the mean's last move, in posterior deviations."""
 
     coordinates: Square
     undo: Square  # T⁻¹
@@ -163,11 +166,11 @@ def prior_coordinates(members: int) -> Square:
 
 
 def _linearized(seen: Evidence, old: Iterate, basis: Basis | None) -> Evidence:
-    """The evidence that the prior would give under the linear fit at an iterate.
+    """The prior's innovation and observation anomalies, with the model linearized at `old`.
 
-    With more members than unknowns, part of the predictions lies outside the `basis` of the
-    anomalies. That is the fit's error. It counts as noise, and undoing `T` must not magnify it: the
-    paper's form does, and so diverges where observations are precise.
+    With more members than unknowns, part of the observation anomalies lies outside the `basis` of
+    the state anomalies. That part is linearization error. It counts as noise and is not multiplied
+    by `T⁻¹`: the published form magnifies it, and diverges for precise observations.
     """
     mean, transform = center(old.coordinates)
     fitted, error = seen.predicted, 0
@@ -188,7 +191,7 @@ def _improved(cycle: Cycle, weighed: Weighed, linear: Evidence, old: Iterate) ->
     increment, misfit = cycle.update(linear, weighed)
     coordinates = linear.anomalies + increment
     new_mean, transform = center(coordinates)
-    # Along the ones, where it is zero, it is given an eigenvalue like its others.
+    # `T` is singular along the vector of ones, so give that direction a typical eigenvalue.
     undo = checked_inverse((transform + transform.T) / 2 + jnp.trace(transform) / members**2).matrix
     step = jnp.sqrt(members - 1) * jnp.linalg.norm(lax.stop_gradient((new_mean - mean) @ undo))
     return old._replace(
@@ -204,9 +207,10 @@ def minimize(
     start: Members,
     stopping: tuple[int, float],
 ) -> Iterate:
-    """From `start`, whose forecast is `weighed`. `weigh_again` runs an iterate's coordinates.
+    """Minimize the cost by Gauss–Newton, from the ensemble `start`, whose forecast is `weighed`.
 
-    `stopping` is the most passes, and the tolerance.
+    `weigh_again` reruns the model from an iterate's coordinates. `stopping` holds the maximum
+    number of iterations, and the tolerance.
     """
     (members, size), (iterations, tolerance) = start.shape, stopping
     is_spanned = size >= members - 1 or cycle.model.dynamics.is_noisy
@@ -220,7 +224,7 @@ def minimize(
             number == 0, lambda: seen(weighed), lambda: seen(weigh_again(old.coordinates))
         )
         new = _improved(cycle, weighed, _linearized(evidence, old, basis), old)
-        # The first pass changes the spread, even if the mean stays. NaN has nowhere to go.
+        # The first iteration changes the spread even if the mean stays. A NaN step stops at once.
         converged = ~(new.step > tolerance) & ((number > 0) | ~weighed.has_data)
         new = new._replace(converged=converged, code=combined(old.code, code))
         return jax.tree.map(lambda a, b: jnp.where(old.converged, a, b), old, new)

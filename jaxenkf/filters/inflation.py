@@ -30,16 +30,18 @@ Factor = Float[Array, "*d"]
 class Inflation(Part):
     """The interface of an inflation. Subclass it and write `before`, `after` or both.
 
-    The cycle leaves alone each variable that no observation of the row reaches, and keeps the
-    memory as it was in a row with no data. Under an `outlier_limit`, the row is screened against
-    the inflated forecast, and `before` is called again with the values that were kept.
+    `before` is prior inflation, and `after` posterior inflation. A variable with no observation in
+    its localization radius is not inflated, and the memory is unchanged at a time with no data.
+    Under an `outlier_limit`, observations are screened against the inflated forecast, and `before`
+    is called again with those that were kept.
     """
 
     _screens_first: ClassVar[bool] = False
-    """Whether the factor is fitted to the row's data, so that an outlier could hide behind it."""
+    """Whether to screen first: a factor fitted to the current data would grow to hide an outlier.
+    """
 
     def start(self, ensemble: Members) -> PyTree:
-        """The memory before the first row: any pytree of arrays, or `None`."""
+        """The inflation's initial state, or memory: any pytree of arrays, or `None`."""
         return None
 
     def before(self, weighed: Weighed, memory: PyTree) -> tuple[Factor | None, PyTree]:
@@ -47,14 +49,14 @@ class Inflation(Part):
         return None, memory
 
     def after(self, weighed: Weighed, analysed: Members, memory: PyTree) -> Members:
-        """The ensemble that the analysis gave, widened."""
+        """The analysis ensemble after posterior inflation."""
         return analysed
 
     def check_fits(self, layout: Layout) -> None:
         """Refuse numbers that do not suit this state, before they are traced."""
 
     def flattened(self, layout: Layout) -> "Inflation":
-        """The same for flat states, if it holds numbers in the state's form."""
+        """This inflation, with any arrays in the state's form flattened to `(d,)`."""
         return self
 
     def has_limit(self) -> Flag:
@@ -63,7 +65,7 @@ class Inflation(Part):
 
 
 class FixedFactor(Inflation):
-    """What a number, or an array in the state's form, stands for."""
+    """Multiplicative posterior inflation: what a number or an array as `inflation` means."""
 
     factor: Numbers  # with no converter, which would drop its labels inside a trace
 
@@ -100,7 +102,7 @@ def check_inflation(given: Inflation | Numbers) -> None:
 
 
 class Relaxation(Inflation):
-    """Undo the share `alpha` of what the analysis did to the spread."""
+    """Relax the analysis spread towards the forecast spread, by the fraction `alpha`."""
 
     alpha: Numbers = ranged_field("fraction")
 
@@ -141,7 +143,7 @@ class RTPP(Relaxation):
 
 
 def spread_ratio(top: Members, bottom: Members) -> Float[Array, " d"]:
-    """Of two sets of anomalies; 1 where the second has no spread."""
+    """The ratio of two sets of anomalies' standard deviations; 1 where the second's is zero."""
     divisor = variance(bottom)
     return jnp.where(divisor == 0, 1, safe_sqrt(variance(top) / nonzero(divisor)))
 
@@ -176,7 +178,7 @@ def _root(cov: Numbers, layout: Layout) -> Float[Array, "..."]:
 
 
 class _FlatAdditive(Inflation):
-    """A constant covariance is factored once."""
+    """`Additive` for flat states. A constant covariance is factored once, into `root`."""
 
     layout: Layout
     root: Float[Array, "..."] | None

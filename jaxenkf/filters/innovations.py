@@ -28,7 +28,10 @@ Mask = Bool[Array, " p"]
 
 
 class ObservationSpace:
-    """With `complete`, as for simulated data, NaN in a row is a breakdown, not a missing value."""
+    """Turns a forecast and its observations into innovations and anomalies whitened by R.
+
+    With `complete`, as for simulated data, NaN is a breakdown rather than a missing value.
+    """
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class ObservationSpace:
         )
 
     def present(self, row: Row) -> Mask:
-        """The values that a row holds. Row 0 of increments covers no time, so it holds none."""
+        """Which observations are not missing. Row 0 of increments covers no time, so has none."""
         present = jnp.ones(len(row.values), bool)
         if not self._complete:  # an infinite variance gives its value no weight
             cov = self._noise.cov(row.interval.end, row.interval.inputs)
@@ -66,7 +69,10 @@ class ObservationSpace:
         return self._observation.gathered(predicted)
 
     def weigh(self, forecast: Forecast, row: Row, kept: Mask | None = None) -> Weighed:
-        """`kept` says which values count, in place of the test against `outlier_limit`."""
+        """Compute the innovation, screen it, and whiten it and the observation anomalies.
+
+        `kept` says which observations to use, in place of the test against `outlier_limit`.
+        """
         observation, interval, present = self._observation, row.interval, self.present(row)
         exposure, cov = (
             observation.exposure(interval),
@@ -111,7 +117,8 @@ class ObservationSpace:
         return present & ~rejected, {"rejected": rejected}
 
     def _whitening(self, row: Row, cov: Cov, observed: Mask) -> tuple[Whitening, Scalar]:
-        if self._noise.varies:  # it may be anything where no value goes with it
+        """`R^(−1/2)` of the observed components, and the log-determinant of their R."""
+        if self._noise.varies:  # R may be invalid where nothing is observed
             if cov.ndim == 1:
                 part = self._whiten(jnp.where(observed, cov, 1))
             else:
@@ -133,15 +140,15 @@ def failures(rows: Rows) -> Failed:
 
 
 def unpredicted(predicted: Rows, present: Bool[Array, " p"]) -> Failed:
-    """The members with no finite prediction of some value that the row holds."""
+    """The members whose prediction of some observation that is `present` is not finite."""
     return failures(jnp.where(present[None], predicted, 0))
 
 
 def redraw_failed(rows: Rows, failed: Failed, noise: Noise, most: int | None = None) -> Rows:
     """Draw the `failed` rows from the others' mean and covariance, if there are at most `most`.
 
-    The draws are combinations of the other rows, and the same noise gives the same ones. So a
-    member's state and its predictions may be redrawn apart, and still go together.
+    Each draw is a linear combination of the other rows, with weights set by `noise`. So states and
+    predicted observations can be redrawn in separate calls, and stay consistent.
     """
     most = len(rows) - 2 if most is None else most
     sound = ~failed[:, None]
@@ -162,26 +169,30 @@ def repaired(
     noise: Noise,
     most: int,
 ) -> tuple[Rows, Rows, dict[str, Array]]:
-    """The members and their predictions, with those that failed in either redrawn, and notes of it.
+    """Redraw the members whose state or predicted observations are not finite.
 
-    Members are redrawn before they are predicted from, so that `predict` sees only sound ones.
-    One whose new prediction fails too keeps the prediction that was drawn with it.
+    Returns the ensemble, its predicted observations, and notes of which members failed. States are
+    redrawn first, so `predict` sees only finite ones. If a redrawn member's prediction fails too,
+    it keeps the prediction that was drawn with it.
     """
-    stuck = failures(ensemble)
-    ensemble = redraw_failed(ensemble, stuck, noise, most)
+    bad_state = failures(ensemble)
+    ensemble = redraw_failed(ensemble, bad_state, noise, most)
     predicted = predict(ensemble)
-    blind = unpredicted(predicted, present)
-    # Both kinds count against `most`, and no member takes after one that was itself redrawn.
-    failed = (stuck | blind) & blind.any()
+    bad_prediction = unpredicted(predicted, present)
+    # Both kinds of failure count against `most`, and no draw uses a member that was redrawn.
+    failed = (bad_state | bad_prediction) & bad_prediction.any()
     ensemble, predicted = (redraw_failed(x, failed, noise, most) for x in (ensemble, predicted))
 
     def predicted_anew() -> Rows:
         own = predict(ensemble)
         return jnp.where((failed & ~unpredicted(own, present))[:, None], own, predicted)
 
-    notes = {"failed": stuck | blind, "replaced": jnp.sum(stuck | blind, dtype=jnp.int32)}
+    notes = {
+        "failed": bad_state | bad_prediction,
+        "replaced": jnp.sum(bad_state | bad_prediction, dtype=jnp.int32),
+    }
     return (
         ensemble,
-        guarded_cond(blind.any() & (failed.sum() <= most), predicted_anew, predicted),
+        guarded_cond(bad_prediction.any() & (failed.sum() <= most), predicted_anew, predicted),
         notes,
     )

@@ -14,16 +14,16 @@ from .analyses.interface import Evidence
 from .localization.taper import Taper
 
 Notes = dict[str, Array]
-"""What a run keeps of each row beside its moments, by name, such as `"clipped"`."""
+"""Extra outputs of each analysis time, by name, such as `"clipped"`."""
 
 
 class Row(NamedTuple):
-    """All that one row of a record brings, or a stack of them.
+    """The inputs of one analysis time (one row of the record), or a stack of them.
 
     Attributes:
-        interval: The time that it covers, and the `inputs` there.
+        interval: The forecast interval that ends at this time, and the `inputs` there.
         values: What was observed, `(p,)`, with NaN for what was not.
-        number: Its place since the prior, which addresses its random draws.
+        number: Its index since the prior's time, which selects its random draws.
         noise: Those draws. They are the same however often they are asked for.
     """
 
@@ -34,13 +34,13 @@ class Row(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """An ensemble at a row's time, before that row is taken in.
+    """The forecast (background) ensemble at an analysis time.
 
     Attributes:
         ensemble: `(members, d)`.
-        predicted: Each member's `g`, `(members, p)`.
-        seen: The ensemble whose anomalies go with `predicted`. Only for a continuous limit is it
-            another: the one at the row's start.
+        predicted: The observation operator `g` of each member, `(members, p)`.
+        seen: The ensemble whose anomalies are regressed on `predicted`. It is `ensemble`, except in
+            a continuous limit, where it is the one at the interval's start.
     """
 
     ensemble: Members
@@ -51,12 +51,12 @@ class Forecast(NamedTuple):
 
 
 class Diagnostics(NamedTuple):
-    """What each row says of the filter. For `Increments` it is said of the increment itself.
+    """Innovation statistics at each analysis time. For `Increments`, those of the increment.
 
     Attributes:
-        innovation: The observation less the forecast's mean prediction; NaN where it is missing.
-        innovation_variance: The variance that the filter expects of the innovation.
-        log_likelihood: Of the row, given those before it.
+        innovation: The observation minus the forecast's mean prediction; NaN if missing.
+        innovation_variance: Its expected variance, the diagonal of `H P Hᵀ + R`.
+        log_likelihood: Of this time's observations, given the earlier ones.
     """
 
     innovation: AnyArray
@@ -65,16 +65,16 @@ class Diagnostics(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """A forecast beside its row.
+    """The forecast ensemble, with its whitened innovation and observation anomalies.
 
     Attributes:
-        forecast: What was weighed.
-        row: What it was weighed against.
-        evidence: The row in the units of an analysis.
-        observed: `(p,)`: which values count, being neither missing nor rejected.
+        forecast: The forecast ensemble.
+        row: The observations.
+        evidence: The innovation and the anomalies, whitened by the observation noise R.
+        observed: `(p,)`: which observations are used, being neither missing nor rejected.
         taper: The row's localization, or `None`.
-        expected: The mean prediction of the row, `(p,)`.
-        diagnostics: With only the constant part of the log-likelihood.
+        expected: The ensemble mean of the predicted observations, `(p,)`.
+        diagnostics: The innovation statistics. Their log-likelihood still lacks the `misfit`.
     """
 
     forecast: Forecast
@@ -93,15 +93,15 @@ class Weighed(NamedTuple):
 
 
 class Step(NamedTuple):
-    """All that a cycle computes. JAX leaves out what the caller does not use.
+    """Every stage of one cycle. Under `jit`, those that the caller ignores are not computed.
 
     Attributes:
-        weighed: What the analysis was given, after any inflation before it.
+        weighed: The input of the analysis, after any prior inflation.
         analysed: The ensemble after the analysis.
-        inflated: After the inflation that follows it.
-        ensemble: After bounds and mixing: the row's result.
-        memory: For the next row.
-        mean: Of `ensemble`, once the cycle has finished the step.
+        inflated: After posterior inflation.
+        ensemble: After bounds and the random rotation: the cycle's result.
+        memory: The inflation's or scheme's state for the next cycle.
+        mean: The mean of `ensemble`. `Cycle.step` fills it in.
         variance: Likewise.
     """
 

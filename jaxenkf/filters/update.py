@@ -1,4 +1,4 @@
-"""The second half of a cycle: inflate before, screen, update, inflate after, bound and mix."""
+"""The analysis half of a cycle: prior inflation, screening, analysis, posterior inflation."""
 
 from collections.abc import Callable
 
@@ -22,22 +22,22 @@ from .innovations import ObservationSpace, failures, unpredicted
 from .stages import Forecast, Notes, Step, Weighed
 
 Repredict = Callable[[Weighed, Members, Factor], Predicted]
-"""The predictions of the members that a forecast has become, widened by these factors."""
+"""Predicts the observations from a forecast's members after inflation by these factors."""
 
 
 class AnalysisStage:
-    """It knows nothing of dynamics, so it also serves a user who owns the loop."""
+    """From forecast ensemble to analysis ensemble. It has no dynamics, so `analyse` uses it too."""
 
     def __init__(
         self,
         filter: Filter,
         layout: Layout,
-        scales: ObservationSpace,
+        observations: ObservationSpace,
         repredict: Repredict,
         bounds: Bounds | None = None,
     ) -> None:
         self._analysis, self._is_limit = filter.analysis, isinstance(filter, EnKBF)
-        self._scales, self._repredict, self._bounds = scales, repredict, bounds
+        self._observations, self._repredict, self._bounds = observations, repredict, bounds
         self.inflation = filter.inflation_part.flattened(layout)
         self._screens_anew = filter.outlier_limit is not None and not self.inflation._screens_first
 
@@ -50,18 +50,19 @@ class AnalysisStage:
         return update(evidence, weighed.row.noise, weighed.taper)
 
     def _reached(self, weighed: Weighed) -> Bool[Array, "#d"]:
-        """Where a row has no say, inflation would only make the spread grow without bound."""
+        """The variables that an observation reaches. Inflating others would never stop."""
         if weighed.taper is None:
             return weighed.has_data[None]
         return weighed.taper.reached(weighed.observed)
 
     def _inflate_before(self, weighed: Weighed, memory: PyTree) -> tuple[Weighed, PyTree]:
-        """The inflated forecast beside the row, and the memory that the values kept have taught."""
+        """Apply prior inflation, recompute the innovations, and update the inflation's state."""
         factor, learnt = self.inflation.before(weighed, memory)
-        weigh, forecast, row = self._scales.weigh, weighed.forecast, weighed.row
+        weigh, forecast, row = self._observations.weigh, weighed.forecast, weighed.row
         if factor is not None and self._screens_anew:
-            # A rejected value must neither inflate nor teach, so a trial finds which those are.
-            whole = weigh(forecast, row, self._scales.present(row))
+            # Rejected values must affect neither the factor nor the memory. A trial inflation finds
+            # them.
+            whole = weigh(forecast, row, self._observations.present(row))
             weighed = weigh(forecast, row, weigh(self._inflated(whole, factor), row).observed)
             factor, learnt = self.inflation.before(weighed, memory)
         memory = jax.tree.map(lambda a, b: jnp.where(weighed.has_data, a, b), learnt, memory)
@@ -71,22 +72,28 @@ class AnalysisStage:
         return weigh(self._inflated(weighed, factor), row, kept), memory
 
     def _inflated(self, weighed: Weighed, factor: Factor) -> Forecast:
-        """Widened, bounded and predicted from. A member that would leave `g`'s domain stays."""
+        """Inflate, clip to the bounds, and apply the observation operator `g` again.
+
+        A member that inflation would take out of the domain of `g` is left as it was.
+        """
         old, factors = weighed.forecast, jnp.where(self._reached(weighed), factor, 1)
         ensemble, notes = self._bound(inflate(old.ensemble, factors), old.notes)
         predicted = self._repredict(weighed, ensemble, factors)
-        stays = unpredicted(predicted, self._scales.present(weighed.row)) & ~failures(ensemble)
+        stays = unpredicted(predicted, self._observations.present(weighed.row)) & ~failures(
+            ensemble
+        )
         ensemble = jnp.where(stays[:, None], old.ensemble, ensemble)
         predicted = jnp.where(stays[:, None], old.predicted, predicted)
         notes = notes | {"inflation": jnp.broadcast_to(factors, ensemble.shape[1:])}
         return Forecast(ensemble, predicted, ensemble, old.code, notes)
 
     def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
+        """Apply the analysis increment, then posterior inflation, bounds and rotation."""
         analysed = inflated = weighed.forecast.ensemble + update.increment
         if (wider := self.inflation.after(weighed, analysed, memory)) is not analysed:
             inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
         bounded, notes = self._bound(inflated, weighed.notes)
-        if (ensemble := self.mix(bounded, weighed)) is not bounded:  # mixing may cross a bound
+        if (ensemble := self.mix(bounded, weighed)) is not bounded:  # rotation may cross a bound
             ensemble, notes = self._bound(ensemble, notes)
         likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
         likelihood = jnp.where(weighed.has_data, likelihood, 0)
@@ -96,15 +103,16 @@ class AnalysisStage:
         )
         code = combined(
             weighed.code,
-            self._verdict(weighed, likelihood),
+            self._check_finite(weighed, likelihood),
             flag_unless(precise, WarningCode.PRECISION),
         )
         if isinstance(self._analysis, GainAnalysis) and is_costly(weighed.evidence, weighed.taper):
             code = combined(code, flag_unless(self._is_limit, WarningCode.COSTLY))
         return Step(weighed, analysed, inflated, ensemble, memory, diagnostics, code, notes)
 
-    def _verdict(self, weighed: Weighed, likelihood: Array) -> Code:
-        # The ETKF's likelihood costs a solve of its own and cannot fail alone, so JAX may drop it.
+    def _check_finite(self, weighed: Weighed, likelihood: Array) -> Code:
+        # The ETKF's likelihood costs an extra solve, and is finite if the innovation is. Testing
+        # the innovation lets XLA drop that solve when the likelihood is unused.
         if type(self._analysis) is ETKF:
             return flag_unless(finite(jnp.sum(weighed.evidence.innovation**2)), ErrorCode.ANALYSIS)
         return flag_unless(finite(likelihood), ErrorCode.ANALYSIS)
@@ -129,7 +137,7 @@ def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) ->
 
 
 def with_moments(step: Step) -> Step:
-    """With the moments of its ensemble, which show whether that is finite."""
+    """Fill in the ensemble's mean and variance, and flag a breakdown or a loss of precision."""
     mean, variance = moments(step.ensemble)
     lost = lost_spread(step.weighed.evidence.anomalies, mean, variance)
     if "clipped" in step.notes:  # a bound may hold every member

@@ -92,7 +92,7 @@ class EKS(Method):
 
 
 def whitening_of_prior(cov: Float[Array, "..."]) -> Whitening:
-    """Of the free parameters. One with no variance, or that the others determine, has no weight."""
+    """The prior's whitening. Parameters with no variance, or fixed by others, get no weight."""
     free = cov > 0 if cov.ndim == 1 else _independent(lax.stop_gradient(cov))
     whole = whitening(jnp.where(free, cov, 1)) if cov.ndim == 1 else whitening(cov, free)
     inverse = jnp.where(free if cov.ndim == 1 else free[None], whole.inverse, 0)
@@ -100,7 +100,7 @@ def whitening_of_prior(cov: Float[Array, "..."]) -> Whitening:
 
 
 def _independent(cov: Float[Array, "d d"]) -> Bool[Array, " d"]:
-    """The pivots of a Cholesky factorization that passes over what is only rounding."""
+    """Find the linearly independent parameters, by a Cholesky factorization that skips rounding."""
     scale = lax.rsqrt(nonzero(jnp.diagonal(cov)))
     negligible = 4 * len(cov) * float(jnp.finfo(cov.dtype).eps)
     rows = jnp.abs(revealing_cholesky(scale[:, None] * cov * scale[None], negligible)[0])
@@ -130,7 +130,7 @@ def _with_prior(round: Round) -> Evidence:
 
 
 def _is_level(history: Score, deviations: float) -> Flag:
-    """Whether the members fit no better than they did a while ago, beyond chance."""
+    """Whether the misfit has levelled off: its recent fall is within sampling error."""
     age, misfit = history.clock[-1] - history.clock, history.member_misfit
     recent, then = age < _MEMORY / 2, (age >= _MEMORY).sum() - 1
     noise = math.sqrt(2) * (recent * history.stderr).sum() / recent.sum()

@@ -64,13 +64,13 @@ _FAILURES = "Narrow the prior, give `bounds`, or raise `max_failed`."
 
 
 class InversionCheckpoint:
-    """`predict` runs `forward` for some members."""
+    """Saves and restores an inversion's rounds. `predict` runs `forward` to verify saved ones."""
 
     def __init__(self, store: Store, predict: Callable[[np.ndarray], AnyArray]) -> None:
         self._store, self._predict = store, predict
 
     def latest(self, max_failed: int) -> RoundRecord | None:
-        """A round with too many failures is run again, since their cause may have passed."""
+        """The last usable saved round. One with too many failures is rerun: they may pass."""
         for (number,) in reversed(self._store.open("round")):
             if not (saved := self._store.read(f"round-{number:04d}", _KIND)):
                 continue
@@ -143,16 +143,16 @@ def _donating(
 
 
 class HostLoop:
-    """No member is run unless its prediction is used, and none is run twice."""
+    """Runs the rounds from Python, calling `forward` exactly once for each prediction needed."""
 
     def __init__(
         self,
         problem: InverseProblem,
         key: Key,
         rounds: InversionCheckpoint | None,
-        watch: CallbackMonitor,
+        monitor: CallbackMonitor,
     ) -> None:
-        self._setting, self._rounds, self._watch = problem.setting, rounds, watch
+        self._setting, self._rounds, self._monitor = problem.setting, rounds, monitor
         call = Call(one_round, (problem, key))  # so that no run is spent before a mistake shows
         cached(("inversion", call.signature()), lambda: trace(call.recipe, call.arrays).footprint)
         self._fixed, self._start = run_once(begin, problem.prior, self._setting, key)
@@ -172,7 +172,7 @@ class HostLoop:
         steps = options.method.steps
         total = 0 if steps is None else (steps + 1) * options.members  # 0 for a count with no end
         with progress_bar(total, "runs", progress) as bar:
-            self._watch.after_run = bar.update
+            self._monitor.after_run = bar.update
             while True:
                 if record is not None:
                     _check(options, record.history)
@@ -193,7 +193,7 @@ class HostLoop:
             raise _broke_down(number, _BAD_UPDATE if number else _BAD_START)
         predicted, score = self._assess(proposal)
         before = record.history if record else Score(*(np.zeros(0, x.dtype) for x in score))
-        notes = (*self._earlier, *self._watch.warnings(predicted))
+        notes = (*self._earlier, *self._monitor.warnings(predicted))
         record = RoundRecord(
             proposal.ensemble, predicted, jax.tree.map(np.append, before, score), notes
         )
@@ -253,7 +253,7 @@ def invert(
     `forward` runs once for each member of the prior, and once for each member after each round.
 
     Args:
-        forward: A function that predicts the data from one state: in JAX, or `external`.
+        forward: The forward model, which predicts the data from one state: in JAX, or `external`.
         prior: A `Gaussian` or an `Ensemble`, which sets the form of the parameters.
         data: An array of any shape, a dict of arrays, or a pandas or xarray object, with NaN for
             what is missing.
@@ -285,14 +285,14 @@ def invert(
     check_key(key)
     options = InversionOptions(members, method, localization, max_failed)
     problem = read_inverse_problem(forward, prior, data, cov, bounds, options)
-    with monitoring(forward) as watch:
+    with monitoring(forward) as monitor:
         if under_transformation():
             _refuse_what_needs_the_host(method, progress, checkpoint)
             start, last, history = run_once(scanned, problem, key)
-            record = RoundRecord(last.ensemble, last.predicted, history, watch.warnings(last))
+            record = RoundRecord(last.ensemble, last.predicted, history, monitor.warnings(last))
         else:
             rounds = None if checkpoint is None else _rounds(checkpoint, problem, key)
-            start, record = HostLoop(problem, key, rounds, watch).run(progress)
+            start, record = HostLoop(problem, key, rounds, monitor).run(progress)
         return _result(problem.setting, key, start, record, _cautions(problem))
 
 
@@ -312,7 +312,7 @@ def _refuse_what_needs_the_host(
 
 
 def _rounds(folder: storage.PathLike, problem: InverseProblem, key: Key) -> InversionCheckpoint:
-    """`max_failed` decides only whether a run goes on, so it may be raised in between."""
+    """The checkpoint. `max_failed` is no part of its identity, so it can be raised later."""
     options = problem.setting.options
     lenient = dataclasses.replace(options, max_failed=options.members - 2)
     setting = dataclasses.replace(problem.setting, options=lenient)
@@ -336,7 +336,7 @@ def _rounds(folder: storage.PathLike, problem: InverseProblem, key: Key) -> Inve
 
 
 def _cautions(problem: InverseProblem) -> tuple[str, ...]:
-    """What is doubtful in the arguments themselves."""
+    """Warnings about the arguments themselves."""
     plan = problem.setting.plan
     is_global = plan is not None and survey_of(plan.request).is_partly_global
     return (

@@ -36,7 +36,7 @@ from .methods import Checks, Method, Moved, Round, Score, Sizes, by_columns
 
 
 class Data(Part):
-    """Flat values, with NaN for what is missing, and a covariance that is harmless there."""
+    """The flat data, with NaN where missing, and their covariance R, made harmless there."""
 
     values: AnyArray
     cov: AnyArray
@@ -129,14 +129,14 @@ Predicted = Float[Array, "members p"]
 
 
 class Fixed(NamedTuple):
-    """What is worked out once. The prior's moments are there if the method needs them."""
+    """What rounds share: the whitening by R and, for the EKS, the prior's mean and whitening."""
 
     noise: Whitening
     prior: tuple[Vector, Whitening] | None
 
 
 class Proposal(NamedTuple):
-    """An ensemble that has yet to be run, with what its `Score` inherits."""
+    """An ensemble before `forward` is run on it, with the fields that its `Score` will copy."""
 
     ensemble: Members
     clock: Scalar
@@ -233,7 +233,7 @@ def assess(
 
 
 def _redrawn(rows: tuple[Members, Predicted], noise: Noise, most: int) -> list[Array]:
-    """Each redraw has a stream of its own, so that the result does not depend on `most`."""
+    """Redraw failed members, each from its own stream, so that `most` changes no result."""
     failed = failures(rows[1])
     normals = jax.vmap(lambda n: noise.normal("redraw", failed.shape, n))(jnp.arange(most))
     return [redraw_failed(x, failed, Noise(noise.draws, {"redraw": normals}), most) for x in rows]
@@ -242,7 +242,7 @@ def _redrawn(rows: tuple[Members, Predicted], noise: Noise, most: int) -> list[A
 def move(
     setting: InversionSetup, key: Key, fixed: Fixed, last: Assessed, number: Index
 ) -> Proposal:
-    """A member that failed is redrawn together with its prediction, which costs no run."""
+    """One update. A failed member is redrawn with its prediction, with no run of `forward`."""
     options, observed, noise = setting.options, _observed(setting), _noise(key, number)
     rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
     if options.max_failed:
@@ -260,7 +260,7 @@ def move(
 
 
 def one_round(problem: InverseProblem, key: Key) -> Proposal:
-    """Every stage once. Tracing it finds mistakes, and tells one computation from another."""
+    """Run each stage once. Its trace finds shape errors, and identifies the run to a checkpoint."""
     fixed, start = begin(problem.prior, problem.setting, key)
     last = Assessed(start.ensemble, *assess(problem.forward, problem.setting, fixed, start))
     return move(problem.setting, key, fixed, last, 1)
@@ -269,7 +269,7 @@ def one_round(problem: InverseProblem, key: Key) -> Proposal:
 def summary(
     setting: InversionSetup, ensemble: Members, history: Score
 ) -> tuple[Vector, Vector, Checks]:
-    """The mean, the variance, and what is doubtful about them."""
+    """The final mean and variance, and the checks behind the result's warnings."""
     method, stuck = setting.options.method, jnp.int32(0)
     mean, variance = by_columns(lambda x, _: moments(x), ensemble, (ensemble[0], ensemble[0]))
     if setting.bounds is not None:
@@ -284,7 +284,7 @@ def summary(
 def stand_ins(
     setting: InversionSetup, key: Key, ensemble: Members, predicted: Predicted
 ) -> tuple[Members, Predicted]:
-    """After the last round, others stand in for those that failed, so each prediction is real."""
+    """Replace the last round's failed members by copies of others, with true predictions."""
     failed = _failed(setting, predicted)
     lots = _noise(key, 0).draws.stream("stand-ins").uniform(len(failed))
     others = jnp.argsort(lots + failed)[(jnp.cumsum(failed) - 1) % jnp.sum(~failed)]

@@ -190,5 +190,5 @@ def _names(layout: Layout) -> Iterator[str]:
 
 
 def _first(array: AnyArray, axes: int) -> np.ndarray:
-    """That of the first inversion, if `vmap` has stacked several."""
+    """The first inversion's value, if `vmap` has stacked several."""
     return np.asarray(array)[(0,) * (np.ndim(array) - axes)]

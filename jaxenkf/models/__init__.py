@@ -1,1 +1,1 @@
-"""Dynamics, observations, priors, records, simulation and ready-made systems."""
+"""State-space models: dynamics, observation operators, priors and ready-made systems."""

@@ -1,4 +1,4 @@
-"""A model as the kernels run it: on flat states, for an ensemble or for a simulated truth."""
+"""A model on flat states: the forecast and observation operator of an ensemble, or of a truth."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ from .observations import Predicted, Values
 
 
 class Moved(NamedTuple):
-    """An ensemble at the end of a row.
+    """An ensemble at the end of a forecast interval.
 
     Attributes:
         gathered: For increments over several steps, `g` averaged over them.
@@ -39,7 +39,9 @@ class Moved(NamedTuple):
 
 
 class FlatModel:
-    """Built inside a trace, before the scan, so that constant covariances are factored once.
+    """The dynamics, bounds and observation operator `g`, for `(members, d)` ensembles.
+
+    It is built before the scan, so that constant covariances are factored once.
 
     With `early`, increments read `g` at each step's start, as an Itô integral does.
     """
@@ -66,18 +68,18 @@ class FlatModel:
         return self._g.each((time,), inputs, ensemble)
 
     def predict(self, before: Members, moved: Moved, interval: Interval) -> Predicted:
-        """The row's `g` for each member."""
+        """Each member's predicted observations for this interval."""
         if moved.gathered is not None:
             return moved.gathered
         time, seen = (interval.start, before) if self.early else (interval.end, moved.ensemble)
         return self.observe(time, seen, interval.inputs)
 
     def doubts(self, ensemble: Members, interval: Interval) -> Code:
-        """What is doubtful in `g` at this row."""
+        """Warning codes for the observation operator at this time."""
         return self._g.doubts(interval.length, (interval.end,), interval.inputs, ensemble)
 
     def advance(self, ensemble: Members, interval: Interval, noise: Noise, stay: Flag) -> Moved:
-        """With `stay` it holds at the row's time already, so the dynamics see no empty interval."""
+        """Forecast over `interval`. With `stay`, as at the prior's time, only apply the bounds."""
         count, misfit = interval.substeps, combined()
         if count is None:
             count, misfit = self._model.dynamics.count(interval.length)
@@ -121,7 +123,7 @@ class FlatModel:
 
 
 def substep_of(interval: Interval, number: Index, count: Index) -> Interval:
-    """One of `count` equal parts."""
+    """Substep `number` of an interval that is cut into `count` equal parts."""
     if isinstance(count, int) and count == 1:
         return interval
     length = interval.length / jnp.asarray(count, float)
@@ -135,7 +137,7 @@ def observation_function(model: Model, context: Context) -> FlatFunction:
 
 
 class Signal:
-    """The steps of a true state. Its draws are apart from those of a filter with the same key."""
+    """Simulates a truth and its observations, independently of a filter with the same key."""
 
     def __init__(self, model: Model, draws: Draws, context: Context = Context()) -> None:
         self.model, observation = model, model.observation.lined_up(context.names)
@@ -185,7 +187,7 @@ def _finite_root(cov: Array) -> tuple[Array, Flag]:
 
 
 def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:
-    """Values that a row lacks: NaN in its `inputs`, such as a table's padding, made them NaN."""
+    """The observations that are NaN because their `inputs` are, as in a table's padding."""
     columns = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
     if not columns:
         return False

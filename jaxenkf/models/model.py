@@ -39,7 +39,7 @@ class Bounds(NamedTuple):
     high: AnyArray
 
     def clip(self, ensemble: Members) -> tuple[Members, Count]:
-        """The members inside, and how many values moved. Infinity stays, as the fault it is."""
+        """Clip the members, and count the values moved. Infinity stays, to show the breakdown."""
         inside = jnp.clip(ensemble, self.low[None], self.high[None])
         outside = (inside != ensemble) & jnp.isfinite(ensemble)
         return jnp.where(outside, inside, ensemble), jnp.sum(outside, dtype=jnp.int32)
@@ -127,7 +127,7 @@ class Model(Part):
 def context_of(
     model: Model, intervals: Interval | None = None, differentiated: bool | None = None
 ) -> Context:
-    """By default, a gradient is expected only inside a JAX transformation."""
+    """The `Context` of a run. By default, a gradient is expected only inside a transformation."""
     differentiated = under_transformation() if differentiated is None else differentiated
     if intervals is None:
         return Context(None, differentiated)
@@ -137,7 +137,7 @@ def context_of(
 
 
 def going_on(context: Context, intervals: Interval, repeated: AnyArray | None) -> Context:
-    """For a run with a `start`. `repeated` are the lengths of earlier gaps that it runs again."""
+    """The context of a run with `start=`. `repeated` are the earlier gaps that an IEnKS reruns."""
     if repeated is not None and context.longest is not None:
         longest = _bound(repeated)
         context = dataclasses.replace(context, longest=longest and max(longest, context.longest))
@@ -147,7 +147,7 @@ def going_on(context: Context, intervals: Interval, repeated: AnyArray | None) -
 
 
 def _bound(lengths: AnyArray) -> float | None:
-    """Rounded up, so that few records need a program of their own."""
+    """An upper bound on the gaps, rounded up so that similar records share a compiled program."""
     return None if is_traced(lengths) else 2.0 ** math.frexp(np.asarray(lengths).max())[1]
 
 
@@ -184,7 +184,7 @@ def check_model(
 def _check_cov_at(
     name: str, cov: Numbers, time: float, layout: Layout | None, inputs: PyTree = None
 ) -> None:
-    """With no `layout` it is an observation's, which must be definite."""
+    """Check a covariance at one time. With no `layout` it is R, which must be definite."""
     if callable(cov) and not is_traced(cov):
         with jax.ensure_compile_time_eval():
             value = call(name, cov, as_floats(time), inputs=inputs)
@@ -195,7 +195,7 @@ def _check_cov_at(
 def read_timeline(
     model: Model, times: Numbers, unit: TimeUnit | None = None, inputs: PyTree = None
 ) -> Timeline:
-    """`times` and `inputs`, for a call that has no record, with what is doubtful at the door."""
+    """Read `times` and `inputs` for a call that has no observations."""
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
     timeline = with_inputs(read_times(times, unit), inputs, readers=readers_of(model))
     return dataclasses.replace(timeline, cautions=timeline.cautions + lost_digits(model.prior))
@@ -236,7 +236,7 @@ class _Noting(Mapping[Hashable, PyTree]):
 
 
 def _columns_read(model: Model, inputs: PyTree) -> set[Hashable] | None:
-    """`None` if it may be any."""
+    """The columns of `inputs` that the dynamics read, or `None` if that cannot be told."""
     dynamics, taken = model.dynamics, set()
     functions: list[tuple[UserFunction | None, str]]  # with a letter for each argument
     if type(dynamics) is SDE:

@@ -1,4 +1,4 @@
-"""What is measured, and with what noise."""
+"""Observation models: the observation operator `g` (H) and the noise covariance `cov` (R)."""
 
 import abc
 import dataclasses
@@ -63,7 +63,7 @@ class Observation(Part):
 
     @abc.abstractmethod
     def exposure(self, interval: Interval) -> Scalar:
-        """For how long the row has gathered signal and noise."""
+        """The factor on `g` and `cov`: the interval's length for increments, and 1 for samples."""
 
     def on_flat(self, layout: Layout, context: Context = Context()) -> FlatFunction:
         g, read = lined_up(self.g, context.names, layout.names), functools.partial(_values, layout)
@@ -79,7 +79,7 @@ class Observation(Part):
         return self.on_flat(Layout.flat(dimension)).shape[0]
 
     def gathered(self, predicted: Predicted) -> Predicted:
-        """The same predictions, written so that they can be averaged."""
+        """The predicted observations, with angles unwrapped so that they can be averaged."""
         return predicted
 
     def difference(self, values: Values, predicted: Values) -> Values:
@@ -102,8 +102,8 @@ class Samples(Observation):
     """Measurements `y = g(t, x) + noise` at separate times.
 
     Attributes:
-        g: A function of `(t, x)` for one state.
-        cov: The noise covariance. A function of `t` is called at the row's own time.
+        g: The observation operator: a function of `(t, x)` for one state.
+        cov: The noise covariance R. A function of `t` is called at the observation's time.
         period: For angles: one number, or one for each component with infinity where there is
             none. Predictions are then averaged, and innovations taken, the short way round.
     """
@@ -142,7 +142,7 @@ class Samples(Observation):
         if self.period is None:
             return predicted
         radian = self._periods(predicted.shape[1])[1] / (2 * np.pi)
-        # Around the circular mean, on the turn of the first member that has a value.
+        # Unwrap around the circular mean, in the period of the first member that has a value.
         known = jnp.isfinite(predicted)
         origin = jnp.take_along_axis(predicted, jnp.argmax(known, axis=0)[None], axis=0)
         angles = lax.stop_gradient(predicted - origin) / radian[None]
@@ -163,7 +163,7 @@ class Increments(Observation):
     several steps in a row, `g` is averaged over them.
 
     Attributes:
-        g: A function of `(t, x)` for one state.
+        g: The observation operator: a function of `(t, x)` for one state.
         cov: The noise covariance per unit time. A function of `t` is called at the row's own time.
     """
 

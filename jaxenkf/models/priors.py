@@ -1,4 +1,4 @@
-"""What is known of the state at the first time."""
+"""Priors: the distribution of the state at the first time."""
 
 import abc
 from collections.abc import Hashable
@@ -27,7 +27,7 @@ _LOST_DIGITS = (
 
 
 class Prior(Part):
-    """It sets the form of the state. Its methods give flat states, in the order of `layout`."""
+    """The base of priors, which set the state's form. Its methods return flat states."""
 
     @property
     @abc.abstractmethod
@@ -43,7 +43,7 @@ class Prior(Part):
         """A filter's initial ensemble."""
 
     def state(self, draws: Draws, time: Scalar) -> Vector:
-        """A signal's initial state."""
+        """The initial state of a simulated truth."""
         return self.members(1, draws, time)[0]
 
 

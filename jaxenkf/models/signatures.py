@@ -61,7 +61,7 @@ def call(name: str, function: UserFunction, *arguments: PyTree, inputs: PyTree =
 
 
 def _misfit(name: str, function: UserFunction, count: int, keywords: dict[str, PyTree]) -> str:
-    """What to say if it cannot take these arguments at all."""
+    """The error message if the function cannot take these arguments."""
     try:
         inspect.signature(function).bind(*[None] * count, **keywords)
     except ValueError:  # it has no signature

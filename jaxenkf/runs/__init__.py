@@ -1,1 +1,1 @@
-"""Running a model or a filter over a record, and what comes back."""
+"""The drivers (`assimilate`, `smooth`, `forecast`, `simulate`, `analyse`) and their results."""

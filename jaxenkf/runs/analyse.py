@@ -72,13 +72,13 @@ class Arrays(NamedTuple):
 
 
 def unseen(t: Numbers, x: State) -> None:
-    """In the place of `g`, which the caller has applied."""
+    """A placeholder for the observation operator, which the caller has already applied."""
 
 
 def _most_correlated(
     standard: Members, predicted: Predicted, taper: Taper | None
 ) -> Int[Array, " p"]:
-    """For each prediction, a variable. In a large problem, only those in its reach are tried."""
+    """The variable most correlated with each observation; in a large problem, a nearby one."""
     columns, size, near = center(predicted)[1].T, standard.shape[1], None
     if taper is not None and len(columns) * size > _CORRELATIONS_AT_ONCE:
         near = taper.neighbours("observation", "state").indices
@@ -94,11 +94,12 @@ def _most_correlated(
     return lax.map(best, (columns, near), batch_size=max(1, _CORRELATIONS_AT_ONCE // each))
 
 
-def _widened_predictions(predicted: Predicted, weighed: Weighed, factors: Factor) -> Predicted:
-    """With no `g` to call, widen each prediction as the variable most correlated with it.
+def _inflated_predictions(predicted: Predicted, weighed: Weighed, factors: Factor) -> Predicted:
+    """Inflate each predicted observation by the factor of the variable most correlated with it.
 
-    With more members than variables, a regression tells what the other variables add. So it is
-    exact for an observation of one variable, and there for any linear one.
+    There is no observation operator to call again. With more members than variables, a regression
+    adds the effect of the other variables. So this is exact for an observation of one variable, and
+    with that many members for any linear H.
     """
     if len(factors) == 1:
         return inflate(predicted, factors)
@@ -118,20 +119,20 @@ def analyse_row(
     size, zero = len(values), jnp.zeros(())
     taper = taper_of(filter.localization, plan, layout, size)
     observation = Samples(unseen, given.cov, period=given.period)
-    scales = ObservationSpace(observation, size, filter, taper, Context())
+    space = ObservationSpace(observation, size, filter, taper, Context())
 
     def repredict(weighed: Weighed, _: Members, factors: Factor) -> Predicted:
-        return _widened_predictions(scales.gathered(weighed.forecast.predicted), weighed, factors)
+        return _inflated_predictions(space.gathered(weighed.forecast.predicted), weighed, factors)
 
-    updater = AnalysisStage(filter, layout, scales, repredict)
+    stage = AnalysisStage(filter, layout, space, repredict)
     noise = Noise(draws_from(key).replicate(0))
     row, notes = Row(Interval(zero, zero, zero, given.inputs), values, 0, noise), {}
     if filter.max_failed:
         known = jnp.where(failures(ensemble)[:, None], jnp.nan, predicted)
         ensemble, predicted, notes = repaired(
             ensemble,
-            lambda _: scales.gathered(known),
-            scales.present(row),
+            lambda _: space.gathered(known),
+            space.present(row),
             noise,
             filter.max_failed,
         )
@@ -140,9 +141,9 @@ def analyse_row(
         flag_unless(~jnp.isinf(values).any(), ErrorCode.DATA),
         *([] if taper is None else [taper.fault]),
     )
-    memory = remembered_as(updater.inflation.start(ensemble), given.memory, "memory")
-    weighed = scales.weigh(Forecast(ensemble, predicted, ensemble, code, notes), row)
-    step = with_moments(updater.analyse(weighed, memory))
+    memory = remembered_as(stage.inflation.start(ensemble), given.memory, "memory")
+    weighed = space.weigh(Forecast(ensemble, predicted, ensemble, code, notes), row)
+    step = with_moments(stage.analyse(weighed, memory))
     status = Status.fresh(step.code | flag_unless(finite(step.diagnostics[2]), ErrorCode.ANALYSIS))
     return (step.ensemble, step.diagnostics, step.memory, step.notes, status.fault == 0), status
 
@@ -206,7 +207,7 @@ def _read_ensemble(ensemble: State, may_fail: bool) -> tuple[Layout, AnyArray, L
 
 
 def _member_axis(predicted: Labels, members: Labels | None, row: Labels | None) -> int:
-    """By the names of the dimensions, else by their labels, else the first."""
+    """The members' axis: found by dimension name, else by labels, else the first."""
     by_name, by_label = set(), set()
     for axis, (other, sign) in itertools.product((0, 1), ((members, 0), (row, 1))):
         dim = predicted.dim(axis)
@@ -278,7 +279,7 @@ def _read_row(
 
 
 def _weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyArray, AnyArray]:
-    """The values that have weight, and their covariance."""
+    """The observations, with NaN where their variance is infinite, and their covariance R."""
     if callable(cov):
         raise TypeError("`cov` must be this row's covariance, not a function. Call it yourself.")
     if isinstance(cov, float) and 0 < cov < np.inf:
@@ -303,14 +304,15 @@ def analyse(
     inputs: PyTree = None,
     throw: bool = True,
 ) -> Analysed:
-    """Take one row of observations into an ensemble that you have forecast yourself.
+    """Run one analysis on a forecast ensemble that you have made yourself.
 
     Args:
         filter: An `EnKF`. All its parts apply but `model_noise`.
         ensemble: The forecast: an `Ensemble`, or what one takes, such as `(members, d)`.
-        observations: The row, `(p,)`, with NaN for what was not observed.
-        predicted: Each member's prediction of it, `(members, p)`. Labels are lined up on both axes.
-        cov: The observations' noise covariance: a scalar, variances or a matrix.
+        observations: The observations, `(p,)`, with NaN for what was not observed.
+        predicted: The observation operator applied to each member, `(members, p)`. Labels are
+            aligned on both axes.
+        cov: The observation noise covariance R: a scalar, variances or a matrix.
         key: A JAX key. Each call needs a new one, or it repeats the last one's perturbations.
         memory: The last call's `.memory`, for an inflation that learns.
         period: For angles, as in `Samples`.

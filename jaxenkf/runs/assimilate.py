@@ -1,4 +1,4 @@
-"""Filter a record, or forecast beyond it."""
+"""`assimilate` and `forecast`: run a filter over observations, or beyond them."""
 
 import contextlib
 from typing import NamedTuple
@@ -37,13 +37,13 @@ Results = tuple[Kept, AnyArray, AnyArray, PyTree]
 
 def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, Carry, Kept]:
     """The whole record as one scan, for replicate `index`."""
-    setting, keeper, _, intervals, record, start = task
+    setting, spec, _, intervals, record, start = task
     cycle = Cycle(setting)
     record = jnp.full((len(intervals.end), cycle.size), jnp.nan) if record is None else record
     rows = rows_of(cycle, intervals, record, index, start.done)
     carry = resume(cycle, draws, intervals, start, index)
-    carry = carry._replace(past=keeper.past(carry.ensemble))
-    return cycle, *drive(cycle, draws, carry, rows, keeper.keep)
+    carry = carry._replace(past=spec.past(carry.ensemble))
+    return cycle, *drive(cycle, draws, carry, rows, spec.keep)
 
 
 def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
@@ -58,14 +58,14 @@ def _as_one_segment(task: RunTask) -> Segment:
 
 
 def _settings(task: RunTask) -> dict[str, PyTree]:
-    """What a checkpoint names when it is refused."""
+    """The settings by name, so that a checkpoint of another run can say what differs."""
     model, filter, intervals = task.setting.model, task.setting.filter, task.intervals
     given = {"model": model, "filter": filter, "times": intervals.end, "inputs": intervals.inputs}
     return given | {"observations": task.record}
 
 
 def _checkpoint_of(task: RunTask, folder: PathLike) -> RunCheckpoint:
-    more = {"key": key_in_words(task.key)["key"], "save": task.keeper.save is not None}
+    more = {"key": key_in_words(task.key)["key"], "save": task.spec.save is not None}
     more["start.rows"] = task.start.done
     identity, traced = identify(_as_one_segment, (task,), _settings(task), **more)
     store = Store(Checkpoint(folder), identity, traced.footprint.calls_host, keeps_breakdowns=False)
@@ -73,40 +73,40 @@ def _checkpoint_of(task: RunTask, folder: PathLike) -> RunCheckpoint:
 
 
 def run_in_segments(task: RunTask, execution: Execution) -> Segment:
-    """All the rows of a single run, or those up to a breakdown that is to be thrown."""
+    """Run segment by segment, to the end or, with `throw`, to the first breakdown."""
     check_key(task.key)
-    journal, parts = None, []
+    checkpoint, parts = None, []
     if execution.checkpoint is not None:
-        journal = _checkpoint_of(task, execution.checkpoint)
-        parts = journal.open(lambda count: concatenated(list(segments(task, stop=count))).kept)
-    is_watched = bool(journal or execution.progress or is_external(task.setting.model))
+        checkpoint = _checkpoint_of(task, execution.checkpoint)
+        parts = checkpoint.open(lambda count: concatenated(list(segments(task, stop=count))).kept)
+    is_watched = bool(checkpoint or execution.progress or is_external(task.setting.model))
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", execution.progress))
-        if journal is not None:
-            stack.callback(journal.save)
+        if checkpoint is not None:
+            stack.callback(checkpoint.save)
         bar.update(parts[-1].stop if parts else 0)
-        for piece in segments(task, parts[-1] if parts else None, is_watched=is_watched):
-            bar.update(piece.stop - (parts[-1].stop if parts else 0))
-            parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), piece]
-            if journal is not None:
-                journal.add(piece)
-            if execution.throw and piece.carry.status.fault:
+        for segment in segments(task, parts[-1] if parts else None, is_watched=is_watched):
+            bar.update(segment.stop - (parts[-1].stop if parts else 0))
+            parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), segment]
+            if checkpoint is not None:
+                checkpoint.add(segment)
+            if execution.throw and segment.carry.status.fault:
                 break
     return concatenated(parts)
 
 
 def goes_in_segments(task: RunTask, execution: Execution) -> bool:
-    """One row has a program of its own, which fills no buffer: it is what a stream sends."""
+    """Whether to run in segments. A single row, as in streaming, has a program with no buffers."""
     if execution.replicates is not None or execution.chunk_size or under_transformation():
         return False
     return len(task.intervals.end) > 1 or bool(execution.progress or execution.checkpoint)
 
 
-def task_of(problem: FilterProblem, keeper: SaveSpec, execution: Execution) -> RunTask:
+def task_of(problem: FilterProblem, spec: SaveSpec, execution: Execution) -> RunTask:
     start, intervals = read_start(problem), problem.timeline.intervals
     execution.check_stacked("observations", problem.record)
     execution.check_stacked("start.ensemble", start.ensemble)
-    return RunTask(problem.setting, keeper, execution.key, intervals, problem.record, start)
+    return RunTask(problem.setting, spec, execution.key, intervals, problem.record, start)
 
 
 def state_after(
@@ -120,9 +120,9 @@ def state_after(
 
 
 def filter_record(
-    problem: FilterProblem, keeper: SaveSpec, execution: Execution, kind: type[Made]
+    problem: FilterProblem, spec: SaveSpec, execution: Execution, kind: type[Made]
 ) -> Made:
-    task, timeline, layout = task_of(problem, keeper, execution), problem.timeline, problem.layout
+    task, timeline, layout = task_of(problem, spec, execution), problem.timeline, problem.layout
     model, filter = task.setting.model, task.setting.filter
 
     def work() -> tuple[Results, Status]:

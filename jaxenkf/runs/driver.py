@@ -1,4 +1,4 @@
-"""The filter on flat arrays: where a run starts, one row of it, and what is kept of each row."""
+"""The loop over analysis times, on flat arrays: its initial carry, one step, and its outputs."""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from .results import FilterState, Run
 
 
 class Carry(NamedTuple):
-    """What one row hands to the next. `past` holds the ensembles that a smoother still revises."""
+    """The loop's state between analysis times. `past` holds a smoother's lagged ensembles."""
 
     ensemble: Members
     status: Status
@@ -49,7 +49,7 @@ def from_prior(cycle: Cycle, draws: Draws, intervals: Interval) -> Members:
 
 
 def first_memory(cycle: Cycle, ensemble: Members, intervals: Interval | None) -> PyTree:
-    """`intervals` show the scheme what a row looks like."""
+    """The scheme's initial state. `intervals` give only the shapes of a row."""
     zero = jnp.zeros(())
     interval = Interval(zero, zero, zero) if intervals is None else _first(intervals)
     blank = Row(interval, jnp.full(cycle.size, jnp.nan), jnp.zeros((), int))
@@ -61,7 +61,7 @@ def _first(stack: PyTree) -> PyTree:
 
 
 def begin(cycle: Cycle, ensemble: Members, intervals: Interval | None = None) -> Carry:
-    """A fault in the filter's settings spoils the ensemble, so that no result looks sound."""
+    """The initial carry. Invalid filter settings make the ensemble NaN, so that they show."""
     status = Status.fresh(cycle.initial_fault(ensemble))
     ensemble = jnp.where(status.fault == 0, ensemble, jnp.nan)
     return Carry(ensemble, status, first_memory(cycle, ensemble, intervals))
@@ -70,7 +70,7 @@ def begin(cycle: Cycle, ensemble: Members, intervals: Interval | None = None) ->
 def take_row(
     cycle: Cycle, draws: Draws, carry: Carry, row: Row, *, scored: bool = False
 ) -> tuple[Carry, Step]:
-    """One cycle. A caller that reports the log-likelihood passes `scored`, which checks it."""
+    """One forecast and analysis. With `scored`, a non-finite log-likelihood is a breakdown."""
     if row.noise is None:
         row = row._replace(noise=Noise(draws.at(row.number)))
     step = cycle.step(sharded(carry.ensemble), row, carry.memory)
@@ -85,7 +85,7 @@ Keep = Callable[[Cycle, Carry, Row, Step], tuple[Carry, PyTree]]
 
 
 def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tuple[Carry, PyTree]:
-    """Stack what `keep` takes from each row. A gradient stores one carry for each."""
+    """Scan over the rows, stacking what `keep` returns. A gradient stores one carry per row."""
 
     def body(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
         carry, step = take_row(cycle, draws, carry, row, scored=True)
@@ -95,9 +95,10 @@ def drive(cycle: Cycle, draws: Draws, carry: Carry, rows: Row, keep: Keep) -> tu
 
 
 class Start(NamedTuple):
-    """A flat ensemble, the leaves of its memory, and how many rows lie behind it.
+    """Where a run starts: a flat ensemble, its memory's leaves, and the number of rows done.
 
-    A first run's ensemble is a blank until it `is_drawn`, so that later runs share its program.
+    In a first run, `is_drawn` is false and the ensemble is a placeholder for draws from the prior.
+    So first and continued runs share one compiled program.
     """
 
     ensemble: Crossing
@@ -134,7 +135,7 @@ def resume(
 ) -> Carry:
     """The carry of replicate `index`, which has its own start if several are stacked.
 
-    Unless it `remembers`, its memory is a blank that only shows the shapes.
+    If `remembers` is false, `start.memory` is a placeholder and the initial memory is used.
     """
     ensemble, memory = start[:2]
     if ensemble.ndim == 3:
@@ -168,7 +169,7 @@ Made = TypeVar("Made", bound=Run)
 
 
 class Kept(NamedTuple):
-    """Of one row, or a stack of these. States are flat, but for what the user's `save` made."""
+    """The outputs of one analysis time, or a stack of them. States are flat, except in `saved`."""
 
     mean: AnyArray
     variance: AnyArray
@@ -178,7 +179,7 @@ class Kept(NamedTuple):
 
 
 class SaveSpec(Part):
-    """What a run keeps of each row. A smoother is one that keeps ensembles.
+    """What a run stores at each analysis time. The smoothers subclass it to store ensembles.
 
     Attributes:
         save: The user's function of `(t, ensemble)`.
@@ -193,7 +194,7 @@ class SaveSpec(Part):
         return None
 
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
-        """`Kept.saved`, or arrays that are as large."""
+        """`Kept.saved` for one row, or arrays of the same size, by which memory is estimated."""
         if self.save is None:
             return None
         return call("save", self.save, time, layout.unflatten(ensemble), inputs=inputs)
@@ -206,7 +207,7 @@ class SaveSpec(Part):
 
 
 def _in_form(unflatten: Callable[[AnyArray], State], layout: Layout, rows: AnyArray) -> State:
-    """By way of the host, since JAX would compile each reshape anew for each length of record."""
+    """Unflatten in NumPy, since JAX would compile the reshapes for each length of record."""
     if layout.is_flat or is_traced(rows) or isinstance(rows, np.ndarray):
         return unflatten(rows)
     arrays, rest = eqx.partition(unflatten(np.asarray(rows)), eqx.is_array)
@@ -222,7 +223,7 @@ def run_of(
     kind: type[Made] = Run,
     **more: PyTree,
 ) -> Made:
-    """`more` are the other fields of a `Run`. Its `log_likelihood` is summed here if not given."""
+    """Build a `Run`, with `more` as its other fields. `log_likelihood` is summed if not given."""
     if "log_likelihood" not in more:
         more["log_likelihood"] = jnp.sum(kept.diagnostics.log_likelihood, axis=-1)
     return construct_unchecked(

@@ -1,4 +1,4 @@
-"""What a run's innovations and spreads say of it, with no truth to compare with."""
+"""Warnings of filter divergence and of runaway inflation, from innovations and spreads alone."""
 
 from collections.abc import Iterator
 
@@ -15,20 +15,20 @@ from ..records.containers import with_labels
 from ..records.layout import Layout
 from ..records.leaves import library
 
-_LOST = 3.0  # the published set-ups stay below 2 while they keep track
-_FEWEST_VALUES = 20  # whose mean square is steady
+_LOST = 3.0  # mean innovation² over its variance; the published set-ups stay below 2
+_FEWEST_VALUES = 20  # for their mean square to be a stable statistic
 _BY_CHANCE = 1e-6
 _MUCH_REJECTED = 0.2
-_RECENT = 4  # the last quarter of a record shows a filter that was lost late
+_RECENT = 4  # the last quarter is also tested alone, to catch late divergence
 _RUNAWAY = 1000  # the growth of a variance
-_STRIDE = 4  # rows, over which a variance's own ups and downs cancel
+_STRIDE = 4  # rows between comparisons, so that fluctuations of the variance cancel
 
 
 @np.errstate(all="ignore")  # a run that broke down may hold anything
 def _mean_square(
     innovation: AnyArray, variance: AnyArray, rejected: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Over the values kept, in units of their expected variance; and how many those are."""
+    """The mean of innovation² over its variance, for the observations used; and their number."""
     xp = library(innovation)
     kept = ~xp.isnan(innovation) & ~rejected
     squares = xp.where(kept, innovation, 0) ** 2 / xp.where(kept, variance, 1)
@@ -61,7 +61,7 @@ def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np
 def divergence_warnings(
     diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray
 ) -> Iterator[str]:
-    """A sentence for a filter that is lost, and one for a filter that rejects much."""
+    """Warn if the innovations are far too large, or if many observations were rejected."""
     highest, refused = (np.where(ok, values, 0) for values in _worst(diagnostics, rejected))
     if lost := np.count_nonzero(highest):
         yield (
@@ -88,10 +88,11 @@ def fixed_factors(filter: Filter, layout: Layout) -> AnyArray | None:
 
 
 @np.errstate(all="ignore")
-def _owed_to_inflation(variances: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """For each row of `(n, times)`: the logarithm of that growth, unless the data now hold it.
+def _growth_from_inflation(variances: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """For each of `(n, times)` variances, the log of the growth that inflation explains.
 
-    A rise counts only as far as the factors explain it, and a fall counts in full.
+    A rise counts only as far as the factors explain it, and a fall counts in full. It is zero if
+    the variance has levelled off in the second half of the run.
     """
     levels = np.log(np.maximum(variances.astype(float), np.finfo(float).tiny))
     added = np.cumsum(2 * np.log(factors), axis=1)
@@ -110,7 +111,7 @@ def runaway_warnings(
     diagnostics: Diagnostics,
     ok: AnyArray,
 ) -> Iterator[str]:
-    """A sentence for variables that are inflated row after row, while no data narrow them.
+    """Warn of variables whose spread keeps growing by inflation, with no data to reduce it.
 
     `factors` are each row's own, flat, and `fixed` are the `fixed_factors`.
     """
@@ -126,7 +127,7 @@ def runaway_warnings(
     for (leaf, variances), (_, own) in pairs:
         variances, own = (np.moveaxis(np.asarray(x), axis, -1)[None] for x in (variances, own))
         places = np.nonzero(variances[..., -1] / _RUNAWAY > variances.min(axis=-1))
-        growths = _owed_to_inflation(variances[places], own[places])
+        growths = _growth_from_inflation(variances[places], own[places])
         for place, growth in zip(np.transpose(places).tolist(), growths, strict=True):
             run, cell = tuple(place[1 : axis + 1]), tuple(place[axis + 1 :])
             if growth > np.log(_RUNAWAY) and np.asarray(ok)[run]:

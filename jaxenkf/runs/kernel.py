@@ -71,7 +71,7 @@ def _step(
     carry = resume(cycle, draws, intervals, start, None)
     carry, step = take_row(cycle, draws, carry, row, scored=True)
     ok = carry.status.ok
-    # A state has no flag, so it hands a breakdown on as NaN.
+    # A `FilterState` has no `ok` flag, so it passes a breakdown on as a NaN ensemble.
     results = carry.ensemble, step.mean, step.variance, step.diagnostics.log_likelihood
     ensemble, mean, variance, likelihood = (jnp.where(ok, x, jnp.nan) for x in results)
     return ensemble, carry.memory, StepInfo(mean, variance, *step.diagnostics[:2], likelihood, ok)
@@ -105,7 +105,7 @@ def _one_row(
     inputs = jax.tree.map(lambda x: x[None], inputs)
     problem = read_problem(model, filter, times, record, None, state, inputs)
     timeline = problem.timeline
-    # No warning could be given here, so the test of the step's stability is never due.
+    # `step` cannot warn, so it skips the check of the time step's stability.
     intervals = timeline.intervals._replace(probed=np.zeros(1, bool))
     last = timeline.last._replace(calendar=moment and moment.calendar)
     return dataclasses.replace(

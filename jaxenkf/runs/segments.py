@@ -1,4 +1,4 @@
-"""A single run, as calls of one program that takes up to a fixed number of rows.
+"""A single run in segments: calls of one compiled program, each on a bounded number of rows.
 
 So a record of a new length compiles nothing, and the host can answer Ctrl-C, show progress and
 save a checkpoint between two calls. Where the record is cut changes no result.
@@ -36,8 +36,8 @@ from .driver import Carry, Kept, SaveSpec, Start, first_memory, resume, take_row
 
 _FEWEST_ROWS, _MOST_ROWS = 4, 1024
 _BUFFER = 2**20  # bytes; it is cleared at each call, however few rows that fills
-_PATIENCE = 0.5  # seconds for one call
-_GROWTH, _WATCHED_GROWTH = 32, 1.25  # from one call's rows to the next's
+_PATIENCE = 0.5  # seconds that one segment should take
+_GROWTH, _WATCHED_GROWTH = 32, 1.25  # the most that a segment's length may grow
 _ROWS, _CARRY = "checkpoint rows", "checkpoint carry"
 _LEAST_WAIT = 1.0  # seconds between two saves
 _WORK_PER_SAVE = 20  # times as long as the last save took
@@ -47,7 +47,7 @@ class RunTask(NamedTuple):
     """All that decides a single run's result. With no `record`, nothing is observed."""
 
     setting: FilterSetup
-    keeper: SaveSpec
+    spec: SaveSpec
     key: Key
     intervals: Interval
     record: AnyArray | None
@@ -63,11 +63,11 @@ class Segment(NamedTuple):
 
 
 class _Pace:
-    """How many rows to take next: enough to hide a call's own cost, few enough to stay prompt."""
+    """Chooses each segment's length: long enough to hide dispatch, short enough for Ctrl-C."""
 
     def __init__(self, capacity: int, growth: float = _GROWTH) -> None:
         self._growth = growth
-        # Processes that share a run must all cut it alike, so they cannot go by their clocks.
+        # Processes that share a run need the same segments, so they cannot adapt to timings.
         self._is_fixed = jax.process_count() > 1
         self.capacity, self.count = capacity, capacity if self._is_fixed else 1
         self._quickest: float | None = None
@@ -80,7 +80,7 @@ class _Pace:
             return
         self._quickest = min(self._quickest, seconds)
         growth = max(_PATIENCE, 5 * self._quickest) / max(seconds, 1e-9)
-        # A call of few rows says little of how many more would fit, unless it was too slow.
+        # A short segment's timing predicts little, so growth is limited. Shrinking is not.
         limit = max(self.count, math.ceil(self._growth * count))
         self.count = int(np.clip(min(growth * count, limit), 1, self.capacity))
 
@@ -96,16 +96,16 @@ def _bytes(tree: PyTree) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
 
 
-def _sizes(setting: FilterSetup, keeper: SaveSpec, one: Interval) -> _Sizes:
+def _sizes(setting: FilterSetup, spec: SaveSpec, one: Interval) -> _Sizes:
     def examples() -> PyTree:
         cycle, layout = Cycle(setting), setting.model.layout
         ensemble = jnp.zeros((setting.filter.members, layout.size))
-        saved = keeper.saved(layout, jnp.zeros(()), setting.context.inputs, ensemble)
+        saved = spec.saved(layout, jnp.zeros(()), setting.context.inputs, ensemble)
         return jnp.zeros(cycle.size), ensemble, first_memory(cycle, ensemble, one), saved
 
     values, ensemble, memory, saved = eqx.filter_eval_shape(examples)
     row_bytes = _bytes((one, saved)) + 3 * _bytes(values) + 2 * _bytes(ensemble) // len(ensemble)
-    # A call first factors the covariances again, so large ones call for many rows.
+    # Each segment factors the covariances again, so large ones need long segments.
     room = max(_BUFFER, _bytes((setting.model, ensemble)))
     capacity = int(np.clip(room // row_bytes, _FEWEST_ROWS, _MOST_ROWS))
     return _Sizes(values.size, jax.tree.leaves(memory), row_bytes, _Pace(capacity))
@@ -113,7 +113,7 @@ def _sizes(setting: FilterSetup, keeper: SaveSpec, one: Interval) -> _Sizes:
 
 def _segment(
     setting: FilterSetup,
-    keeper: SaveSpec,
+    spec: SaveSpec,
     key: Key,
     rows: Row,
     count: AnyArray,
@@ -130,7 +130,7 @@ def _segment(
     def take(carry: Carry, place: AnyArray) -> tuple[Carry, Kept]:
         row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, keepdims=False), rows)
         carry, step = take_row(cycle, draws, carry, row, scored=True)
-        return keeper.keep(cycle, carry, row, step)
+        return spec.keep(cycle, carry, row, step)
 
     def store(place: AnyArray, before: tuple[Carry, Kept]) -> tuple[Carry, Kept]:
         carry, kept = take(before[0], place)
@@ -152,15 +152,16 @@ def _padded(column: AnyArray, start: int, capacity: int) -> np.ndarray:
 def segments(
     task: RunTask, after: Segment | None = None, stop: int | None = None, is_watched: bool = False
 ) -> Iterator[Segment]:
-    """The rows from the start, or from the end of an earlier piece, to the last or to `stop`.
+    """Yield the segments from the start, or from the end of `after`, up to the row `stop`.
 
-    A run that `is_watched`, by a checkpoint or a person, does not trust the pace of earlier ones.
+    A run that `is_watched`, by a checkpoint or a progress bar, starts with short segments rather
+    than at the length that earlier runs reached.
     """
-    setting, keeper, key, intervals, record, start = task
+    setting, spec, key, intervals, record, start = task
     one, total = jax.tree.map(lambda x: x[:1], intervals), len(intervals.end)
     sizes = cached(
-        (_sizes, Call(_sizes, (setting, keeper, one)).signature()),
-        lambda: _sizes(setting, keeper, one),
+        (_sizes, Call(_sizes, (setting, spec, one)).signature()),
+        lambda: _sizes(setting, spec, one),
     )
     check_memory(2 * total * sizes.row_bytes, "The results")
     if record is None:
@@ -170,10 +171,10 @@ def segments(
     rows = Row(intervals, shaped("observations", record, total, sizes.columns), numbers)
     status, place, remembers = Status(*np.zeros(3, np.int32)), 0, np.bool_(bool(start.memory))
     memory = start.memory or [np.zeros(x.shape, x.dtype) for x in sizes.memory]
-    carry = Carry(start.ensemble, status, memory, type(keeper).past(keeper, start.ensemble))
+    carry = Carry(start.ensemble, status, memory, type(spec).past(spec, start.ensemble))
     if after is not None:
         carry, place, remembers = after.carry, after.stop, np.True_
-    piece, pace = prepare(_segment, setting, keeper, key), sizes.pace
+    segment, pace = prepare(_segment, setting, spec, key), sizes.pace
     if is_watched:
         pace = _Pace(pace.capacity, _WATCHED_GROWTH)
     while place < (stop or total):
@@ -182,7 +183,7 @@ def segments(
         memory = jax.tree.leaves(carry.memory)
         here = Start(carry.ensemble, memory, np.int32(done + place), is_drawn)
         some = jax.tree.map(functools.partial(_padded, start=place, capacity=pace.capacity), rows)
-        carry, kept = piece(some, np.int32(count), here, carry.status, carry.past, remembers)
+        carry, kept = segment(some, np.int32(count), here, carry.status, carry.past, remembers)
         kept = jax.tree.map(lambda x, count=count: on_host(x)[:count].copy(), kept)
         pace.took(time.perf_counter() - clock, count)
         place, remembers = place + count, np.True_
@@ -199,7 +200,7 @@ def _rows_name(start: int, stop: int) -> str:
 
 
 class RunCheckpoint:
-    """`like` is a piece with the structure of this run's, since only leaves are stored."""
+    """Saves and restores segments. Only leaves are stored, so `like` gives the structure."""
 
     def __init__(self, store: Store, like: Segment) -> None:
         self._store, self._like = store, like
@@ -226,7 +227,7 @@ class RunCheckpoint:
         return kept._replace(notes=none | kept.notes)
 
     def open(self, redo: Callable[[int], Kept]) -> list[Segment]:
-        """What was finished. If any of it is lost, the run starts again.
+        """The saved segments. If any is missing there are none, and the run starts again.
 
         `redo(count)` runs so many rows from the start.
         """
@@ -246,7 +247,11 @@ class RunCheckpoint:
         return parts
 
     def _confirm(self, last: Saved, old: Kept, redo: Callable[[int], Kept]) -> None:
-        """Through the first forecast, and further where that is free or the key is in doubt."""
+        """Check the saved rows by rerunning the first few.
+
+        That covers the first forecast, more if no external simulator has to run, and the first
+        analysis if the file does not record its key.
+        """
         counts = [2 if self._store.calls_host else 4]
         if "call" not in last.header["identity"]:
             # The first row shows the key even if the steps after it never repeat themselves.
@@ -263,10 +268,10 @@ class RunCheckpoint:
         for count in (min(each, len(old.mean)) for each in counts):
             self._store.confirm(last, _compared(old, count), lambda _, n=count: again(n))
 
-    def add(self, piece: Segment) -> None:
-        """A breakdown is not kept: a simulator that failed may succeed the next time."""
-        if not piece.carry.status.fault:
-            self._unsaved = [*(each._replace(carry=None) for each in self._unsaved), piece]
+    def add(self, segment: Segment) -> None:
+        """Queue a segment for saving, unless it broke down: a simulator may succeed next time."""
+        if not segment.carry.status.fault:
+            self._unsaved = [*(each._replace(carry=None) for each in self._unsaved), segment]
             self._failures = remembered_failures()
             if time.monotonic() >= self._due or jax.process_count() > 1:  # all must agree
                 self.save()
@@ -279,12 +284,12 @@ class RunCheckpoint:
         """The carry goes last, so that it never points to rows that are not there."""
         if not self._unsaved:
             return
-        clock, piece = time.monotonic(), concatenated(self._unsaved)
+        clock, segment = time.monotonic(), concatenated(self._unsaved)
         start, self._unsaved = max(self._stops, default=0), []
-        self._stops = [*self._stops, piece.stop]
-        self._write(_rows_name(start, piece.stop), _ROWS, piece.kept, {})
+        self._stops = [*self._stops, segment.stop]
+        self._write(_rows_name(start, segment.stop), _ROWS, segment.kept, {})
         header = {"stops": self._stops, "failures": self._failures}
-        self._write("carry", _CARRY, piece.carry, header)
+        self._write("carry", _CARRY, segment.carry, header)
         now = time.monotonic()
         self._due = now + max(_LEAST_WAIT, _WORK_PER_SAVE * (now - clock))
 

@@ -60,7 +60,7 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
 
 def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: Kept) -> Results:
     moments, code = smoother.revise(cycle, draws, last, kept)
-    # A past that is pinned to a bound has lost its spread, but not to rounding.
+    # A smoothed variable that is pinned to a bound has no spread, and that is no rounding error.
     is_precise = cycle.flat.bounds is not None or keeps_digits(
         jnp.asarray(kept.variance), moments[1]
     )
@@ -77,7 +77,7 @@ def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: 
 
 def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
     cycle, last, kept = scan_rows(task, draws, index)
-    return Outcome(_revised(cycle, cast(Smoother, task.keeper), draws, last, kept))
+    return Outcome(_revised(cycle, cast(Smoother, task.spec), draws, last, kept))
 
 
 def _after_segments(
@@ -108,7 +108,7 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
 
 
 def _health(problem: FilterProblem, variance: State, results: Results) -> tuple[str, ...]:
-    """What `assimilate` would say of the filter's run."""
+    """The warnings that `assimilate` would give for the underlying filter run."""
     (_, diagnostics, notes), status = results
     if is_traced(results):
         return ()

@@ -36,7 +36,7 @@ Moments = tuple[Float[Array, "*times d"], Float[Array, "*times d"]]
 
 
 class Smoother(SaveSpec):
-    """It keeps what it needs while the filter runs, and then revises the filter's estimates."""
+    """The base of smoothers: `note` stores during the filter run, and `revise` smooths after."""
 
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
         return ensemble[:2]  # a mean and a variance
@@ -51,22 +51,22 @@ class Smoother(SaveSpec):
 
     @abc.abstractmethod
     def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
-        """The smoothed mean and variance at each time, and what is doubtful about them."""
+        """The smoothed mean and variance at each time, and a warning code."""
 
 
-def doubting(carry: Carry, code: Code) -> Carry:
+def with_warning(carry: Carry, code: Code) -> Carry:
     return carry._replace(status=carry.status.noting(code))
 
 
 def repaired(cycle: Cycle, earlier: Members, notes: Notes, noise: Noise) -> Members:
-    """Give the members that a row redrew the past that goes with their new present."""
+    """Redraw the earlier states of the members that failed, with the weights of their redraw."""
     if "failed" not in notes:
         return earlier
     return redraw_failed(earlier, notes["failed"], noise, cycle.filter.max_failed)
 
 
 def increment_of(cycle: Cycle, weighed: Weighed, anomalies: Members) -> Members:
-    """What the row's analysis does to other variables of the same members."""
+    """The increment that this analysis gives to other `anomalies`, such as those of a past time."""
     increment = cycle.update(weighed.evidence._replace(anomalies=anomalies), weighed).increment
     if increment.shape[-1] != anomalies.shape[-1]:
         raise ValueError(
@@ -77,7 +77,7 @@ def increment_of(cycle: Cycle, weighed: Weighed, anomalies: Members) -> Members:
 
 
 def nonlinearity(cycle: Cycle, weighed: Weighed) -> Code:
-    """A doubt, unless a user's analysis answers −2 times the anomalies with −2 times its move."""
+    """Flag a user's analysis that is not linear in the anomalies, by scaling them by −2."""
     if type(cycle.filter.analysis).__module__.startswith("jaxenkf."):
         return combined()
     anomalies = weighed.evidence.anomalies
@@ -100,12 +100,13 @@ def _unit_columns(ensemble: Float[Array, "members n"]) -> Float[Array, "members 
     return anomalies / nonzero(jnp.linalg.norm(anomalies, axis=0))[None]
 
 
-def carried(
+def best_predictors(
     earlier: Float[Array, "members n"], later: Members, weights: Float[Array, "n d"]
 ) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
-    """The later variable that best explains each earlier one, and whether that has gone far.
+    """The later variable most correlated with each earlier one, and whether it lies far away.
 
-    It has if it explains much more than any variable nearby does, and more than chance could.
+    It counts as far if it explains much more than any nearby variable, and more than chance could.
+    The flow has then carried the information out of the taper's reach.
     """
     members, size = later.shape
     explained = jnp.minimum((_unit_columns(earlier).T @ _unit_columns(later)) ** 2, 1)
@@ -125,7 +126,7 @@ def carried(
 
 
 class _Link(NamedTuple):
-    """A row's basis, before its analysis and after."""
+    """An orthonormal basis of the forecast anomalies, before and after the analysis."""
 
     forecast: Basis
     analysed: Basis
@@ -141,11 +142,13 @@ def _link(cycle: Cycle, weighed: Weighed) -> _Link:
 
 
 class BackwardSmoother(Smoother):
+    """The ensemble Rauch–Tung–Striebel smoother, without localization."""
+
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
         return (ensemble,) * 3
 
     def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
-        carry = doubting(carry, nonlinearity(cycle, step.weighed))
+        carry = with_warning(carry, nonlinearity(cycle, step.weighed))
         return carry, (step.ensemble, _link(cycle, step.weighed))
 
     def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
@@ -163,7 +166,7 @@ def _backwards(cycle: Cycle, draws: Draws, kept: Kept) -> Moments:
         earlier = jnp.hstack([ensemble, cycle.mix(own.analysed, noise, own.has_data)])
         earlier = repaired(cycle, earlier, notes, Noise(draws.at(next_number)))
         earlier = _regressed(earlier, link.forecast, smoothed_basis)
-        # A rotation is no news about the past, so it is undone.
+        # The random rotation carries no information about the past, so it is undone.
         smoothed_basis = cycle.mix(earlier[:, size:], noise, own.has_data, undo=True)
         return smoothed_basis, bounded_moments(cycle, earlier[:, :size])
 
@@ -185,7 +188,7 @@ def _state_weights(taper: Taper) -> Square:
 def _regress(
     earlier: Members, forecast: Members, change: Members, weights: Square
 ) -> tuple[Members, Bool[Array, ""]]:
-    """The change of an earlier ensemble that goes with a change of its forecast, if it is precise.
+    """Regress a change of the forecast onto the earlier ensemble; and whether that was precise.
 
     With both covariances tapered alike, the recursion cannot amplify a change. Each earlier
     variable's taper is centred where the flow has taken it.
@@ -196,7 +199,7 @@ def _regress(
     scale = jnp.where(spread > rounding, 1 / nonzero(spread), 0)  # a constant says nothing
     anomalies, change = anomalies * scale[None], change * scale[None]
     tapered = weights * covariance(anomalies, anomalies)
-    places, is_far = carried(earlier, forecast, weights)
+    places, is_far = best_predictors(earlier, forecast, weights)
     cross = covariance(anomalies, center(earlier)[1])
     cross *= jnp.where(is_far[None], weights[:, places], weights)
     # Below this eigenvalue, to keep a direction would add more error than to drop it.
@@ -211,6 +214,8 @@ def _regress(
 
 
 class TaperedSmoother(Smoother):
+    """The ensemble Rauch–Tung–Striebel smoother, with tapered covariances."""
+
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
         return (ensemble,) * 3
 
@@ -236,7 +241,7 @@ def _tapered_backwards(
     def back(change: Members, row: tuple) -> tuple:
         earlier, (forecast, analysed, growth, has_data), notes, number = row
         noise = Noise(draws.at(number))
-        # Rotation and inflation are no news about the past, so they are undone first.
+        # Rotation and inflation carry no information about the past, so undo them first.
         change = cycle.mix(change, noise, has_data, undo=True) / growth[None]
         whole = repaired(cycle, earlier, notes, noise)
         change, is_precise = _regress(whole, forecast, analysed - forecast + change, weights)
@@ -255,8 +260,8 @@ def _revised(cycle: Cycle, weighed: Weighed, past: Members) -> Members:
     return cycle.mix(past + increment_of(cycle, weighed, center(past)[1]), noise, weighed.has_data)
 
 
-def _count_carried(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
-    """Of some variables of the window: how many the flow took out of reach, and out of how many."""
+def _count_advected(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
+    """For a sample of the window's variables: how many left the taper's reach, and the total."""
     lag, _, size = window.shape
     if weighed.taper is None or lag == 0:
         return jnp.zeros(2, int)
@@ -265,24 +270,26 @@ def _count_carried(window: Window, weighed: Weighed) -> Int[Array, " 2"]:
     probes, points = window[slots, :, variables].T, weighed.taper.points("state")
     weights = weighed.taper.metric.weights(points[..., variables, None], points[:, :, None])
     counts = weighed.has_data & jnp.any(probes != probes[:1], axis=0)
-    is_far = carried(probes, weighed.forecast.ensemble, weights)[1]
+    is_far = best_predictors(probes, weighed.forecast.ensemble, weights)[1]
     return jnp.stack([counts & is_far, counts]).sum(axis=1)
 
 
 class LaggedSmoother(Smoother):
+    """The fixed-lag EnKS: each analysis also updates the last `lag` ensembles."""
+
     lag: int = eqx.field(static=True, kw_only=True)
 
     def past(self, ensemble: Members) -> Window:
-        """Oldest first."""
+        """The window of lagged ensembles, oldest first."""
         return jnp.zeros((self.lag, *ensemble.shape))
 
     def note(self, cycle: Cycle, carry: Carry, step: Step) -> tuple[Carry, PyTree]:
         before = jnp.asarray(carry.past)
         if self.lag:
-            carry = doubting(carry, nonlinearity(cycle, step.weighed))
+            carry = with_warning(carry, nonlinearity(cycle, step.weighed))
         window = jax.vmap(lambda past: _revised(cycle, step.weighed, past))(before)
         window = jnp.concatenate([window, step.ensemble[None]])
-        done = bounded_moments(cycle, window[0]), _count_carried(before, step.weighed)
+        done = bounded_moments(cycle, window[0]), _count_advected(before, step.weighed)
         return carry._replace(past=window[1:]), done
 
     def revise(self, cycle: Cycle, draws: Draws, last: Carry, kept: Kept) -> tuple[Moments, Code]:
@@ -309,6 +316,6 @@ class IteratedSmoother(Smoother):
 
 
 def _completed(cycle: Cycle, done: Moments, lag: int, recent: Window) -> Moments:
-    """Each row finished the estimate of `lag` rows before. The last few are still `recent`."""
+    """Join the estimates that left the lag window with those of the `recent` ensembles in it."""
     last = jax.vmap(lambda ensemble: bounded_moments(cycle, ensemble))(recent)
     return joined(jax.tree.map(lambda x: x[lag:], done), last)

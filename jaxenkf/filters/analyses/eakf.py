@@ -16,14 +16,14 @@ from .etkf import SquareRoot
 from .interface import Evidence, Update
 from .stable import Columns, adjust_to_one, serial_pass
 
-_TILE = 128  # targets
+_TILE = 128  # variables or observations that are adjusted at once
 
 
 class EAKF(SquareRoot):
     """The serial ensemble adjustment (Anderson, 2001), in the order of the observations.
 
     Attributes:
-        rotate: Whether to mix the members at random, keeping their mean and covariance.
+        rotate: Whether to rotate the anomalies at random, keeping the mean and covariance.
     """
 
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
@@ -31,13 +31,17 @@ class EAKF(SquareRoot):
 
 
 Adjust = Callable[[Float[Array, " members"], Scalar, Columns], tuple[Columns, Scalar]]
-"""From an observation's predictions and value, the change of some targets, and its misfit."""
+"""Maps one observation's ensemble and value to the increments of some variables, and its misfit."""
 
 
 def adjust_by_search(
     adjust: Adjust, grid: Grid, metric: Metric, points: Points, joint: Columns, values: Array
 ) -> tuple[Columns, Float[Array, " p"]]:
-    """`joint` and `points` hold the observations and then the variables. Misfits come second."""
+    """The localized EAKF for traced positions, whose neighbours are found by a grid search.
+
+    `joint` and `points` hold the observations and then the variables. Returns `joint` after the
+    analysis, and each observation's misfit.
+    """
     work = functools.partial(_adjusted, adjust, grid)
     return with_open_loops(work, metric, points, joint, values)
 
@@ -69,13 +73,12 @@ def _adjusted(
     return lax.scan(take_in, joint, jnp.arange(len(values)))
 
 
-# The serial adjustment of Anderson (2001): one observation after another.
-#
-# With no taper it is Potter's square-root filter: each step is one reflection of a Householder QR
-# factorization of `[[I, 0], [Y, A]]`.
-
-
 def serial_update(evidence: Evidence, taper: Taper | None) -> Update:
+    """Assimilate the observations one after another.
+
+    With no taper it is Potter's square-root filter: each step is one reflection of a Householder QR
+    factorization of `[[I, 0], [Y, A]]`.
+    """
     anomalies, predicted, innovation, _ = evidence
     if taper is None:
         move, narrowing, misfit = serial_pass(evidence, innovation[None])
@@ -94,6 +97,8 @@ def serial_update(evidence: Evidence, taper: Taper | None) -> Update:
 def _adjust_by_lists(
     taper: Taper, joint: Columns, values: Float[Array, " p"]
 ) -> tuple[Columns, Float[Array, " p"]]:
+    """The localized EAKF, with a list of neighbours for each observation."""
+
     def step(joint: Columns, row: tuple) -> tuple[Columns, Scalar]:
         number, observation, near, weight = row
         change, misfit = adjust_to_one(

@@ -55,7 +55,7 @@ class ETKF(SquareRoot):
     The LETKF's log-likelihood is the sum of each observation's marginal one.
 
     Attributes:
-        rotate: Whether to mix the members at random, keeping their mean and covariance.
+        rotate: Whether to rotate the anomalies at random, keeping the mean and covariance.
     """
 
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
@@ -72,14 +72,14 @@ def transform_update(evidence: Evidence) -> Update:
     return Update(weights @ evidence.anomalies, misfit)
 
 
-def _tamed(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
-    """The identity in place of a stiff matrix, whose root may not be finite; and whether it was."""
+def _identity_if_stiff(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
+    """Replace an ill-conditioned matrix, whose root may not be finite, and say if it was one."""
     stiff = is_stiff(largest_eigenvalue_bound(matrix))
     return jnp.where(stiff, jnp.eye(len(matrix)), matrix), stiff
 
 
 def _transform_by_s(evidence: Evidence) -> Update:
-    """By `G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n`."""
+    """The ETKF in observation space, by `G^(−1/2) = I − Y (S + S^(1/2))⁻¹ Yᵀ / n`."""
 
     def fast(matrix: Square) -> Update:
         root = inverse_root(matrix)
@@ -92,13 +92,14 @@ def _transform_by_s(evidence: Evidence) -> Update:
     matrix = innovation_covariance(evidence)
     if len(matrix) == 1:
         return fast(matrix)
-    matrix, stiff = _tamed(matrix)
+    matrix, stiff = _identity_if_stiff(matrix)
     return guarded_cond(stiff, lambda: stable_transform(evidence), fast(matrix))
 
 
 def _transform_by_g(evidence: Evidence) -> Update:
+    """The ETKF in ensemble space. The increment that it returns still has to multiply `A`."""
     gram, extra = gram_matrix(evidence.predicted)
-    gram, stiff = _tamed(gram)
+    gram, stiff = _identity_if_stiff(gram)
     root, members = inverse_root(gram), len(gram)
     move = root @ (root @ (evidence.predicted @ evidence.innovation)) / (members - 1)
     misfit = misfit_by_g(evidence, checked_inverse(gram), extra)

@@ -1,7 +1,8 @@
 """The ensemble's Kalman gain, solved in the smaller of observation space and ensemble space.
 
-With anomalies `A`, predicted anomalies `Y` and `n = members − 1`, the gain takes a row `δ` to
-`δ S⁻¹ Yᵀ A / n`, where `S = I + Yᵀ Y / n`. That equals `δ Yᵀ G⁻¹ A / n`, where `G = I + Y Yᵀ / n`.
+Observations are whitened, so R = I. With state anomalies `A`, observation anomalies `Y` (one member
+to a row) and `n = members − 1`, an innovation `δ` gives the increment `δ S⁻¹ Yᵀ A / n`, where `S =
+I + Yᵀ Y / n` is `H P Hᵀ + R`. That equals `δ Yᵀ G⁻¹ A / n`, where `G = I + Y Yᵀ / n`.
 """
 
 import abc
@@ -47,7 +48,7 @@ def cross_covariance(evidence: Evidence, taper: Taper | None = None) -> Float[Ar
 
 
 def _products(evidence: Evidence, taper: Taper | None) -> Square:
-    """`S − I`."""
+    """`H P Hᵀ`, which is `S − I`, tapered if there is a taper."""
     predicted, whitening = evidence.predicted, evidence.whitening
     if taper is None:
         return covariance(predicted, predicted)
@@ -58,14 +59,15 @@ def _products(evidence: Evidence, taper: Taper | None) -> Square:
 
 
 def innovation_covariance(evidence: Evidence, taper: Taper | None = None) -> Square:
-    """`S`."""
+    """`S = H P Hᵀ + R`, whitened."""
     return jnp.eye(len(evidence.innovation)) + _products(evidence, taper)
 
 
 def gram_matrix(predicted: Predicted) -> tuple[Square, Scalar]:
     """`G`, and the eigenvalue that it has been given on the vector of ones.
 
-    No anomaly has a part along that vector. Its eigenvalue of 1 would only spoil the conditioning.
+    The anomalies are orthogonal to that vector, so its eigenvalue is free. Leaving it at 1 would
+    only worsen the conditioning.
     """
     members = len(predicted)
     products = predicted @ predicted.T / (members - 1)
@@ -74,7 +76,10 @@ def gram_matrix(predicted: Predicted) -> tuple[Square, Scalar]:
 
 
 def _is_unsafe(matrix: Square, inverse: Inverse, *, in_any_units: bool) -> Bool[Array, ""]:
-    """Judged from the inverse itself. Elimination is blind to the units of the observations."""
+    """Whether `inverse` is too ill-conditioned to use, estimated from its own diagonal.
+
+    With `in_any_units`, diagonal scaling is ignored, since it does not hurt elimination.
+    """
     largest, entries = largest_eigenvalue_bound(matrix), diagonal(inverse.matrix)
     condition = jnp.max(entries * (diagonal(matrix) if in_any_units else largest))
     return is_stiff(largest, jnp.where(inverse.is_definite, condition, largest))
@@ -98,7 +103,7 @@ def misfit_by_g(evidence: Evidence, inverse: Inverse, extra: Scalar) -> Scalar:
 
 
 def in_weights(evidence: Evidence) -> Evidence:
-    """The evidence whose increment, times the anomalies, is this one's."""
+    """With the identity for `A`, so that an analysis returns its weights in ensemble space."""
     return evidence._replace(anomalies=jnp.eye(len(evidence.predicted)))
 
 
@@ -107,12 +112,12 @@ def kalman_update(
 ) -> Update:
     """Apply the Kalman gain to one innovation for each member.
 
-    An ill-conditioned row takes a square-root path. A tapered covariance that is not positive
-    definite has no gain, and gives NaN.
+    An ill-conditioned problem is solved in square-root form. A tapered covariance that is not
+    positive definite has no gain, and gives NaN.
 
     Args:
-        evidence: The row.
-        innovations: `(members, p)`, in the evidence's units.
+        evidence: The whitened innovation and anomalies, as `Analysis.update` gets them.
+        innovations: Each member's whitened innovation, `(members, p)`.
         taper: The localization that `Analysis.update` was given.
 
     Returns:
@@ -187,7 +192,7 @@ def is_costly(evidence: Evidence, taper: Taper | None) -> bool:
 
 
 def limit_update(evidence: Evidence, innovations: Predicted, taper: Taper | None) -> Update:
-    """The same as the step goes to zero, where `S` goes to the identity."""
+    """`kalman_update` in the continuous-time limit, where `S` tends to the identity."""
     anomalies, predicted, innovation, _ = evidence
     if taper is not None:
         increment = _times_tapered_cross(innovations, evidence, taper)
@@ -216,7 +221,7 @@ class GainAnalysis(Analysis):
 
 
 class PerturbedObs(GainAnalysis):
-    """Each member sees the observation with fresh noise, as in the paper's Algorithm 3.1.
+    """The stochastic EnKF: each member gets perturbed observations (the paper's Algorithm 3.1).
 
     Attributes:
         center: Whether to remove the perturbations' mean and restore their variance.

@@ -1,4 +1,4 @@
-"""What an analysis is: the innovation and anomalies that it gets, and the increment it gives."""
+"""The interface of an analysis: whitened innovation and anomalies in, increments out."""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -17,16 +17,16 @@ Innovations = Float[Array, "rows p"]
 
 
 class Evidence(NamedTuple):
-    """One row of data, in units where its noise is independent and standard normal.
+    """The input of an analysis, whitened by `R^(−1/2)` so that the observation noise is N(0, I).
 
-    So an analysis sees no difference between samples and increments, or between one noise
-    covariance and another. A component that was not observed is zero throughout.
+    An analysis therefore never sees R, and treats samples and increments alike. A component that
+    was not observed is zero throughout.
 
     Attributes:
-        anomalies: The members less their mean, `(members, d)`.
-        predicted: The same of the members' predicted observations, `(members, p)`.
-        innovation: The observation less the mean prediction, `(p,)`.
-        whitening: The map into these units, if it mixes components.
+        anomalies: The forecast members minus their mean, `(members, d)`.
+        predicted: The anomalies of the predicted observations, `(members, p)`.
+        innovation: The observation minus the mean prediction, `(p,)`.
+        whitening: `R^(−1/2)` and its inverse if R is a matrix, and otherwise `None`.
     """
 
     anomalies: Members
@@ -61,7 +61,7 @@ def whitened(
     whitening: Whitening,
     exposure: Float[Array, ""],
 ) -> Evidence:
-    """The evidence of a row with mean `exposure × g` and covariance `exposure × cov`."""
+    """Whiten observations of mean `exposure × g` and covariance `exposure × cov`."""
     mixes = whitening.inverse.ndim == 2
     inverse = jnp.where(observed[None] if mixes else observed, whitening.inverse, 0)
     scale = jnp.sqrt(exposure)
@@ -80,7 +80,7 @@ class Analysis(Part):
     """
 
     whitens_locally: ClassVar[bool] = False
-    """Whether a taper applies to the whitened observations, which must then keep their places."""
+    """Whether it tapers the whitened observations, and so needs the symmetric `R^(−1/2)`."""
 
     @abc.abstractmethod
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
@@ -97,5 +97,5 @@ class Analysis(Part):
         return None
 
     def mixing(self, noise: Noise, members: int) -> Float[Array, "members members"] | None:
-        """An orthogonal matrix that mixes the members after inflation, if any."""
+        """The random rotation to apply to the anomalies after inflation, or `None`."""
         return None

@@ -1,4 +1,4 @@
-"""Whether the floating-point numbers were fine enough for a row's analysis."""
+"""Checks that rounding errors in an analysis stayed small beside the ensemble spread."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -18,7 +18,7 @@ def _coarseness(values: Array) -> float:
 
 
 def resolves(values: Float[Array, " p"], variances: Float[Array, " p"]) -> Bool[Array, ""]:
-    """Whether the values' rounding is small beside their noise. NaN is passed over."""
+    """Whether the values' rounding is small compared with their noise. NaN is ignored."""
     return ~jnp.any((_coarseness(variances) * values) ** 2 > variances)
 
 
@@ -33,8 +33,8 @@ def is_narrow_enough(
     """Whether the forecast's rounding is small beside the observations' noise.
 
     A member keeps the rounding errors of its forecast, however much the spread shrinks. A tapered
-    gain starts from covariances, whose errors go with the square of that. Observations that
-    contradict one another, as the `misfit` shows, magnify the errors of a serial pass.
+    gain is built from covariances, which squares that amplification. Contradictory observations,
+    seen as a large `misfit`, further magnify the errors of a serial update.
     """
     widths = variance(evidence.predicted)
     widest = jnp.max(widths)
@@ -47,8 +47,8 @@ def is_narrow_enough(
 def lost_spread(before: Members, mean: Vector, variances: Vector) -> Bool[Array, " d"]:
     """The variables whose spread has sunk to near the rounding of their mean.
 
-    One whose anomalies `before` were that small already is a constant. Two members tell that well
-    enough, and spare a pass over all.
+    A variable whose forecast anomalies, `before`, were already that small is a constant and does
+    not count. Comparing two members is enough to tell, and saves a pass over all.
     """
     least = (_coarseness(mean) * mean) ** 2
     return (variances < least) & ((before[0] - before[-1]) ** 2 > least)

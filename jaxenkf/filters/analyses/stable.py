@@ -1,8 +1,8 @@
-"""The square-root path: the analyses for rows whose normal equations would lose their digits.
+"""Square-root forms of the analyses, for when the normal equations are ill-conditioned.
 
-No product of the predictions `Y` with themselves is inverted here. Few observations are taken in by
-Householder reflections, many by an orthonormal basis of `[Yᵀ; I]`, and the symmetric transform is
-read from that basis, since it is the polar factor.
+`Y`, `S` and `G` are as in `gain.py`. Neither `Yᵀ Y` nor `Y Yᵀ` is inverted here. With few
+observations, each is assimilated by a Householder reflection. With many, the polar factor of `[Yᵀ;
+I]` gives both the least-squares weights and the symmetric transform.
 """
 
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ _ROUNDING = 16  # machine epsilons in a sum of products
 def is_stiff(largest: Float[Array, "*shape"], condition: Array | None = None) -> Array:
     """Whether the normal equations may be much less accurate than their inputs allow.
 
-    The inputs' rounding grows by the root of `S`'s `largest` eigenvalue in any method, and here by
-    its `condition` number too, which is at most that eigenvalue. NaN is not stiff: it is lost.
+    Any method amplifies the inputs' rounding by the square root of the `largest` eigenvalue of `S`.
+    The normal equations also amplify it by the `condition` number, which is at most that
+    eigenvalue. NaN gives false, since no method could recover from it.
     """
     most = min(_MOST_AMPLIFICATION, float(jnp.finfo(largest.dtype).eps) ** -0.5)
     if condition is None:
@@ -43,7 +44,8 @@ def _in_ensemble_space(
     members, size = evidence.predicted.shape
     scale = (members - 1) ** -0.5
     scaled = scale * evidence.predicted
-    # No anomaly has a part along the ones, so they get a row that makes their direction typical.
+    # Anomalies are orthogonal to the vector of ones. An extra row gives it a typical singular
+    # value.
     ones = jnp.full(members, lax.stop_gradient(jnp.sqrt(jnp.sum(scaled**2)) / members))
     matrix = jnp.vstack([scaled.T, ones, jnp.eye(members)])
     basis = polar_factor(matrix)
@@ -74,15 +76,16 @@ def stable_gain(evidence: Evidence, innovations: Innovations) -> Update:
 def stable_tapered_gain(
     products: Square, cross: Float[Array, "p d"], evidence: Evidence, innovations: Innovations
 ) -> tuple[Update, Bool[Array, ""]]:
-    """The same from the tapered `S − I` and cross covariance; and whether the first has a root.
+    """`kalman_update` from the tapered `S − I` and cross covariance; and if `S − I` has a root.
 
-    A taper leaves no root to start from, so one is found that keeps repeated sensors repeated.
+    After tapering, the anomalies are no longer a square root of `S − I`. A rank-revealing Cholesky
+    factorization finds one in which duplicate observations stay exactly dependent.
     """
     size, rounding = len(products), _ROUNDING * float(jnp.finfo(products.dtype).eps)
     factor, rest = revealing_cholesky(jnp.hstack([products, cross]), rounding)
     rows = jnp.vstack([evidence.innovation, innovations])
     moves, _, misfit = reflect_all(factor.T, jnp.eye(size, factor.shape[1]), rows)
-    # What was taken for zero has a derivative, as two equal sensors may come to differ.
+    # The remainder is treated as zero but has a derivative: duplicates may move apart.
     parting = (rows - moves[:, :size]) @ (rest - lax.stop_gradient(rest))[:, size:]
     variances = jnp.abs(jnp.diagonal(products))
     allowed = size * rounding * jnp.sqrt(jnp.outer(variances, variances))
@@ -113,7 +116,7 @@ Columns = Float[Array, "n members"]
 def _shares(
     anomalies: Float[Array, " rank"], residuals: Float[Array, " rows"], variance: Scalar
 ) -> tuple[Float[Array, " rank"], Float[Array, " rows"], Scalar]:
-    """How one observation moves the anomalies and the means, for a unit covariance; its misfit."""
+    """One observation's weights for the anomalies and the means, with R = 1; and its misfit."""
     total = 1 + variance
     misfit = jnp.sum(residuals[:1] ** 2) / total + jnp.log(total)
     return -anomalies / (total + jnp.sqrt(total)), residuals / total, misfit

@@ -1,4 +1,4 @@
-"""Gaspari–Cohn localization, as the user states it."""
+"""`GaspariCohn`: the user's half-widths and positions, and their checks."""
 
 import copy
 from typing import TypeAlias
@@ -141,7 +141,7 @@ def lined_up(
     *,
     planned: bool = False,
 ) -> GaspariCohn:
-    """The same with plain lengths and observations' positions, in the order of the state's space.
+    """A copy with unlabelled lengths and observation positions, in the state's order of axes.
 
     `observed` is the labels of the record's columns, or the form of an inversion's data. Once they
     are `planned`, known positions are read from the plan, and so are left as they are.

@@ -1,4 +1,4 @@
-"""The weight between two positions, and the search for those within its reach."""
+"""The Gaspari–Cohn function, distances, and neighbour searches by k-d tree and by grid."""
 
 import dataclasses
 import itertools
@@ -187,10 +187,10 @@ def nearest(
     return np.where(is_real, indices, 0)[:, :width].astype(np.int32), is_real[:, :width]
 
 
-# A search for positions that are known only in a trace: sort them into the cells of a grid.
+# Neighbour search for traced positions: sort the points by the cell of a grid that they lie in.
 #
-# The cells along the grid's last axis lie side by side in that order. So all that can reach a box
-# is a fixed number of runs of it, however many points these hold, and nothing can overflow.
+# Cells along the grid's last axis are contiguous in that order. So the points within reach of a box
+# form a fixed number of contiguous runs, however many points there are, and no buffer can overflow.
 
 
 _EVERYWHERE, _NOWHERE = _MOST_CELLS, _MOST_CELLS + 1
@@ -239,7 +239,7 @@ class Axis:
     wraps: bool
 
     def locate(self, offsets: AnyArray) -> AnyArray:
-        """What lies beyond an open end is moved onto it, which takes no points further apart."""
+        """Positions in cells. Those beyond an open end are clamped, which increases no distance."""
         places = offsets / self.cell
         return places % self.cells if self.wraps else places.clip(0, self.cells - 0.5)
 
@@ -257,7 +257,7 @@ class Axis:
         return lines.astype(jnp.int32) % self.cells, jnp.where(exists, (gaps / self.reach) ** 2, 1)
 
     def runs(self, low: AnyArray, high: AnyArray, room: Array) -> list[tuple[Keys, Keys]]:
-        """From which cell to before which each line is within the `room` that is left."""
+        """For each line of cells, the half-open range within the remaining distance, `room`."""
         half = self.reach * jnp.sqrt(jnp.maximum(room, 0))
         first = jnp.floor(low[:, None] - half).astype(jnp.int32)
         stop = jnp.where(room > 0, jnp.floor(high[:, None] + half).astype(jnp.int32) + 1, first)

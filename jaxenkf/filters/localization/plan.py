@@ -1,4 +1,4 @@
-"""What is worked out on the host before a localization is traced: blocks and their neighbours."""
+"""The localization plan: blocks of variables and their nearby observations, found on the host."""
 
 import dataclasses
 import functools
@@ -78,7 +78,7 @@ class Request:
 
 
 class NeighbourSurvey:
-    """The answers to a request, each worked out when it is first needed."""
+    """The neighbour searches for a `Request`, each run when it is first needed."""
 
     def __init__(self, request: Request) -> None:
         self._request, state, observations = request, request.state, request.observations
@@ -139,7 +139,7 @@ class NeighbourSurvey:
 
     @functools.cached_property
     def tables(self) -> Tables | None:
-        """`None` if all pairs count."""
+        """The plan's arrays, or `None` if every observation is paired with every variable."""
         state, dtype, size = self.state, self._request.dtype, self._request.layout.size
         if state is None or not self.can_search or size <= ONE_BLOCK or self.share > 0.8:
             return None
@@ -209,7 +209,7 @@ class Plan(Part):
 
 
 def plan_for(localization: GaspariCohn, layout: Layout, reach: Lengths | None) -> Plan:
-    """For a `localization` that is lined up."""
+    """The plan for a `localization` that `lined_up` has returned."""
     kind = type(localization)  # Equinox binds a method slowly
     period, dtype = kind.known_period(localization), jax.dtypes.canonicalize_dtype(float)
     return _plan(Request(layout, *kind.places(localization), period, reach, dtype))

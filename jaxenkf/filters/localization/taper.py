@@ -153,7 +153,7 @@ class Taper:
         return jnp.asarray(points_of(positions, self._dtype))
 
     def _tidied(self, positions: AnyArray, used: Bool[Array, " n"] | bool = True) -> AnyArray:
-        """Positions that the host has not seen. A doubt about those that are `used` is noted."""
+        """Clean up traced positions, and flag a problem in those that are `used`."""
         if positions.shape[1] > 1:
             self._fault |= flag_unless(
                 ~jnp.any(is_partly_global(positions) & used), WarningCode.PARTLY_GLOBAL
@@ -240,7 +240,7 @@ class Taper:
         return Neighbours(indices, jnp.where(counts, weights, 0))
 
     def reached(self, observed: Bool[Array, " p"]) -> Bool[Array, " d"]:
-        """The variables on which some observation of this row has weight."""
+        """The variables within the localization radius of some observation at this time."""
         return reached(self.partition, observed)
 
     def sums(self, rows: Float[Array, "m p"]) -> Float[Array, "m d"]:
@@ -264,7 +264,7 @@ def _width_fault(metric: Metric, reach: Lengths | None) -> Code:
 def taper_of(
     localization: GaspariCohn | None, plan: Plan | Lengths | None, layout: Layout | int, p: int
 ) -> Taper | None:
-    """An infinite half-width gives the plain filter, with its joint log-likelihood."""
+    """The taper, or `None` for an infinite half-width, which gives the unlocalized filter."""
     if localization is None:
         return None
     taper = Taper(localization, plan, layout, p)  # which checks the positions

@@ -20,10 +20,9 @@ from ...records.layout import Layout
 _WORD = np.dtype(np.uint32)
 
 
-# Arrays as they cross between a compiled program and the host: flat, in 32-bit words.
-#
-# JAX casts a callback's arguments and results to the precision of the thread that it runs on, and
-# `jax.enable_x64` holds for one thread only. Words are left alone.
+# Arrays pass between a compiled program and the host as flat 32-bit words. JAX casts a callback's
+# floats to the precision of the thread that runs it, and `jax.enable_x64` holds for one thread
+# only. Integer words escape that cast.
 
 
 class Form(NamedTuple):
@@ -87,7 +86,7 @@ class IncompleteResult(ValueError):
 
 @contextlib.contextmanager
 def spoken_of(subject: str) -> Iterator[None]:
-    """Layouts and labels word their errors for a state. These are about something else."""
+    """Reword layout errors in this block, which speak of a state, for another subject."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -167,7 +166,7 @@ class Expected:
 
 
 def expected_like(example: PyTree, source: str) -> Expected:
-    """Whole numbers in an example stand for real ones."""
+    """The expected result, from an example. Integers in the example are taken as floats."""
     pairs, structure = jax.tree.flatten_with_path(opened(example), is_leaf=_is_array)
     arrays = [x for _, leaf in pairs if (x := _numbers(leaf)) is not None and x.values.size]
     if not arrays or len(arrays) < len(pairs):

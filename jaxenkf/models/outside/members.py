@@ -27,7 +27,7 @@ _PATIENCE = 0.05  # seconds between two looks for Ctrl-C
 def in_turn(
     function: UserFunction, calls: Sequence[Arguments], turn: threading.Lock, check: Check
 ) -> Generator[Answer]:
-    """Never two calls at once, since a simulator may keep its state in globals or in files."""
+    """Run the calls serially, since a simulator may keep its state in globals or in files."""
 
     def answer(arguments: tuple[PyTree, ...], keywords: dict[str, PyTree]) -> Answer:
         with turn:
@@ -41,7 +41,10 @@ def in_turn(
 
 
 def interruptibly(work: Callable[[], Value], check: Check) -> Value:
-    """Only the main thread hears Ctrl-C. Any other leaves the work to a thread that it can drop."""
+    """Run `work` so that Ctrl-C can stop it.
+
+    Only the main thread gets signals, so any other hands the work to a thread that it can abandon.
+    """
     if threading.current_thread() is threading.main_thread():
         return work()
     future: Future[Value] = Future()
@@ -60,7 +63,7 @@ def interruptibly(work: Callable[[], Value], check: Check) -> Value:
 def side_by_side(
     function: UserFunction, calls: Sequence[Arguments], executor: Executor, check: Check
 ) -> Generator[Answer]:
-    """A task holds nothing of ours, so a worker need not import this package or JAX."""
+    """Run the calls on an executor, whose workers need not import this package or JAX."""
     portable = for_executor(function, executor)
     futures: list[Future[PyTree]] = []
     try:

@@ -132,12 +132,12 @@ class External(Monitored):
         )
         return expected.structure.unflatten(expected.in_order_of(wanted, _cross(batch, leaves)))
 
-    def answers(self, calls: Sequence[Arguments], audience: Subscribers) -> Generator[Answer]:
+    def answers(self, calls: Sequence[Arguments], subscribers: Subscribers) -> Generator[Answer]:
         if self.executor is None:
-            return in_turn(self._in_this_process, calls, self._turn, audience.check)
+            return in_turn(self._in_this_process, calls, self._turn, subscribers.check)
         is_here = isinstance(self.executor, ThreadPoolExecutor)
         function = self._in_this_process if is_here else self.function
-        return side_by_side(function, calls, self.executor, audience.check)
+        return side_by_side(function, calls, self.executor, subscribers.check)
 
     def _in_this_process(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         """The function may itself run a filter, which must not wait for the program around it."""
@@ -170,7 +170,7 @@ def _external_in(function: UserFunction) -> External | None:
 
 @contextlib.contextmanager
 def members_may_fail(is_allowed: bool) -> Iterator[None]:
-    """If so, a simulator traced in here fails a member by a result that is too short."""
+    """Within this block, a result that is too short may fail its member rather than raise."""
     token = _may_fail.set(is_allowed)
     try:
         yield
@@ -220,18 +220,18 @@ class _Batch:
         return self.simulator.identified_by()
 
     def __call__(self, *words: Array) -> list[np.ndarray]:
-        audience = Subscribers(self.simulator, self.caller)
+        subscribers = Subscribers(self.simulator, self.caller)
         try:
-            audience.check()
-            run = functools.partial(self._run, [np.asarray(x) for x in words], audience)
+            subscribers.check()
+            run = functools.partial(self._run, [np.asarray(x) for x in words], subscribers)
             is_waiting = self.simulator.executor is not None
-            return run() if is_waiting else interruptibly(run, audience.check)
+            return run() if is_waiting else interruptibly(run, subscribers.check)
         except Stopped:
             raise
         except BaseException as error:
-            audience.stop(error)
+            subscribers.stop(error)
 
-    def _run(self, words: list[np.ndarray], audience: Subscribers) -> list[np.ndarray]:
+    def _run(self, words: list[np.ndarray], subscribers: Subscribers) -> list[np.ndarray]:
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in words))
         arrays = [
             np.broadcast_to(read_words(x, form), shape + form.shape)
@@ -242,9 +242,9 @@ class _Batch:
         calls = [self._arguments(arrays, member) for member in members]
         failed: list[tuple[tuple[int, ...], BaseException]] = []
         mistake = None
-        with contextlib.closing(self.simulator.answers(calls, audience)) as answers:
+        with contextlib.closing(self.simulator.answers(calls, subscribers)) as answers:
             for member, (answer, error) in zip(members, answers, strict=True):
-                audience.count_run()
+                subscribers.count_run()
                 if error is not None:
                     failed.append((member, error))
                     continue
@@ -266,12 +266,12 @@ class _Batch:
         if failed:
             member, error = failed[-1]
             last = describe_failure(_in_short(self._arguments(arrays, member)[0]), error)
-            audience.record(Failures(self.simulator.name, len(failed), last, error))
+            subscribers.record(Failures(self.simulator.name, len(failed), last, error))
         pairs = zip(results, self.expected.forms, strict=True)
         return [x.reshape(*shape, -1).view(form.words().dtype) for x, form in pairs]
 
     def _is_sound(self, arrays: list[np.ndarray], member: tuple[int, ...]) -> bool:
-        """A member that has failed costs no more runs. NaN in some cells may be a mask."""
+        """Whether to run this member: one that has failed is skipped. Partial NaN may be a mask."""
         state = [arrays[place][member] for place in self.state]
         return not state or any(np.isfinite(x).any() for x in state)
 
