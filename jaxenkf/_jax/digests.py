@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from . import traces
 from .fingerprints import host_array, portable_digest
+from .internals import or_else
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _FOR_PEOPLE = {"name", "debug_info"}
@@ -24,6 +25,24 @@ def of_arrays(arrays: Iterable[jax.Array | np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _printed(jaxpr: traces.Jaxpr) -> tuple[bytes, list[PyTree]]:
+    return _ADDRESS.sub("", str(jaxpr)).encode(), list(getattr(jaxpr, "consts", ()))
+
+
+@or_else(_printed)
+def text_and_constants(jaxpr: traces.Jaxpr) -> tuple[bytes, list[PyTree]]:
+    """What the first release told programs apart by."""
+    nested = [p for equation, _ in traces.equations(jaxpr) for p in equation.params.values()]
+    text, consts = _printed(jaxpr)
+    return text, consts + [const for item in nested for const in getattr(item, "consts", ())]
+
+
+def _of_text(jaxpr: traces.Jaxpr) -> str:
+    text, consts = _printed(jaxpr)
+    return of_arrays([np.frombuffer(text, np.uint8), *consts])
+
+
+@or_else(_of_text)
 def of_program(jaxpr: traces.Jaxpr) -> str:
     """Of its operations and constants, and of the Python that it calls. Names do not count."""
     inner, inputs, consts = traces.open_jaxpr(jaxpr)
@@ -50,15 +69,15 @@ def _of_constant(value: PyTree) -> str:
 def _of_parameters(equation: traces.Equation) -> str:
     if not traces.calls_host(equation):
         return _of_value(traces.parameters(equation))
-    function = traces.host_function(equation)
     # Equinox's checks change no result, and hold the line from which they were traced.
-    is_check = getattr(function, "__module__", "").startswith("equinox")
-    return "" if is_check else portable_digest(function)
+    return "" if traces.is_check(equation) else portable_digest(traces.host_function(equation))
 
 
 def _of_value(value: PyTree) -> str:
     if traces.is_jaxpr(value):
         return of_program(value)
+    if traces.is_jaxpr(getattr(value, "jaxpr", None)):
+        return of_program(value.jaxpr)
     if isinstance(value, np.ndarray | jax.Array):
         return of_arrays([value])
     if isinstance(value, Mapping):

@@ -22,11 +22,11 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import PyTree
 
 from .bytecode import Origin, names_in, nested, origin
+from .internals import outside_traces
 
 ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 
@@ -112,7 +112,7 @@ def host_array(array: PyTree) -> np.ndarray:
     is_key = jax.numpy.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     if not is_key:
         return np.asarray(array)
-    with jax.core.eval_context():  # in a trace, `key_data` would give a tracer
+    with outside_traces():  # in a trace, `key_data` would give a tracer
         return np.asarray(jax.random.key_data(array))
 
 

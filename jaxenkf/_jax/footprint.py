@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from . import traces
 from .hints import is_rare_branch
+from .internals import or_else
+from .lanes import fits_lanes
 
 _LIVE_COPIES = 3  # of the largest array: an operand, a result and a carried copy
 _FACTORIZATIONS = {"cholesky", "eigh", "svd", "lu", "qr", "geqrf", "triangular_solve", "fft"}
@@ -16,11 +18,12 @@ _MUCH = 0.1  # of all work
 
 @dataclasses.dataclass(frozen=True)
 class Footprint:
-    """Rough figures for one run. `tiny` means that a step alone cannot fill SIMD lanes.
+    """Rough figures for one run. A `guarded_cond` counts for memory and `may_factor` alone.
 
-    `factors` means that a step factors a matrix, or calls a like routine. A branch that is
-    `rarely` taken counts for memory and `may_factor` alone.
-    `calls_host` means that Python runs inside it.
+    Attributes:
+        tiny: A step alone cannot fill SIMD lanes, and the program can be replayed on them.
+        factors: A step factors a matrix, or calls a like routine.
+        calls_host: Python may run inside it, other than to raise an error.
     """
 
     working_bytes: int
@@ -55,11 +58,16 @@ def _work(repeated: Iterable[tuple[traces.Equation, int]]) -> int:
     return 1 + sum(repeats * _cost(equation) for equation, repeats in repeated)
 
 
+@or_else(lambda _: 1)
 def certain_work(jaxpr: traces.Jaxpr) -> int:
     """Array elements that are computed whichever way the branches go."""
     return _work(traces.equations(jaxpr, skip=lambda equation: equation.primitive.name == "cond"))
 
 
+_UNREAD = Footprint(1, 1, 0, tiny=False, factors=False, calls_host=True, may_factor=True)
+
+
+@or_else(lambda _: _UNREAD)
 def measure(jaxpr: traces.Jaxpr) -> Footprint:
     usual = list(traces.equations(jaxpr, skip=is_rare_branch))
     work = _work(usual)
@@ -67,7 +75,7 @@ def measure(jaxpr: traces.Jaxpr) -> Footprint:
     single = [equation for equation, repeats in usual if repeats == 1]
     widest = max(map(_elements, looped), default=0)
     factors = any(equation.primitive.name in _FACTORIZATIONS for equation in looped)
-    tiny = 0 < widest <= _TINY_ARRAY and not factors
+    tiny = 0 < widest <= _TINY_ARRAY and not factors and fits_lanes(jaxpr)
     tiny &= all(_multiply_adds(equation) <= _TINY_PRODUCT for equation in looped)
     if sum(map(_cost, single)) > _MUCH * work:  # one row or one analysis has no loop around it
         widest = max([widest, *map(_elements, single)])
@@ -75,6 +83,6 @@ def measure(jaxpr: traces.Jaxpr) -> Footprint:
     largest = max((traces.nbytes(x) for equation in every for x in equation.outvars), default=0)
     outputs = sum(map(traces.nbytes, traces.outputs(jaxpr)))
     working = max(_LIVE_COPIES * largest, outputs + largest, 1)
-    calls_host = any(map(traces.calls_host, every))
+    calls_host = any(traces.calls_host(x) and not traces.is_check(x) for x in every)
     may_factor = any(equation.primitive.name in _FACTORIZATIONS for equation in every)
     return Footprint(working, work, widest, tiny, factors, calls_host, may_factor)

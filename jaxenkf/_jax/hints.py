@@ -6,39 +6,43 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from . import traces
+from .internals import find, or_else
+from .paths import paths
 from .traces import Tree
 
 _FUSED_TERMS, _MOST_PARTS = 32, 4
 AXES = ("members", "variables")
 
 
+@or_else(lambda values: values)
+def barrier(values: Tree) -> Tree:
+    """The same values, which XLA may not simplify together with what uses them."""
+    return lax.optimization_barrier(values)
+
+
 def materialize(values: Tree) -> Tree:
-    """The same values, stored, and not computed anew for each use. An accelerator is left alone."""
-    return lax.optimization_barrier(values) if jax.default_backend() == "cpu" else values
+    """The same values, stored, and not computed anew for each use."""
+    return barrier(values) if paths().tuned else values
 
 
 def short_sum(terms: Array, axis: int) -> Array:
     """`jnp.sum`. XLA would store all terms of a sum of over 32, and then add them one by one."""
     parts = -(-terms.shape[axis] // _FUSED_TERMS)
-    if not 1 < parts <= _MOST_PARTS or jax.default_backend() != "cpu":
+    if not 1 < parts <= _MOST_PARTS or not paths().tuned:
         return jnp.sum(terms, axis)
     first, *others = (jnp.sum(part, axis) for part in jnp.array_split(terms, parts, axis))
     return sum(others, first)
 
 
-@custom_vmap
+@or_else(lambda flag: flag)  # under `vmap`, both sides of a branch then run
 def _any_mapped(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
-
-
-@_any_mapped.def_vmap
-def _(size: int, mapped: list[bool], flags: Bool[Array, " size"]) -> tuple[Bool[Array, ""], bool]:
-    return _any_mapped(jnp.any(flags)), False
+    shared = find("jax.custom_batching", "custom_vmap")(lambda flag: flag)
+    shared.def_vmap(lambda size, mapped, flags: (shared(jnp.any(flags)), False))
+    return shared(flag)
 
 
 @jax.jit

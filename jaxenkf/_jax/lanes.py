@@ -1,4 +1,9 @@
-"""`vmap` with the mapped axis kept last, for many tiny problems on a CPU."""
+"""`vmap` with the mapped axis kept last, for many tiny problems on a CPU.
+
+`jax.vmap` moves the mapped axis to the front, so a 3 × 3 product fills three SIMD lanes at best.
+Here a function is traced once and replayed with that axis last in every array, the user's drift
+included. That is done only if every primitive in it is known.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -11,7 +16,9 @@ from jaxtyping import PyTree
 
 from . import traces
 from .hints import anywhere_mapped, is_rare_branch, is_shared_flag, materialize
+from .internals import or_else
 from .lane_rules import RULES, Values, widen
+from .paths import paths
 from .traces import Atom, Equation, Jaxpr, Value
 
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
@@ -96,6 +103,7 @@ def _settled(body: Jaxpr, mapped: Flags, consts: int, carried: int) -> list[bool
 _KNOWN = frozenset([*RULES, *CALLS, *_CONTROL_FLOW.split(), *_PURE.split()])
 
 
+@or_else(lambda _: False)
 def fits_lanes(jaxpr: traces.Jaxpr) -> bool:
     return not unsupported_primitives(jaxpr)
 
@@ -121,29 +129,26 @@ def _is_narrow_float(atom: traces.Atom) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
 
 
-# `vmap` with the mapped axis kept last, for many tiny problems on a CPU.
-#
-# `jax.vmap` moves the mapped axis to the front, so a 3 × 3 product fills three SIMD lanes at best.
-# Here a function is traced once and replayed with that axis last in every array, the user's drift
-# included. That is done only for the programs of `known.py`.
-
-
 def vmap_small(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Map tiny problems over the last axis of every argument and result."""
     plain = jax.vmap(function, in_axes=-1, out_axes=-1)
-    if jax.default_backend() != "cpu":
-        return plain
 
     def mapped(*arguments: PyTree) -> PyTree:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-        if not fits_lanes(jaxpr):
-            return plain(*arguments)
         leaves = jax.tree.leaves(arguments)
-        results = replay(jaxpr, leaves, leaves[0].shape[-1])
+        results = on_lanes(jaxpr, leaves, leaves[0].shape[-1])
+        if results is None:
+            return plain(*arguments)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return mapped
+    return mapped if paths().tuned else plain
+
+
+@or_else(lambda *_: None)
+def on_lanes(jaxpr: Jaxpr, inputs: Values, lanes: int) -> Values | None:
+    """`replay`, or `None` for a program that cannot go there."""
+    return replay(jaxpr, inputs, lanes) if fits_lanes(jaxpr) else None
 
 
 def replay(jaxpr: Jaxpr, inputs: Values, lanes: int, wanted: Flags | None = None) -> Values:

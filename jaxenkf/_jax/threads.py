@@ -20,8 +20,9 @@ from jaxtyping import PyTree
 
 from . import traces
 from .hints import is_independent_map
+from .internals import or_else
 from .lanes import CALLS, Loop
-from .paths import cores, default_device
+from .paths import cores, default_device, paths
 from .traces import Atom, Equation, Jaxpr, Known, Value, Var
 
 Returned = TypeVar("Returned")
@@ -120,6 +121,13 @@ Compiler = Callable[[Lowered, bool], Runner]
 _CALLS = CALLS | {"custom_jvp_call": "call_jaxpr"}
 
 
+@or_else(lambda *_: None)
+def on_cores(jaxpr: Jaxpr, compile: Compiler) -> Runner | None:
+    """The program `in_stages`, or `None` if that would gain nothing."""
+    pays = paths().tuned and cores() > 1 and leads_to_map(jaxpr)
+    return in_stages(jaxpr, compile) if pays else None
+
+
 def leads_to_map(jaxpr: Jaxpr) -> bool:
     """Whether the host can reach an independent map in it."""
     return any(map(_leads_to_map, traces.open_jaxpr(jaxpr)[0].eqns))
@@ -172,9 +180,9 @@ def in_stages(jaxpr: Jaxpr, compile: Compiler, *, is_map: bool = False) -> Runne
     return run
 
 
-def _variables(atoms: Sequence[Atom]) -> Known:
+def _variables(atoms: Sequence[Value]) -> Known:
     """A set with an order, which keeps a program the same for the cache on disk."""
-    return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
+    return dict.fromkeys(atom for atom in atoms if not traces.is_literal(atom))
 
 
 def _read(atom: Atom, values: Known) -> Value:

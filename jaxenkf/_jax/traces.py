@@ -1,43 +1,37 @@
-"""All reading of JAX's traces, so that a change in JAX touches one file."""
+"""Read a jaxpr: its equations, their operands, and the programs nested in them."""
 
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend import core
 from jaxtyping import PyTree
 
-from .fingerprints import host_array
+from .internals import call_jaxpr
+from .internals import under_transformation as under_transformation
 
 _TURNS_OF_A_WHILE = 8  # a guess, for estimates of work alone
 
 
 Tree = TypeVar("Tree")
-Equation: TypeAlias = core.JaxprEqn
-Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
-Var: TypeAlias = core.Var
-Atom: TypeAlias = core.Var | core.Literal
+if TYPE_CHECKING:
+    from jax.extend import core
+
+    Equation: TypeAlias = core.JaxprEqn
+    Jaxpr: TypeAlias = core.ClosedJaxpr | core.Jaxpr
+    Var: TypeAlias = core.Var
+    Atom: TypeAlias = core.Var | core.Literal
+else:  # they are told apart by their attributes, so JAX may move or rename the classes
+    Equation = Jaxpr = Var = Atom = object
 Value: TypeAlias = PyTree
 """What an atom stands for: an array, a tracer or a Python number."""
 Structure: TypeAlias = PyTree
 """A `PyTreeDef`, which type checkers cannot see."""
-Known: TypeAlias = dict[core.Var, Value]
+Known: TypeAlias = dict[Var, Value]
 Apply: TypeAlias = Callable[[Equation, list[Value]], list[Value]]
-
-with jax.core.eval_context():
-    _UNTRANSFORMED = core.get_opaque_trace_state()
-
-
-def under_transformation() -> bool:
-    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
-    return core.get_opaque_trace_state() != _UNTRANSFORMED
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -48,7 +42,7 @@ def is_traced(tree: PyTree) -> bool:
 
 @functools.lru_cache(256)
 def _is_tracer_class(kind: type) -> bool:
-    return issubclass(kind, jax.core.Tracer)
+    return any(x.__name__ == "Tracer" and x.__module__.startswith("jax.") for x in kind.__mro__)
 
 
 def varying_axes(value: Value) -> frozenset[str]:
@@ -57,14 +51,14 @@ def varying_axes(value: Value) -> frozenset[str]:
     return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
 
 
-def open_jaxpr(jaxpr: Jaxpr) -> tuple[core.Jaxpr, list[core.Var], list[Value]]:
+def open_jaxpr(jaxpr: Jaxpr) -> tuple["core.Jaxpr", list[Var], list[Value]]:
     """A jaxpr, its inputs with the constants first, and the constants' values."""
     consts = list(getattr(jaxpr, "consts", ()))
     inner: Value = getattr(jaxpr, "jaxpr", jaxpr)
     return inner, [*inner.constvars, *inner.invars], consts
 
 
-def inputs(jaxpr: Jaxpr) -> list[core.Var]:
+def inputs(jaxpr: Jaxpr) -> list[Var]:
     """Without the constants."""
     _, variables, consts = open_jaxpr(jaxpr)
     return variables[len(consts) :]
@@ -74,20 +68,16 @@ def outputs(jaxpr: Jaxpr) -> list[Atom]:
     return open_jaxpr(jaxpr)[0].outvars
 
 
-def as_function(jaxpr: core.ClosedJaxpr) -> Callable[..., list[Value]]:
-    return core.jaxpr_as_fun(jaxpr)
-
-
 def is_jaxpr(value: object) -> bool:
-    return isinstance(value, core.ClosedJaxpr | core.Jaxpr)
+    return hasattr(value, "outvars") or hasattr(value, "eqns")
 
 
 def is_literal(atom: Atom) -> bool:
-    return isinstance(atom, core.Literal)
+    return hasattr(atom, "val")
 
 
-def value_of(atom: Atom, values: Known) -> Value:
-    return atom.val if isinstance(atom, core.Literal) else values[atom]
+def value_of(atom: Value, values: Known) -> Value:
+    return atom.val if is_literal(atom) else values[atom]
 
 
 def bind(equation: Equation, inputs: Sequence[Value]) -> list[Value]:
@@ -116,7 +106,10 @@ def evaluate(
 
 
 def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
-    return core.jaxprs_in_params(equation.params)
+    for value in parameters(equation).values():
+        for each in value if isinstance(value, tuple | list) else [value]:
+            inner: Value = getattr(each, "jaxpr", each)  # some are wrapped
+            yield from [each if is_jaxpr(each) else inner] * is_jaxpr(inner)
 
 
 def scan_inputs(equation: Equation) -> tuple[int, int]:
@@ -133,7 +126,7 @@ def name(equation: Equation) -> str:
     return equation.primitive.name if inner is None else type(inner).__name__
 
 
-def parameters(equation: Equation) -> dict[str, object]:
+def parameters(equation: Equation) -> dict[str, Value]:
     return getattr(equation.params.get("_prim"), "params", equation.params)
 
 
@@ -152,6 +145,11 @@ def host_function(equation: Equation) -> Callable[..., object] | None:
     return getattr(callback, "callback_func", callback)
 
 
+def is_check(equation: Equation) -> bool:
+    """Whether it is Equinox's `error_if`, which calls the host only to raise."""
+    return getattr(host_function(equation), "__module__", "") == "equinox._errors"
+
+
 def equations(
     jaxpr: Jaxpr, repeats: int = 1, *, skip: Callable[[Equation], bool] | None = None
 ) -> Iterator[tuple[Equation, int]]:
@@ -161,7 +159,7 @@ def equations(
             continue
         yield equation, repeats
         turns = _TURNS_OF_A_WHILE if name(equation) == "while" else 1
-        turns = equation.params["length"] if name(equation) == "scan" else turns
+        turns = parameters(equation).get("length") or turns
         for inner in inner_jaxprs(equation):
             yield from equations(inner, repeats * turns, skip=skip)
 
@@ -185,59 +183,6 @@ def size(atom: Atom) -> int:
 
 def nbytes(atom: Atom) -> int:
     return size(atom) * getattr(dtype(atom), "itemsize", 8)
-
-
-class TracedFunction:
-    """`function`, traced on arguments like these."""
-
-    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
-        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)  # never cached
-        self._jaxpr, self.result = trace(*arguments)
-        self._counts = [len(jax.tree.leaves(argument)) for argument in arguments]
-        self._body, self._inputs, self._constants = open_jaxpr(self._jaxpr)
-
-    def _equations(self) -> Iterator[Equation]:
-        return (equation for equation, _ in equations(self._jaxpr))
-
-    def uses(self, *names: str) -> bool:
-        """Whether the name of some operation, at any depth, holds one of these."""
-        return any(name in each.primitive.name for each in self._equations() for name in names)
-
-    @property
-    def is_pure(self) -> bool:
-        """Whether nobody could tell that it was run once more."""
-        return not self._body.effects and not self.uses("callback")
-
-    def reads(self, position: int) -> bool:
-        """Whether the result depends on the argument at this position."""
-        start = len(self._constants) + sum(self._counts[:position])
-        reached = {id(variable) for variable in self._inputs[start:][: self._counts[position]]}
-        for equation in self._body.eqns:
-            if any(id(atom) in reached for atom in equation.invars):
-                reached.update(map(id, equation.outvars))
-        return any(id(atom) in reached for atom in self._body.outvars)
-
-    def numbers(self) -> list[np.ndarray]:
-        """The numbers that were fixed when it was traced."""
-        atoms = (atom for equation in self._equations() for atom in equation.invars)
-        used: list[PyTree] = [*atoms, *self._body.outvars]
-        literals = [atom.val for atom in used if is_literal(atom)]
-        known = (value for value in (*self._constants, *literals) if not is_traced(value))
-        return [host_array(x) for x in known if eqx.is_array_like(x)]
-
-    def run(self, *arguments: PyTree, apply: Apply = bind, frozen: bool = False) -> PyTree:
-        """Evaluate it, each operation by `apply`. If `frozen`, its constants get no gradient."""
-        constants = [
-            lax.stop_gradient(x) if frozen and is_traced(x) else x for x in self._constants
-        ]
-
-        def opened(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
-            if equation.primitive.name == "jit":
-                return evaluate(equation.params["jaxpr"], operands, opened)
-            return apply(equation, operands)
-
-        results = evaluate(self._jaxpr, jax.tree.leaves(arguments), opened, constants)
-        return jax.tree.structure(self.result).unflatten(results)
 
 
 def on_each_shard(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
@@ -268,7 +213,7 @@ def on_each_shard(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
 def _as_for_one(axes: frozenset[str], function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     bare = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     jaxpr, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*bare)
-    results = as_function(jaxpr)(*jax.tree.leaves(arguments))
+    results = call_jaxpr(jaxpr, jax.tree.leaves(arguments))
     return jax.tree.structure(shapes).unflatten(_marked(axes, result) for result in results)
 
 

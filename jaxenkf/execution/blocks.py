@@ -11,11 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, UInt32
 
-from .._jax import traces
 from .._jax.footprint import Footprint
-from .._jax.lanes import fits_lanes, replay
+from .._jax.lanes import on_lanes
 from .._jax.options import compile_for_device
-from .._jax.paths import Device, cores, default_device
+from .._jax.paths import Device, Paths, cores, default_device, paths
 from .._jax.threads import calls_batched_lapack, one_at_a_time
 from ..base.memory import check_memory, device_memory
 from ..base.types import AnyArray, Index, PyTree
@@ -141,7 +140,7 @@ class BlockLayout:
         return -1 if self.kind == "lanes" else 0
 
 
-def choose_layout(footprint: Footprint, platform: str, memory: float, most: int) -> BlockLayout:
+def choose_layout(footprint: Footprint, paths: Paths, memory: float, most: int) -> BlockLayout:
     """On a CPU the layout depends on the problem alone, never on `most`.
 
     Every chunk size then runs the same machine code, so even chaotic runs agree.
@@ -149,9 +148,9 @@ def choose_layout(footprint: Footprint, platform: str, memory: float, most: int)
     fitting = min(_MOST_ON_ACCELERATOR, max(1, memory * _SHARE_OF_MEMORY / footprint.working_bytes))
     if footprint.calls_host:  # Python is slow, and only a sequence can leave spare places empty
         return BlockLayout("sequence", 1)
-    if platform != "cpu":
+    if paths.batched:
         return BlockLayout("vmap", min(int(fitting), most))
-    if footprint.tiny and fitting >= _LANES:
+    if paths.tuned and footprint.tiny and fitting >= _LANES:
         return BlockLayout("lanes", _LANES)
     cheap = max(1, _WORK_PER_CALL // footprint.work)
     return BlockLayout("sequence", int(min(fitting, cheap, _MOST_IN_SEQUENCE)))
@@ -163,19 +162,21 @@ def run_block(
     """No replicate from `stop` on is run: its place stays empty, or repeats the last one."""
 
     def one(index: Index) -> list[Array]:
-        return traces.as_function(traced.jaxpr)(*arrays, index)
+        return traced.run(*arrays, index)
 
     def if_wanted(index: Index) -> list[Array]:
         blank = [jnp.zeros_like(leaf) for leaf in jax.tree.leaves(traced.shapes)]
         return jax.lax.cond(index < stop, lambda: one(index), lambda: blank)
 
-    if layout.kind == "sequence":
-        leaves = jax.lax.map(if_wanted, indices)
-    elif layout.kind == "lanes" and fits_lanes(traced.jaxpr):
-        lanes = replay(traced.jaxpr, [*arrays, jnp.minimum(indices, stop - 1)], layout.size)
+    filled = jnp.minimum(indices, stop - 1)
+    if layout.kind == "vmap":
+        leaves = jax.vmap(one)(filled)
+    elif layout.kind == "lanes" and (
+        lanes := on_lanes(traced.jaxpr, [*arrays, filled], layout.size)
+    ):
         leaves = [jnp.moveaxis(leaf, -1, 0) for leaf in lanes]
     else:
-        leaves = jax.vmap(one)(jnp.minimum(indices, stop - 1))
+        leaves = jax.lax.map(if_wanted, indices)
     outcome = sum_in_groups(traced.unflatten(leaves), indices < stop)
     return outcome.with_sums(lambda sums: jnp.moveaxis(sums, 0, layout.axis_of_sums))
 
@@ -188,7 +189,7 @@ class Blocks:
         devices = jax.local_devices(backend=device.platform)
         check_memory(footprint.working_bytes, "One replicate", device)
         memory = device_memory(device)
-        self.layout = choose_layout(footprint, device.platform, memory, -(-most // len(devices)))
+        self.layout = choose_layout(footprint, paths(), memory, -(-most // len(devices)))
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         self._compiled, self._mesh, alone = cached(
             (key, self.layout), lambda: self._compile(call, traced, devices)
@@ -197,8 +198,8 @@ class Blocks:
         self.size = self.layout.size * self._mesh.size
         fitting = memory / 2 / (footprint.working_bytes * self.size)
         self.callers = 1 if alone else max(1, int(min(cores() // self._mesh.size, fitting)))
-        if device.platform != "cpu":
-            self.callers = 2  # one block runs while the last is copied back
+        if not paths().tuned:
+            self.callers = 2 if paths().batched else 1  # one runs while the last is copied back
 
     def _compile(
         self, call: Call, traced: Traced, devices: list[Device]

@@ -20,8 +20,8 @@ from types import FrameType
 from typing import NoReturn
 
 import jax
-import jax.core
 
+from .._jax.internals import outside_traces
 from ..base.errors import BreakdownError
 from ..base.parts import Static, is_traced
 from ..base.results import counted
@@ -173,7 +173,7 @@ class CallbackMonitor:
             jax.effects_barrier()
         except jax.errors.JaxRuntimeError:
             for device in jax.local_devices():
-                with jax.core.eval_context(), jax.default_device(device):
+                with outside_traces(), jax.default_device(device):
                     _supersede_error()
 
     def _close(self, error: BaseException | None) -> None:

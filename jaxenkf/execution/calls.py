@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._jax.fingerprints import ATOMS, Fingerprint, changed_since_last_trace
+from .._jax.paths import setting
 from .._jax.traces import Structure
 from ..base.parts import Part, is_number_list
 from ..base.types import AnyArray, PyTree
@@ -169,9 +170,9 @@ class Call:
 
 
 def settings() -> Hashable:
-    """Those of JAX's settings that change what a function traces to."""
+    """The settings that change what a function traces to."""
     random = jax.threefry_partitionable.value, jax.default_prng_impl.value
-    return jax.enable_x64.value, jax.default_device.value, random, caller.value
+    return jax.enable_x64.value, jax.default_device.value, random, caller.value, setting()
 
 
 def precisely(function: Callable[..., Value], *arguments: PyTree) -> Value:

@@ -16,13 +16,13 @@ from jax.stages import Lowered
 
 from .._jax import traces
 from .._jax.footprint import Footprint, measure
+from .._jax.internals import call_jaxpr, or_else
 from .._jax.options import WORTH_SPLITTING, compile_for_device
-from .._jax.paths import cores, default_device
+from .._jax.paths import default_device, setting
 from .._jax.threads import (
     Runner,
     calls_batched_lapack,
-    in_stages,
-    leads_to_map,
+    on_cores,
     one_at_a_time,
     single_threaded_blas,
 )
@@ -96,6 +96,13 @@ class Traced:
     jaxpr: traces.Jaxpr
     shapes: PyTree
     footprint: Footprint
+    again: Callable[..., list[AnyArray]]
+    """Traces the function once more."""
+
+    @or_else(lambda self, *inputs: self.again(*inputs))
+    def run(self, *inputs: PyTree) -> list[AnyArray]:
+        """From the leaves of the arguments to those of the result."""
+        return call_jaxpr(self.jaxpr, inputs)
 
     @functools.cached_property
     def structure(self) -> Structure:
@@ -103,7 +110,7 @@ class Traced:
 
     @functools.cached_property
     def constant_bytes(self) -> int:
-        return sum(getattr(x, "nbytes", 0) for x in traces.open_jaxpr(self.jaxpr)[2])
+        return sum(getattr(x, "nbytes", 0) for x in getattr(self.jaxpr, "consts", ()))
 
     def unflatten(self, leaves: Sequence[AnyArray]) -> PyTree:
         return self.structure.unflatten(leaves)
@@ -114,7 +121,12 @@ def trace(recipe: Recipe, arrays: list[AnyArray], *more: PyTree) -> Traced:
     with jax.disable_jit(False):
         tracer = jax.make_jaxpr(lambda *arguments: recipe(*arguments), return_shape=True)
         jaxpr, shapes = tracer(arrays, *more)
-    return Traced(jaxpr, shapes, measure(jaxpr))
+    structure = jax.tree.structure((arrays, *more))
+
+    def again(*inputs: AnyArray) -> list[AnyArray]:
+        return jax.tree.leaves(recipe(*structure.unflatten(inputs)))
+
+    return Traced(jaxpr, shapes, measure(jaxpr), again)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,20 +153,20 @@ def _home(chosen: object) -> Sharding | None:
 def _on_one_device(recipe: Recipe, arrays: list[AnyArray]) -> Program:
     traced, device = trace(recipe, arrays), default_device()
     check_memory(traced.footprint.working_bytes, "One run", device)
-    if device.platform == "cpu" and cores() > 1 and leads_to_map(traced.jaxpr):
 
-        def compile(lowered: Lowered, threaded: bool) -> Runner:
-            return _runner(lowered, traced.footprint, threaded)
+    def compile(lowered: Lowered, threaded: bool) -> Runner:
+        return _runner(lowered, traced.footprint, threaded)
 
-        return Program(traced, in_stages(traced.jaxpr, compile))
-    lowered = jax.jit(traces.as_function(traced.jaxpr)).lower(*jax.device_put(arrays, device))
+    if stages := on_cores(traced.jaxpr, compile):
+        return Program(traced, stages)
+    lowered = jax.jit(traced.run).lower(*jax.device_put(arrays, device))
     return Program(traced, _runner(lowered, traced.footprint))
 
 
 def _on_mesh(recipe: Recipe, arrays: list[AnyArray], mesh: Mesh) -> Program:
     traced = trace(recipe, arrays)
     check_memory(traced.footprint.working_bytes / mesh.size, "Each device", default_device())
-    lowered = meshes.lowered(traces.as_function(traced.jaxpr), arrays)
+    lowered = meshes.lowered(traced.run, arrays)
     return Program(traced, _runner(lowered, traced.footprint))
 
 
@@ -164,7 +176,7 @@ def _jitted(recipe: Recipe) -> Callable[[list[AnyArray]], PyTree]:
     def jaxenkf_call(arrays: list[AnyArray]) -> PyTree:
         return recipe(arrays)
 
-    return cached(recipe, lambda: jax.jit(jaxenkf_call))
+    return cached((recipe, setting()), lambda: jax.jit(jaxenkf_call))
 
 
 def _in_short(array: AnyArray) -> AnyArray:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import platform
-import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TypedDict
@@ -13,9 +12,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._jax import digests, traces
+from .._jax import digests
 from .._jax.fingerprints import Fingerprint, host_array, portable_digest
-from .._jax.paths import default_device
+from .._jax.paths import default_device, setting
 from ..base.parts import Part, is_number, is_number_list
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, UserFunction
@@ -133,7 +132,8 @@ def identity_of(traced: Traced, arrays: list[AnyArray], settings: dict[str, PyTr
         program=digests.of_program(traced.jaxpr),
         numbers=digests.of_arrays(arrays),
         made_by=f"jaxenkf {__version__} ({_source()}), JAX {jax.__version__}, Python {python}, "
-        + default_device().platform,
+        + default_device().platform
+        + ("" if setting() == "auto" else f", JAXENKF_PATHS={setting()}"),
         settings={"precision": str(jax.dtypes.canonicalize_dtype(float))} | all_described(settings),
         functions={name: text for item in given for name, text in describe_code(*item).items()},
         call={},
@@ -220,7 +220,5 @@ def _is_same(saved: Sample, function: UserFunction, probes: Probes) -> bool:
 
 def _code(function: UserFunction, probe: tuple[PyTree, ...]) -> str:
     jaxpr = jax.make_jaxpr(lambda *arguments: function(*arguments))(*probe)
-    nested = [p for equation, _ in traces.equations(jaxpr) for p in equation.params.values()]
-    consts = [const for item in (jaxpr, *nested) for const in getattr(item, "consts", ())]
-    text = re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode()
+    text, consts = digests.text_and_constants(jaxpr)
     return short_digest(text, *(as_float64(const).tobytes() for const in consts))

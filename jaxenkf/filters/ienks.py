@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._jax import traces
+from .._jax.functions import TracedFunction
 from ..base.checks import as_floats, check_count, check_scalar, check_type
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless, share
 from ..base.memory import check_memory
@@ -62,8 +62,7 @@ def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Member
     try:  # `vmap` follows what depends on the keys
         jax.eval_shape(jax.vmap(with_keys, out_axes=None), jnp.arange(2))
     except ValueError:
-        program = traces.equations(jax.make_jaxpr(with_keys)(0))
-        if not any("callback" in equation.primitive.name for equation, _ in program):
+        if not TracedFunction(with_keys, 0).uses("callback"):
             raise ValueError(
                 "`IEnKS` cannot run a `step` that draws from its key: it would take that noise for "
                 "an effect of the state. Give the noise as the `Transition`'s `cov`, or use `EnKF`."

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import chdtri
 
+from .._jax.paths import paths
 from ..base.checks import check_count, check_type
 from ..base.parts import Part
 from ..base.types import AnyArray, Flag, Index, Scalar, Tree, Vector
@@ -110,7 +111,7 @@ def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:
 
 
 def is_large(parameters: int) -> bool:
-    return parameters > BLOCK and jax.default_backend() == "cpu"
+    return parameters > BLOCK and not paths().batched
 
 
 def by_columns(function: Callable[[Members, Tree], Tree], ensemble: Members, whole: Tree) -> Tree:

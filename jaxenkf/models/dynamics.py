@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax.hints import materialize
-from .._jax.traces import TracedFunction
+from .._jax.functions import TracedFunction
+from .._jax.hints import barrier, materialize
 from ..base.checks import check_scalar, finite_shape
 from ..base.errors import Code, WarningCode, combined, flag_unless
 from ..base.parts import Part, is_literally, is_number_list, is_traced
@@ -221,7 +221,7 @@ def _skips_forcing(drift: Drift, state: Vector, part: Interval) -> Verdict:
 
 def _stalls(changes: Changes, state: Vector, taken: Scalar) -> Verdict:
     change = changes[0]
-    lost = jnp.abs(lax.optimization_barrier(state + change) - state - change)
+    lost = jnp.abs(barrier(state + change) - state - change)
     # A change that fades, as near an equilibrium, does not add up over the steps.
     persists = taken * jnp.abs(changes[1:3]).max(axis=0) <= jnp.abs(change)
     adds_up = taken * lost > 4 * jnp.finfo(state.dtype).eps * jnp.abs(state)

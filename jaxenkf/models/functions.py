@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._jax import traces
-from .._jax.traces import Equation, TracedFunction, dtype
+from .._jax.functions import INDEXING, TracedFunction, around_nan, in_range
 from ..base.checks import as_floats, finite_shape
 from ..base.errors import Code, WarningCode, combined, finite, flag_unless
-from ..base.parts import Part, Static, is_traced
-from ..base.types import AnyArray, Numbers, PyTree, Scalar, State, UserFunction, Vector
+from ..base.parts import Part, Static
+from ..base.types import Numbers, PyTree, Scalar, State, UserFunction, Vector
 from ..execution.callbacks import is_external
 from ..numerics.covariance import sized
 from ..records.containers import Given, along, array_field, labelled, with_labels
@@ -26,28 +25,8 @@ from ..records.layout import Layout
 from .outside.simulator import members_may_fail
 from .signatures import call
 
-# Each hands a NaN on, and has a derivative that depends on its operands.
-_ELEMENTWISE = """
-abs acos asin atan atan2 cbrt cos cosh div erf exp expm1 integer_pow log log1p logistic max min mul
-pow rsqrt sin sinh sqrt square tan tanh
-"""
-INDEXING = ("gather", "dynamic_slice", "scatter")
 _ROUNDING_OF_A_STEP = 0.1
 _STATIC = {"static": True}
-
-
-def around_nan(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
-    """The same result, differentiated with 1 in the place of what makes it NaN."""
-    name, dtypes = equation.primitive.name, [jnp.result_type(x) for x in operands]
-    is_real = all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes)
-    if not (is_real and name in (*_ELEMENTWISE.split(), "dot_general")):
-        return traces.bind(equation, operands)
-    (raw,) = traces.bind(equation, [lax.stop_gradient(x) for x in operands])
-    clean = [
-        jnp.where(jnp.isnan(x if name == "dot_general" else raw), jnp.ones((), dtype), x)
-        for x, dtype in zip(operands, dtypes, strict=True)
-    ]
-    return [jnp.where(jnp.isnan(raw), raw, traces.bind(equation, clean)[0])]
 
 
 def around_failures(mapped: Callable[..., Array], *members: Array) -> Array:
@@ -58,54 +37,6 @@ def around_failures(mapped: Callable[..., Array], *members: Array) -> Array:
     stand_ins = jnp.where(sound, jnp.arange(len(raw)), jnp.argmax(sound))
     clean = mapped(*jax.tree.map(lambda rows: rows[stand_ins], members))
     return jnp.where(sound.reshape(-1, *[1] * (raw.ndim - 1)), clean, raw)
-
-
-# What jax.numpy does to an index before using it, so that a fixed one stays known.
-_ON_THE_HOST: dict[str, Callable[..., np.ndarray]] = {
-    "lt": np.less,
-    "add": np.add,
-    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
-}
-
-
-def _places(equation: Equation, operands: list[PyTree]) -> list[tuple[AnyArray, int]]:
-    """Each index of single entries that it uses, with the length of that index's axis."""
-    name, params = equation.primitive.name, equation.params
-    if name == "dynamic_slice":
-        sizes = zip(operands[1:], operands[0].shape, params["slice_sizes"], strict=True)
-        return [(index, length) for index, length, size in sizes if size == 1]
-    if name == "gather" and params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-        axes = params["dimension_numbers"].start_index_map
-    elif name.startswith("scatter") and params["mode"] != lax.GatherScatterMode.CLIP:
-        axes = params["dimension_numbers"].scatter_dims_to_operand_dims
-    else:
-        return []
-    return [(operands[1][..., n], operands[0].shape[axis]) for n, axis in enumerate(axes)]
-
-
-def in_range(name: str, program: TracedFunction, *arguments: PyTree) -> Bool[Array, ""]:
-    """Whether every index outside a loop is. One fixed number that is not is refused.
-
-    Only the indices are used, so JAX computes little else.
-    """
-    verdicts = []
-
-    def apply(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
-        if equation.primitive.name in _ON_THE_HOST and not is_traced(operands):
-            result = _ON_THE_HOST[equation.primitive.name](*map(np.asarray, operands))
-            return [np.asarray(result, dtype(equation.outvars[0]))]
-        for index, length in _places(equation, operands):
-            if not is_traced(index) and np.ndim(index) == 0 and not 0 <= int(index) < length:
-                raise ValueError(
-                    f"`{name}` uses the index {int(index) - length * (int(index) < 0)}, which is "
-                    f"out of range for an axis of length {length}. Indices start at 0: check it "
-                    "against the prior's shape."
-                )
-            verdicts.append(jnp.all((index >= 0) & (index <= length - 1)))
-        return traces.bind(equation, operands)
-
-    program.run(*lax.stop_gradient(arguments), apply=apply, frozen=True)
-    return jax.tree.reduce(jnp.logical_and, verdicts, jnp.array(True))
 
 
 @jax.tree_util.register_dataclass

@@ -1,6 +1,7 @@
 """The loss of a model and a filter, as a pure function of the leaves to fit."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._jax.paths import paths
 from ..base.checks import as_floats, check_count, check_scalar
 from ..base.errors import Remedies, Status, explain
 from ..base.parts import Part, hide_array, is_literally, is_traced
@@ -188,8 +190,8 @@ def _evaluate(
         return each.loss_and_gradient(offsets) if with_gradient else (each.loss(offsets), {})
 
     indices = jnp.arange(task.records * draws)
-    on_cpu = jax.default_backend() == "cpu"
-    (losses, status), gradients = lax.map(one, indices) if on_cpu else jax.vmap(one)(indices)
+    every = jax.vmap(one) if paths().batched else functools.partial(lax.map, one)
+    (losses, status), gradients = every(indices)
     status = jax.tree.map(lambda x: x[jnp.argmax(status.fault != 0)], status)
     loss = jnp.where(status.fault == 0, jnp.mean(losses), jnp.inf)
     return loss, jax.tree.map(lambda x: jnp.mean(x, axis=0), gradients), status

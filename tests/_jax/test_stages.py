@@ -11,7 +11,6 @@ from jax import lax
 import jaxenkf as jk
 from jaxenkf._jax import threads
 from jaxenkf._jax.hints import map_on_cores
-from jaxenkf.execution import compilation
 from jaxenkf.execution.compilation import run_once
 
 from ..support.common import KEY, close, ring, same_trees
@@ -33,9 +32,8 @@ def workers(monkeypatch):
         def map(self, work, shares):
             return pool.map(lambda n: (names.append(threading.get_ident()), work(n))[1], shares)
 
-    monkeypatch.setattr(threads, "_threads", Noting)
-    for module in (threads, compilation):
-        monkeypatch.setattr(module, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "_thread_pool", Noting)
+    monkeypatch.setattr(threads, "cores", lambda: 3)
     return names
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import jaxenkf as jk
 from jaxenkf._jax.footprint import Footprint
+from jaxenkf._jax.paths import Paths
 from jaxenkf.execution.blocks import BlockLayout, choose_layout
 
 from ..support.common import KEY, ring, same_trees
@@ -38,7 +39,7 @@ def _tuner(key):
 @pytest.fixture
 def accelerator_layouts(monkeypatch):
     jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("JAXENKF_PATHS", "accelerator")
     yield
     jax.clear_caches()
 
@@ -66,6 +67,6 @@ def test_an_accelerators_layouts_give_the_same_numbers(request):
 
 def test_an_accelerator_gets_blocks_as_large_as_its_memory_allows():
     small = Footprint(working_bytes=2**20, work=10**6, widest=64, tiny=True, factors=False)
-    assert choose_layout(small, "cpu", 2**34, 10**6) == BlockLayout("lanes", 32)
-    assert choose_layout(small, "gpu", 2**34, 10**6) == BlockLayout("vmap", 2048)
-    assert choose_layout(small, "tpu", 2**34, 100) == BlockLayout("vmap", 100)
+    assert choose_layout(small, Paths(False, True), 2**34, 10**6) == BlockLayout("lanes", 32)
+    assert choose_layout(small, Paths(True, False), 2**34, 10**6) == BlockLayout("vmap", 2048)
+    assert choose_layout(small, Paths(True, False), 2**34, 100) == BlockLayout("vmap", 100)

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 
 from ..support.processes import ROOT, finish, start
 
@@ -44,6 +45,32 @@ def test_a_floor_imports_only_from_floors_below():
     for path in paths:
         allowed = FLOORS[: FLOORS.index(path.relative_to(ROOT).parts[1]) + 1]
         assert set(_floors_imported_by(path)) <= set(allowed), path
+
+
+INTERNALS = re.compile(
+    r"""\.(eqns|invars|outvars|primitive|aval|consts|co_code|co_consts|co_names)\b"""
+    r"""|jax\.(extend|core|_src|interpreters)|from jax import .*\b(core|extend)\b|["']xla_"""
+    r"""|import dis\b|\bequations\(|\b(open|inner)_jaxpr|optimization_barrier"""
+)
+
+
+def _lines_with(pattern):
+    lines = (
+        (path.relative_to(ROOT / "jaxenkf").as_posix(), line)
+        for path in ROOT.glob("jaxenkf/**/*.py")
+        for line in path.read_text(encoding="utf-8").splitlines()
+    )
+    return [(name, line) for name, line in lines if re.search(pattern, line)]
+
+
+def test_one_folder_reads_traces_and_bytecode_and_names_xlas_options():
+    assert {name.split("/")[0] for name, _ in _lines_with(INTERNALS)} == {"_jax"}
+
+
+def test_one_function_chooses_paths_by_the_platform():
+    found = {name for name, _ in _lines_with(r'(default_backend\(\)|\.platform) [!=]= "cpu"')}
+    # The others ask where arrays and memory lie, which no setting changes.
+    assert found == {"_jax/paths.py", "base/memory.py", "execution/compilation.py"}
 
 
 def test_the_reference_shares_no_code_with_what_it_checks():

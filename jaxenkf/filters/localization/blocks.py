@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._jax.hints import map_on_cores, materialize, sharded
+from ..._jax.paths import paths
 from ...base.types import Index, Tree
 from ...numerics.loops import repeat_while
 from .neighbours import Candidates, Metric, Points
@@ -256,7 +257,7 @@ def all_pairs(state: Points, observations: Points, metric: Metric, most: int) ->
 
 
 def _batch_size(members: int, rows: int, blocks: Blocks) -> int:
-    if jax.default_backend() == "cpu":
+    if not paths().batched:
         return max(1, _ROWS_ON_CPU // max(members, rows, 20))
     return max(1, _ELEMENTS_ON_ACCELERATOR // (blocks.shape[1] * (members**2 + blocks.sizes.usual)))
 
