@@ -1,1 +1,1 @@
-"""What every floor shares: parts, checks, errors, reports and files."""
+"""What all subpackages share: the base of parts, checks, errors, reports and files."""

@@ -28,7 +28,7 @@ _KIND, _FAILURES = "checkpoint chunk", "checkpoint failures"
 
 
 def progress_bar(total: int, unit: str, progress: bool | None) -> tqdm:
-    """With `progress=None`, show it to a person who has been waiting, and never in a log."""
+    """A progress bar. With `progress=None`, it shows after 2 s in a terminal or notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     return tqdm(
         total=total,
@@ -113,7 +113,7 @@ class Work:
     def resume(self, chunks: list[Chunk], found: Sequence[Sequence[int]]) -> storage.Arrays:
         """Check what was `found` in the store, and redo a little of each writer's if in doubt.
 
-        Chunks of the first release that need no new ones beside them are taken at their word.
+        Chunks of the first release are trusted without a rerun if no new chunks are needed.
         """
         if self.store is None:
             return {}

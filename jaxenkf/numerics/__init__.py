@@ -1,1 +1,1 @@
-"""Covariances, small solves, matrix roots, random draws and array layouts."""
+"""Covariances, ensemble statistics, small solves, matrix roots, loops and random draws."""

@@ -48,7 +48,7 @@ def _unit_where(kept: AnyArray, cov: AnyArray) -> AnyArray:
 
 
 def counted_only(name: str, values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """A row with NaN where its variance is infinite, and a checked `cov` that is harmless there."""
+    """Mark observations of infinite variance as missing (NaN), and make `cov` finite there."""
     xp = jnp if is_traced((values, cov)) else np
     if cov.shape in ((), values.shape, values.shape * 2):
         weightless = xp.isposinf(xp.diag(cov) if cov.ndim == 2 else cov)

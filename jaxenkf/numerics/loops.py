@@ -49,10 +49,8 @@ def _scan(step: Callable[[Tree, Index], Tree], carry: Tree, count: int) -> Tree:
     return lax.scan(body, carry, jnp.arange(count, dtype=jnp.int32))[0]
 
 
-# Loops whose length the data set, and which can still be differentiated to any order.
-#
-# JAX cannot reverse a `while_loop`. So a function with such loops is run with them, and is
-# differentiated as the same function with loops of fixed length, which skip what is not needed.
+# JAX cannot reverse a `while_loop`. So a function with data-dependent loops runs with them, but is
+# differentiated with fixed-length loops that skip the unneeded steps.
 
 
 Step = Callable[[Index, Tree], Tree]

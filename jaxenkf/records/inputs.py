@@ -1,4 +1,4 @@
-"""What drives a model from outside: a table or a tree of arrays, with a row for each time."""
+"""Reading `inputs`, the forcing or controls: a table or a tree of arrays with a row per time."""
 
 import dataclasses
 from collections.abc import Callable, Hashable

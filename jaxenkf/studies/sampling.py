@@ -96,9 +96,9 @@ class Sampling:
         kind, replicate, arguments, span, settings = experiment
         folder = open_checkpoint(self.checkpoint, kind, self.key, span, **settings)
         batch = Batch(self.replicates, self.chunk_size, self.progress, folder)
-        with monitoring(settings["model"]) as watch:
+        with monitoring(settings["model"]) as monitor:
             outcome = run_replicates(replicate, arguments, self.key, batch)
-            cautions = watch.warnings(outcome)
+            cautions = monitor.warnings(outcome)
         doubts = outcome.kept.pop("doubts")
         return outcome, (*cautions, *(() if is_traced(doubts) else warnings_of(doubts)))
 

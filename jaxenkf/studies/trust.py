@@ -1,4 +1,4 @@
-"""Reasons not to take a study at face value."""
+"""The studies' warnings: reasons not to trust a measured error or rate."""
 
 import warnings
 from collections.abc import Iterator, Mapping

@@ -271,20 +271,18 @@ def twin_experiment(
         model=model, filter=filter, times=intervals.end, burn_in=burn_in, truth=truth,
         inputs=intervals.inputs,
     )  # fmt: skip
-    with monitoring((model, truth)) as watch:
+    with monitoring((model, truth)) as monitor:
         batch = Batch(replicates, chunk_size, progress, folder)
         kept, ranks, _ = run_replicates(_replicate, arguments, key, batch)
-        cautions = (*timeline.cautions, *watch.warnings(kept))
+        cautions = (*timeline.cautions, *monitor.warnings(kept))
     histogram = ranks.sum(axis=0).astype(int)
     return TwinExperiment(
         **kept, rank_histogram=histogram, filter_name=filter.name, cautions=cautions
     )
 
 
-# Twin experiments with published scores.
-#
-# The set-ups are those of Sakov and Oke (2008) for Lorenz-96, and of Sakov, Oliver and Bertino
-# (2012) for Lorenz-63. The filter settings and scores are the ones that DAPPER lists for them.
+# The published set-ups are those of Sakov and Oke (2008) for Lorenz-96, and of Sakov, Oliver and
+# Bertino (2012) for Lorenz-63. The filter settings and scores are those that DAPPER lists.
 
 
 @dataclasses.dataclass(frozen=True)

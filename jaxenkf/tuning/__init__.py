@@ -1,1 +1,1 @@
-"""Losses and the Optax loop."""
+"""Fitting a model's or a filter's parameters: losses, searches and standard errors."""

@@ -1,4 +1,4 @@
-"""Check a rough fit by the loss's values, and move it to a neighbour that is better.
+"""Compass search: refine a fit of a rough loss by its values at neighbouring points.
 
 A filter that loses the truth now and then pays dearly each time, and no gradient sees that coming.
 On Lorenz-63 with three members, gradients alone stop at a third of the inflation that is needed.
@@ -26,7 +26,7 @@ _BROKEN = 1e100
 
 
 class Move(NamedTuple):
-    """`safety` is 1 if it gives the filter more spread, −1 if less, and otherwise 0."""
+    """A step to a neighbour. `safety` is 1 if it adds spread (a safe move), −1 if less, else 0."""
 
     step: Position
     safety: int
@@ -61,7 +61,8 @@ class Poll:
         self._surface, self._position, self._grain = surface, point.position, surface.grain(point)
         self._trials = [surface.objective.trial().renewed(number).renewed(i) for i in range(_RUNS)]
         self._here = self._losses(point.position)
-        # No safe move is undone, since what made it worth taking may be too rare to show again.
+        # A move towards more spread is never undone: the divergence that it avoids may be too rare
+        # to show again.
         self._changes = [
             (move, self._change(move.step))
             for move in _moves(surface, point.position)
@@ -81,7 +82,10 @@ class Poll:
         return bool(changes.mean() < -self._grain and wins >= (_CLEAR if clearly else _SOME))
 
     def near(self) -> Move | None:
-        """With a lower mean, some wins earn half a safe move. Any other must win most runs."""
+        """The best neighbour, if its mean loss is lower and it wins 6 of the 8 runs.
+
+        A move towards more spread needs only 3 wins, and then goes half-way.
+        """
         gains = [(move, x) for move, x in self._changes if self._gains(x, clearly=move.safety <= 0)]
         if not gains:
             return None
@@ -89,7 +93,7 @@ class Poll:
         return move if self._gains(changes, clearly=True) else move._replace(step=move.step / 2)
 
     def far(self) -> Move | None:
-        """A filter that is lost is about as lost nearby, so look further for safety."""
+        """Try longer moves towards more spread, since the loss of a diverged filter is flat."""
         for move, changes in (pair for pair in self._changes if pair[0].safety > 0):
             for length in _FURTHER:
                 if (changes > 0).all():
@@ -99,7 +103,7 @@ class Poll:
         return None
 
     def margin(self) -> Position:
-        """Half a safe move in each leaf whose typical run loses more the other way."""
+        """A safety margin: half a step towards more spread, where less spread costs more."""
         steps = [
             safe.step / 2
             for (safe, gentle), (risky, steep) in itertools.permutations(self._changes, 2)
@@ -117,7 +121,10 @@ def _moved(surface: Surface, trail: Trail, ending: Ending, step: Position) -> En
 
 
 def compass(surface: Surface, trail: Trail, ending: Ending) -> Ending:
-    """A move towards the cliff goes half-way, so that a sound point is known to lie beyond."""
+    """Poll and move until no neighbour is better.
+
+    A move towards less spread goes only half-way, so that a stable point is known to lie beyond.
+    """
     if next(_directions(surface), None) is None:
         return ending
     taken: list[Move] = []

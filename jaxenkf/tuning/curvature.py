@@ -1,4 +1,8 @@
-"""The Hessian of a loss at the end of a search, and the standard errors that follow from it."""
+"""The Hessian of a loss at the end of a search, and the standard errors that follow from it.
+
+It comes from finite differences of the gradient, which compile nothing new. They are taken in each
+leaf's own units, where a likelihood is closer to a parabola than in the offsets.
+"""
 
 import dataclasses
 import itertools
@@ -17,16 +21,10 @@ from .selection import Offsets, precision
 from .surface import Places, Point, Position, Surface, Trail
 
 MOST_SURVEYED = 64  # numbers; each costs two gradients or more
-_FLAT = 0.1  # grains of the loss for each offset squared
+_FLAT = 0.1  # `Loss.grain` per squared offset
 _TOLERANCE = 1000  # by which factor a difference's rise may miss its aim
 _STRIDE, _STRIDES = 3.0, 14  # a march crosses eighteen orders of magnitude
 _MOST = 1024  # numbers
-
-
-# The shape of a loss around its minimum: its Hessian, and where it is flat.
-#
-# The Hessian comes from differences of the gradient, which need no new compile. They are taken in
-# each leaf's own units, where a likelihood is nearer to a parabola than in the offsets.
 
 
 Matrix = Float[np.ndarray, "n n"]
@@ -93,7 +91,7 @@ def _hessian(surface: Surface, at: At, point: Point, places: Places, rise: float
 
 
 def _march(surface: Surface, at: At, point: Point, place: int, sign: int) -> tuple[bool, Point]:
-    """Whether the loss rises somewhere this way, and the lowest point before it does."""
+    """Search along a flat direction: whether the loss ever rises, and the lowest point before."""
     lowest, step = point, sign * _STRIDE * (np.arange(len(point.position)) == place)
     for count in range(1, _STRIDES + 1):
         there = at(point.position + count * step)
@@ -104,7 +102,7 @@ def _march(surface: Surface, at: At, point: Point, place: int, sign: int) -> tup
 
 
 def _inverted(point: Point, hessian: Matrix, kept: Mask, least: float) -> Curvature:
-    """In units of unit curvature, so that no leaf's scale decides what counts as flat."""
+    """Invert the Hessian, scaled to a unit diagonal so that units do not decide what is flat."""
     size = len(kept)
     inverse, step, loose = np.zeros((size, size)), np.zeros(size), np.zeros(size, bool)
     curved = kept & (np.abs(np.diag(hessian)) > 0)
@@ -155,7 +153,7 @@ def survey_rough(surface: Surface, point: Point) -> Curvature:
 
 
 class Ending(NamedTuple):
-    """`step` is the point's place in the trail. With no `shortfall`, the search has converged."""
+    """Where a search ended. `step` indexes its trail; `shortfall` is why it did not converge."""
 
     point: Point
     step: int

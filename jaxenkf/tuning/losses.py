@@ -1,4 +1,4 @@
-"""What `tune` minimizes."""
+"""The losses that `tune` minimizes: negative log-likelihood, RMSE and CRPS."""
 
 import abc
 import inspect
@@ -73,7 +73,7 @@ class Loss(Part):
         return 1.0
 
     def grain(self, loss: float, records: int) -> float:
-        """The change in the loss that a user would notice."""
+        """The smallest change in the loss that matters, which sets the searches' tolerances."""
         return max(abs(loss), 1e-12) / 1000
 
     def is_setback(self, loss: float, before: float, observed: float) -> bool:

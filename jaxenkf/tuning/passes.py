@@ -1,4 +1,4 @@
-"""One run over one record, in windows that no gradient crosses: its loss and its gradient."""
+"""The loss and gradient of one run, by backpropagation that is truncated to windows of rows."""
 
 import dataclasses
 import functools
@@ -43,26 +43,26 @@ class Stretch(NamedTuple):
     targets: AnyArray | None
 
     def split(self, length: int) -> "Stretch":
-        """Rows with number 0 and no data change nothing, so they fill the last piece."""
+        """Cut into windows. The last is padded with rows numbered 0, which change nothing."""
         length = min(length, len(self.rows.number))
 
-        def pieces(x: AnyArray, **filling: PyTree) -> AnyArray:
+        def windows(x: AnyArray, **filling: PyTree) -> AnyArray:
             padded = jnp.pad(x, [(0, -len(x) % length), *[(0, 0)] * (x.ndim - 1)], **filling)
             return padded.reshape(-1, length, *x.shape[1:])
 
         interval, values, number, _ = self.rows
-        intervals = jax.tree.map(lambda x: pieces(x, mode="edge"), interval)
+        intervals = jax.tree.map(lambda x: windows(x, mode="edge"), interval)
         values, targets = jax.tree.map(
-            lambda x: pieces(x, constant_values=jnp.nan), (values, self.targets)
+            lambda x: windows(x, constant_values=jnp.nan), (values, self.targets)
         )
-        return Stretch(Row(intervals, values, pieces(number)), targets)
+        return Stretch(Row(intervals, values, windows(number)), targets)
 
 
 Take = Callable[[Carry, Stretch], tuple[Carry, PyTree]]
 
 
 def scan_in_windows(run: Take, carry: Carry, whole: Stretch, length: int) -> tuple[Carry, PyTree]:
-    """Join what `run` stacks for each piece. A gradient stores one ensemble for each."""
+    """Scan `run` over the windows, and join its outputs. A gradient stores one ensemble each."""
     count = len(whole.rows.number)
     carry, stacked = lax.scan(jax.checkpoint(run, prevent_cse=False), carry, whole.split(length))
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
@@ -88,7 +88,7 @@ def run_window(take: Take, carry: Carry, window: Stretch) -> tuple[Carry, PyTree
 
 
 class Stress:
-    """Its covariance is `share` times the observation's, as that was before the fit."""
+    """Extra observation noise, unknown to the filter, of `share` times the R before the fit."""
 
     def __init__(self, setting: FilterSetup, size: int, share: AnyArray) -> None:
         self._observation = observation = setting.model.observation.lined_up(setting.context.names)
@@ -99,7 +99,7 @@ class Stress:
 
     def add(self, row: Row, draws: Draws) -> Row:
         interval, present = row.interval, ~jnp.isnan(row.values)
-        if self._noise.varies:  # it may be anything where no value goes with it
+        if self._noise.varies:  # R may be invalid where nothing is observed
             root = whitening(self._noise.cov(interval.end, interval.inputs), present).root
         else:
             root = self._noise(interval.end).root

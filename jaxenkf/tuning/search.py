@@ -19,7 +19,7 @@ MOST_STEPS = 200
 _MOST_TRIALS = 12
 _LONGEST = 4.0  # the most that a step adds to an offset
 _DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's conditions
-_SETTLED, _WORTH_RESUMING, _NEAR = 1e-7, 1e-3, 0.5  # in grains of the loss
+_SETTLED, _WORTH_RESUMING, _NEAR = 1e-7, 1e-3, 0.5  # in units of `Loss.grain`
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _STEPS, _AVERAGED, _MOST_ROUNDS = 30, 10, 8
 _FIRST_RATE, _LAST_RATE = 0.3, 0.03
@@ -35,9 +35,8 @@ _RECENT = 10  # steps
 _NUDGE = 0.01  # of an offset
 
 
-# For a smooth loss: Optax's L-BFGS on the exact gradient, checked by a Newton step.
-#
-# Optax's line searches would compile the filter twice more, so this one runs on the host.
+# A smooth loss gets Optax's L-BFGS on the exact gradient, checked by a Newton step. The line search
+# runs on the host, since Optax's would compile the filter twice more.
 
 _precondition = jax.jit(_LBFGS.update)
 
@@ -106,10 +105,9 @@ def quasi_newton(surface: Surface, trail: Trail, point: Point) -> Ending | Point
             return Ending(point, step, unfinished(cause))
 
 
-# For a rough or stressed loss: Adam on clipped gradients, with fresh noise at every step.
-#
-# The best point seen would be the luckiest, and under chaos that lies at the edge of a cliff. So
-# the answer is the mean of the last steps.
+# A rough or stressed loss gets Adam on clipped gradients, with fresh noise at every step. The
+# result is the mean of the last iterates: the best one seen would be the luckiest, and under chaos
+# that lies just short of filter divergence.
 
 
 _normalize = jax.jit(_ADAM.update)
@@ -118,7 +116,7 @@ _RATES = _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * _COSINE
 
 
 def _round(surface: Surface, trail: Trail, point: Point, paces: Position) -> list[Point]:
-    """The last points of one fall of the rate."""
+    """Run Adam through one cosine decay of the learning rate, and return the last iterates."""
     state, norm, points = _ADAM.init(point.position), np.linalg.norm(point.gradient), []
     position, moved = point.position, True
     for rate in _RATES:
@@ -217,7 +215,7 @@ def _propose(
 
 
 def _shortfall(surface: Surface, recent: list[Point]) -> str | None:
-    """It names the leaves whose gradients still point one way, and steeply."""
+    """Why the search has not converged: the leaves whose gradients stay steep and of one sign."""
     gradients = np.array([point.gradient for point in recent])
     one_way = (gradients > 0).all(axis=0) | (gradients < 0).all(axis=0)
     steep = _NUDGE * np.abs(gradients).min(axis=0) > surface.grain(recent[-1]) / 200

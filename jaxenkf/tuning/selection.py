@@ -29,10 +29,9 @@ _SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit")
 _EXAMPLE = "such as `where=lambda model, filter: (filter.inflation, model.observation.cov)`"
 
 
-# Coordinates in which any step is allowed, and a step of 1 is a large change in any units.
-#
-# Each function takes a leaf's starting value and an offset of the same shape. Offset 0 is the
-# start.
+# Unconstrained coordinates, called offsets. Each function below maps a leaf's starting value and an
+# offset of the same shape to a valid value. Offset 0 gives the start, and 1 is a large change in
+# any units.
 
 
 Value = Float[Array, "..."]

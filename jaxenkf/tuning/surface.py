@@ -1,4 +1,4 @@
-"""An objective as a search sees it, a function of one vector; and where the search ended."""
+"""The objective as a function of one flat vector, and the history of a search over it."""
 
 import functools
 from typing import NamedTuple, TypeAlias

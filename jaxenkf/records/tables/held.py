@@ -22,7 +22,7 @@ def last_row(inputs: PyTree) -> PyTree:
 
 
 def held_inputs(inputs: PyTree, before: PyTree, drives: Drives) -> PyTree:
-    """Each row's predecessor. A first run's row 0 covers no time, and holds its own."""
+    """The inputs that drive each forecast: the previous row's, or its own for a first row 0."""
     if before is None:
         return jax.tree.map(lambda x: library(x).concatenate([x[:1], x[:-1]]), inputs)
     if jax.tree.structure(inputs) != jax.tree.structure(before):

@@ -314,8 +314,8 @@ def mean_field(
     check_resizable(model, "the mean field needs ensembles of several sizes")
     folder = None if checkpoint is None else Path(checkpoint)
     sampler = Sampler(problem, key, SamplerOptions(chunk_size, progress, folder))
-    with monitoring((model, quantity)) as watch:
+    with monitoring((model, quantity)) as monitor:
         pilot = _surveyed(sampler, float(rmse))
         total = summed(sampler, pilot, float(rmse))
-        cautions = watch.warnings(total.value)
+        cautions = monitor.warnings(total.value)
     return trust.announced(_result(sampler, pilot.survey(), total, float(rmse), cautions))

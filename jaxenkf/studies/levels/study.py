@@ -86,11 +86,11 @@ class Design:
         return values / (_VALUES_PER_SECOND * cores() * jax.process_count())
 
     def run(self) -> LevelStudy:
-        with monitoring((self.problem.model, self.problem.quantity.function)) as watch:
+        with monitoring((self.problem.model, self.problem.quantity.function)) as monitor:
             found = [
                 sample(job, self.sampling.key, self._batch(name)) for name, job in self._jobs()
             ]
-            cautions = watch.warnings(found)
+            cautions = monitor.warnings(found)
         measured, sums = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *found)
         return self._assemble(measured, sums, cautions)
 

@@ -28,9 +28,8 @@ _MEANING = {
 }
 
 
-# The size of a difference's expectation, and its variance, from sums over groups of samples.
-#
-# Both are quadratic in those sums, so the sums' inner products are all that must be kept.
+# A difference's squared mean and its variance are both quadratic in the sums over groups of
+# samples, so only those sums' inner products are kept.
 
 
 Counts = Float[np.ndarray, " groups"]

@@ -34,7 +34,7 @@ QUANTITIES = {
 
 
 class Constants(Part):
-    """Bounds on a model's drift `f` and observation function `g`, in the Euclidean norm.
+    """Bounds on a model's drift `f` and observation operator `g`, in the Euclidean norm.
 
     Attributes:
         drift_lipschitz: `‖f‖_Lip`.

@@ -129,7 +129,7 @@ Levels = Float[Array, "levels members d"]
 Sums = tuple[Array, Tables]
 """Increments of the observations, and of each Brownian path in units of a reference step's."""
 
-# The others are of a step's length, whose effect is what a coupled study measures.
+# The other warnings concern the step's length, whose effect is what the study measures.
 _HEEDED = np.int32(WarningCode.INDEX | WarningCode.PRECISION)
 
 
