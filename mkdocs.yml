@@ -78,7 +78,7 @@ plugins:
           options:
             docstring_section_style: list
             heading_level: 2
-            inherited_members: [plot, save, load, rotate]
+            inherited_members: [plot, save, load, rotate, to_xarray, warnings, analyse, update, settle]
             members_order: source
             merge_init_into_class: true
             separate_signature: true

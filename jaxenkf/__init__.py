@@ -3,9 +3,9 @@
 from . import compat as _compat  # noqa: F401  adds the members that only old programs use
 from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
 from .base.errors import BreakdownError
-from .base.results import StudyWarning
 from .base.storage import DamagedFileError
 from .base.version import __version__
+from .base.warnings import StudyWarning
 from .execution.compilation import clear_caches
 from .filters.adaptive_inflation import AdaptiveInflation, FiniteSize
 from .filters.analyses.eakf import EAKF

@@ -1,4 +1,4 @@
-"""Why a run broke down or is doubtful: a code that a scan can carry, and its sentences."""
+"""Why a run broke down: a code that a scan can carry, and its sentences."""
 
 import enum
 import functools
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int32
 from .._jax.traces import on_each_shard
 from .parts import is_traced
 from .types import AnyArray, Crossing, Flag, PyTree, Tree
+from .warnings import WarningCode, warnings_of
 
 Code = Int32[Array, ""]
 """One bit for each `ErrorCode` and each `WarningCode`."""
@@ -43,21 +44,6 @@ class ErrorCode(enum.IntFlag):
     NO_LIMIT = enum.auto()
     ANALYSIS = enum.auto()
     RANDOM_STEP = enum.auto()
-
-
-class WarningCode(enum.IntFlag):
-    """Stored results hold these numbers, so each keeps its own."""
-
-    LONG_STEP = 1 << 16
-    OVERSHOOT = 1 << 17
-    ROUNDED_TIME = 1 << 18
-    LOST_STEPS = 1 << 19
-    INDEX = 1 << 20
-    PRECISION = 1 << 21
-    CARRIED = 1 << 22
-    COSTLY = 1 << 23
-    PARTLY_GLOBAL = 1 << 24
-    NONLINEAR_ANALYSIS = 1 << 25
 
 
 class Remedies(NamedTuple):
@@ -105,33 +91,6 @@ _WITHOUT_MODEL = {
     ErrorCode.DYNAMICS: "`ensemble` holds NaN or infinity. Give finite members.",
     ErrorCode.OBSERVATION: "`predicted` holds NaN or infinity for a value that was observed. Give "
     "finite predictions, or mark that value as missing with NaN.",
-}
-
-_WARNINGS = {
-    WarningCode.LONG_STEP: "A step is too long for the drift, so the forecast overshoots. Give the "
-    "`SDE` a `max_step`, or raise `substeps`.",
-    WarningCode.OVERSHOOT: "`DeterministicNoise` overshoots, since one step's noise is far larger "
-    "than the ensemble's variance. Raise `substeps`, widen the prior, or use `SampledNoise`.",
-    WarningCode.ROUNDED_TIME: "The model's functions see times that are rounded by much of a step. "
-    "Shift the times to start near zero (times - times[0]), or use float64.",
-    WarningCode.LOST_STEPS: "Steps are too small beside the state, and are lost in its rounding. "
-    "Use float64, subtract a constant from the state, or give an `SDE` fewer `substeps`.",
-    WarningCode.INDEX: "A function of the model used an index that is out of range, which JAX "
-    "replaces by the nearest. Check its indices, or clip them if that is meant, and give a table "
-    "that varies in time as `inputs`.",
-    WarningCode.PRECISION: "Rounding errors may exceed a hundredth of the spread, so few digits "
-    "are right. The forecast is far wider than the observations' noise, or values are far larger "
-    "than their spread. Use float64, narrow the prior, or subtract a constant from the state.",
-    WarningCode.CARRIED: "The dynamics carry the state beyond the taper within the `lag`, so later "
-    "observations miss the past that they bear on. Leave `lag` out, or raise `half_width`.",
-    WarningCode.COSTLY: "This localized analysis is slow on so many observations, since its cost "
-    "grows with the cube of their number. That of ETKF() and of EAKF() grows only linearly.",
-    WarningCode.PARTLY_GLOBAL: "A position is infinite on one axis and finite on another, which "
-    "makes it global on all axes. Give it a finite coordinate there, or infinity on every axis if "
-    "it is meant to be global.",
-    WarningCode.NONLINEAR_ANALYSIS: "The `analysis` is not linear in `evidence.anomalies`, so it "
-    "says nothing of earlier ensembles, and the smoothed values are wrong. Smooth with one that "
-    "is, such as ETKF(), or take the filtered values from `assimilate`.",
 }
 
 
@@ -183,21 +142,6 @@ class Status(NamedTuple):
         """One row later."""
         noted = self.noting(code)
         return noted._replace(row=jnp.where(noted.fault == 0, self.row + 1, self.row))
-
-
-def warnings_of(doubts: AnyArray | None) -> tuple[str, ...]:
-    """A sentence for each doubt of one run, or of any of several."""
-    if doubts is None:
-        return ()
-    counts = {doubt: np.count_nonzero(np.asarray(doubts) & int(doubt)) for doubt in WarningCode}
-    return tuple(
-        _WARNINGS[doubt] + share(count, np.size(doubts)) for doubt, count in counts.items() if count
-    )
-
-
-def share(count: int | np.integer, runs: int) -> str:
-    """What a warning adds when it holds for only some replicates."""
-    return "" if count == runs else f" This holds for {count:,} of {runs:,} replicates."
 
 
 def _cause(fault: ErrorCode, has_model: bool, remedies: Remedies) -> str:

@@ -1,21 +1,19 @@
-"""What every result offers: a table for terminals and notebooks, and a figure."""
+"""What every result offers: a table for terminals and notebooks, its warnings, and a figure."""
 
 import abc
 import dataclasses
 import functools
 import html
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 from .parts import Part, is_traced
+from .warnings import StudyWarning, warnings_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class StudyWarning(UserWarning):
-    """A result that should not be taken at face value. The result's `warnings` repeats it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +54,26 @@ class Result(Part):
     @abc.abstractmethod
     def report(self) -> Report:
         """The paragraphs and tables that `print` and Jupyter show."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to take these numbers at face value."""
+        cautions, doubts = getattr(self, "cautions", ()), getattr(self, "doubts", None)
+        return (*cautions, *warnings_of(doubts), *self._diagnose())
+
+    def _diagnose(self) -> Iterable[str]:
+        """The warnings that the result's own numbers give."""
+        return ()
+
+    def _warned(self) -> Report:
+        """The warnings, as the last paragraphs of a report."""
+        return [f"Warning: {sentence}" for sentence in self.warnings]
+
+    def _announced(self) -> Self:
+        """Raise each warning as a `StudyWarning`, at the line that called the study."""
+        for message in () if is_traced(self) else self.warnings:
+            warnings.warn(message, StudyWarning, stacklevel=3)
+        return self
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else as_text(self.report())

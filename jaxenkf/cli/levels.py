@@ -16,7 +16,7 @@ from ..base.types import PyTree, Scalar, State, UserFunction
 from ..models.model import Model
 from ..models.sde import SDE
 from ..runs.simulate import simulate
-from ..studies.levels.problem import LevelRecord, read_coupled
+from ..studies.levels.problem import read_coupled
 from ..studies.levels.study import Design, read_sizes
 from ..studies.levels.study_result import MEASURES, Along, LevelStudy
 from ..studies.rates.coupling import MOST_STEPS
@@ -186,9 +186,7 @@ def _designs(options: argparse.Namespace) -> dict[str, Design]:
     record = _one_record(model, times, levels, options.seed) if options.one_record else None
     return {
         name: Design(
-            read_coupled(
-                model, filter, LevelRecord(times, record, None, None), quantity, levels=levels
-            ),
+            read_coupled(model, filter, times, record, quantity, levels=levels),
             levels,
             sizes,
             chosen_sampling(options, name),

@@ -11,9 +11,9 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ..base.results import StudyWarning
 from ..base.storage import make_writable_folder
 from ..base.version import __version__
+from ..base.warnings import StudyWarning
 from . import levels, paper, rates
 from .options import check_limits
 from .output import spell_out_symbols

@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 from ..base.types import PyTree, UserFunction
+from ..execution.options import RunOptions
 from ..filters.analyses.eakf import EAKF
 from ..filters.analyses.etkf import ETKF
 from ..filters.enkf import EnKF, classical, mixed, modified, unperturbed
 from ..models import systems
 from ..models.model import Model
 from ..models.priors import Ensemble
-from ..studies.sampling import Sampling
 from .output import writable_folder
 
 _WORTH_A_WORD = 60  # seconds
@@ -202,11 +202,10 @@ def _default_members(model: Model) -> int:
     return max(8, model.dimension + 6)
 
 
-def chosen_sampling(options: argparse.Namespace, name: str) -> Sampling:
+def chosen_sampling(options: argparse.Namespace, name: str) -> RunOptions:
     """For the study of this name, which has its own folder under `--checkpoint`."""
-    checkpoint = options.checkpoint and options.checkpoint / name
-    key = jax.random.key(options.seed)
-    return Sampling(options.replicates, key, options.chunk_size, None, checkpoint)
+    key, folder = jax.random.key(options.seed), options.checkpoint and options.checkpoint / name
+    return RunOptions(key, options.replicates, options.chunk_size, None, folder, fewest=2)
 
 
 def speaks() -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.checks import check_scalar
 from ..base.storage import write_atomically
+from ..execution.replicates import expected_seconds
 from ..studies.rates.convergence import experiment_of, run_study
 from ..studies.rates.convergence_result import ConvergenceStudy
 from ..studies.rates.coupling import MOST_STEPS, Grid, couple, fitting_reference, read_grid
@@ -76,7 +77,7 @@ def run(options: argparse.Namespace) -> None:
         for name, filter in chosen_filters(options, model).items()
     }
     # All are traced first, so that the last one's mistake does not come after a wait.
-    seconds = sum(sampling.seconds(experiment) for experiment, sampling in planned.values())
+    seconds = sum(expected_seconds(*plan) for plan in planned.values())
     folder, studies = output_folder(options), {}
     announce(seconds)
     for name, plan in planned.items():

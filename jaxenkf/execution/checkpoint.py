@@ -6,7 +6,6 @@ there the settings and the data must be the same, and a little of the stored wor
 """
 
 import contextlib
-import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,7 +14,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._jax.traces import under_transformation
 from ..base import storage
 from ..base.types import PyTree
 from ..numerics.draws import FullPrecision, Key, check_key, key_words
@@ -41,32 +39,12 @@ _SCATTER = 10  # times as far from a rerun as the furthest two reruns are from e
 _MAY_RISE = "filter.max_failed"
 
 
-@dataclasses.dataclass(frozen=True)
-class Checkpoint:
-    """A folder that a user has named, with the `settings` that can put a name to a difference."""
-
-    folder: storage.PathLike
-    settings: dict[str, PyTree] = dataclasses.field(default_factory=dict)
-    probed: Callable[[], Probed] = dict
-
-
 def key_in_words(key: Key) -> dict[str, PyTree]:
     check_key(key)
     precision = f"{jax.dtypes.canonicalize_dtype(float)}"
     precision += " with full-precision draws" * isinstance(key, FullPrecision)
     words = {"key": str(np.asarray(key_words(key)).tolist()), "precision": precision}
     return {name: Verbatim(text) for name, text in words.items()}
-
-
-def open_checkpoint(
-    folder: storage.PathLike | None, study: str, key: Key, **settings: PyTree
-) -> Checkpoint | None:
-    """What `Batch` takes. `study` says what kind of computation it is."""
-    if folder is None:
-        return None
-    if under_transformation():
-        return Checkpoint(folder)  # the runner refuses it, and says why
-    return Checkpoint(folder, {"study": Verbatim(study)} | key_in_words(key) | settings)
 
 
 class Saved(NamedTuple):
@@ -87,13 +65,14 @@ class Store:
 
     def __init__(
         self,
-        checkpoint: Checkpoint,
+        folder: storage.PathLike,
         identity: Identity,
         calls_host: bool,
         keeps_breakdowns: bool = True,
+        probed: Callable[[], Probed] = dict,
     ) -> None:
-        self.folder, self.calls_host = Path(checkpoint.folder), calls_host
-        self._identity, self._probed = identity, checkpoint.probed
+        self.folder, self.calls_host = Path(folder), calls_host
+        self._identity, self._probed = identity, probed
         self._keeps_breakdowns = keeps_breakdowns
         self._verdicts: dict[str, bool] = {}
 

@@ -19,7 +19,6 @@ from ..models.sde import SDE
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members, center, inflate
 from ..records.times import Interval
-from .analyses.interface import Evidence, Update
 from .enkf import EnKBF, Filter
 from .inflation import Factor, Inflation, spread_ratio
 from .innovations import ObservationSpace, failures, redraw_failed, repaired, unpredicted
@@ -78,7 +77,7 @@ def setup_of(
     return FilterSetup(model, filter, plan, context)
 
 
-class Cycle:
+class Cycle(AnalysisStage):
     """The stages of a filter, which its `Scheme` puts together.
 
     In order: forecast, prior inflation, outlier screening, analysis, posterior inflation, bounds
@@ -101,17 +100,10 @@ class Cycle:
         self.flat = FlatModel(model, setting.context, filter.model_noise.add, early=self.is_limit)
         self.size = size = self.flat.size
         self.taper = taper_of(filter.localization, setting.plan, model.layout, size)
-        self._observations = ObservationSpace(
+        observations = ObservationSpace(
             model.observation, size, filter, self.taper, setting.context, complete
         )
-        self._analysis_stage = AnalysisStage(
-            filter, model.layout, self._observations, self._repredict, self.flat.bounds
-        )
-
-    @property
-    def inflation(self) -> Inflation:
-        """The filter's inflation as a part, for flat states."""
-        return self._analysis_stage.inflation
+        super().__init__(filter, model.layout, observations, self._predict_anew, self.flat.bounds)
 
     def initial_fault(self, ensemble: Members) -> Code:
         return combined(
@@ -175,7 +167,7 @@ class Cycle:
             forecast, row, None if screened is None else screened.observed
         )
 
-    def _repredict(self, weighed: Weighed, ensemble: Members, _: Factor) -> Predicted:
+    def _predict_anew(self, weighed: Weighed, ensemble: Members, _: Factor) -> Predicted:
         forecast, interval = weighed.forecast, weighed.row.interval
         predicted = self.flat.observe(interval.end, ensemble, interval.inputs)
         if not self.model.is_continuous:
@@ -185,18 +177,6 @@ class Cycle:
         last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
         growth = spread_ratio(center(predicted)[1], center(last)[1])
         return predicted + inflate(forecast.predicted - last, growth)
-
-    def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
-        """Prior inflation, screening, `update` and `settle`. `memory` is the inflation's state."""
-        return self._analysis_stage.analyse(weighed, memory)
-
-    def update(self, evidence: Evidence, weighed: Weighed) -> Update:
-        """The analysis increment for any `evidence`, with the draws and taper of `weighed`."""
-        return self._analysis_stage.update(evidence, weighed)
-
-    def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
-        """Apply the analysis increment, then posterior inflation, bounds and rotation."""
-        return self._analysis_stage.settle(weighed, update, memory)
 
     def mix(self, ensemble: Members, noise: Noise, has_data: Array, undo: bool = False) -> Members:
         """Apply the analysis's random rotation, or its inverse."""

@@ -12,9 +12,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..base.checks import check_count, check_scalar, check_type
-from ..base.errors import Code, ErrorCode, WarningCode, combined, finite, flag_unless
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.parts import Part, is_literally, is_traced
 from ..base.types import Numbers, PyTree
+from ..base.warnings import WarningCode
 from ..models.dynamics import Forcing, Normal, add_samples
 from ..models.model import Model
 from ..numerics.covariance import apply, as_matrix

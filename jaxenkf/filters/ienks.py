@@ -1,6 +1,5 @@
 """The iterative ensemble Kalman smoother (IEnKS) of Bocquet and Sakov (2014)."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -12,10 +11,10 @@ from jaxtyping import Array
 
 from .._jax.functions import TracedFunction
 from ..base.checks import as_floats, check_count, check_scalar, check_type
-from ..base.errors import Code, ErrorCode, combined, finite, flag_unless, share
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.memory import check_memory
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Numbers
+from ..base.types import Numbers
 from ..models.model import Model
 from ..models.transition import Transition
 from ..numerics.draws import Noise
@@ -40,14 +39,12 @@ from .gauss_newton import (
 )
 from .inflation import Inflation
 from .localization.gaspari_cohn import GaspariCohn
-from .stages import Notes, Row, Step, Weighed
+from .stages import Row, Step, Weighed
 
 _NEGLIGIBLE = 1e-4  # of the ensemble's variance
 _ROW_NUMBERS = 6  # that the window keeps of a row, besides its ensemble
 _COPIES = 3  # of the window: the old one, the new one, and a pass through it
 _SURELY_FITS = 2**26  # bytes; asking the system takes longer than a small row
-_FAR = 0.1  # standard deviations; a last step below this changes no conclusion
-_USUAL_SHARE = 0.2  # of rows: with chaos, a few do not settle in any run
 
 
 def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Members) -> Code:
@@ -288,19 +285,3 @@ class IEnKS(Filter):
 
 def _is_one_number(value: Inflation | Numbers) -> bool:
     return np.isscalar(value) or getattr(value, "shape", None) == ()
-
-
-def unconverged(notes: Notes, ok: AnyArray) -> Iterator[str]:
-    if "last_step" not in notes:
-        return
-    far = (np.asarray(notes["last_step"]) > _FAR) & ~np.asarray(notes["converged"])
-    analysed = np.maximum(1, np.count_nonzero(notes["last_step"], axis=-1))
-    is_many = (far.sum(axis=-1) > _USUAL_SHARE * analysed) & ok
-    if count := np.count_nonzero(is_many):
-        rows = np.flatnonzero(far[is_many].reshape(count, -1)[0])
-        listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
-        yield (
-            f"The iterations did not converge in {len(rows):,} of {far.shape[-1]:,} rows "
-            f"({listed}). A run's `converged` marks every row. Raise `iterations`, or shorten the "
-            f"`lag`.{share(count, np.size(is_many))}"
-        )

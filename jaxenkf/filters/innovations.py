@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.hints import guarded_cond
 from ..base.checks import as_floats
-from ..base.errors import ErrorCode, WarningCode, combined, finite, flag_unless
+from ..base.errors import ErrorCode, combined, finite, flag_unless
 from ..base.types import Scalar
+from ..base.warnings import WarningCode
 from ..models.functions import Context, Cov, Schedule
 from ..models.observations import Increments, Observation, Predicted
 from ..numerics.covariance import Whitening, variances, whitening

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.errors import Code, ErrorCode, WarningCode, combined, finite, flag_unless
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.types import PyTree
+from ..base.warnings import WarningCode
 from ..models.model import Bounds
 from ..models.observations import Predicted
 from ..numerics.ensembles import Members, center, inflate, moments
@@ -17,7 +18,7 @@ from .analyses.gain import GainAnalysis, is_costly
 from .analyses.interface import Evidence, Update
 from .analyses.precision import is_narrow_enough, lost_spread
 from .enkf import EnKBF, Filter
-from .inflation import Factor
+from .inflation import Factor, Inflation
 from .innovations import ObservationSpace, failures, unpredicted
 from .stages import Forecast, Notes, Step, Weighed
 
@@ -38,14 +39,21 @@ class AnalysisStage:
     ) -> None:
         self._analysis, self._is_limit = filter.analysis, isinstance(filter, EnKBF)
         self._observations, self._repredict, self._bounds = observations, repredict, bounds
-        self.inflation = filter.inflation_part.flattened(layout)
+        self._inflation = filter.inflation_part.flattened(layout)
         self._screens_anew = filter.outlier_limit is not None and not self.inflation._screens_first
 
+    @property
+    def inflation(self) -> Inflation:
+        """The filter's inflation as a part, for flat states."""
+        return self._inflation
+
     def analyse(self, weighed: Weighed, memory: PyTree) -> Step:
+        """Prior inflation, screening, `update` and `settle`. `memory` is the inflation's state."""
         weighed, memory = self._inflate_before(weighed, memory)
         return self.settle(weighed, self.update(weighed.evidence, weighed), memory)
 
     def update(self, evidence: Evidence, weighed: Weighed) -> Update:
+        """The analysis increment for any `evidence`, with the draws and taper of `weighed`."""
         update = self._analysis.limit_update if self._is_limit else self._analysis.update
         return update(evidence, weighed.row.noise, weighed.taper)
 
@@ -93,8 +101,9 @@ class AnalysisStage:
         if (wider := self.inflation.after(weighed, analysed, memory)) is not analysed:
             inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
         bounded, notes = self._bound(inflated, weighed.notes)
-        if (ensemble := self.mix(bounded, weighed)) is not bounded:  # rotation may cross a bound
-            ensemble, notes = self._bound(ensemble, notes)
+        rotation = self._analysis.mixing(weighed.row.noise, len(bounded))
+        if (ensemble := mixed(rotation, bounded, weighed.has_data)) is not bounded:
+            ensemble, notes = self._bound(ensemble, notes)  # rotation may cross a bound
         likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
         likelihood = jnp.where(weighed.has_data, likelihood, 0)
         diagnostics = weighed.diagnostics._replace(log_likelihood=likelihood)
@@ -122,11 +131,6 @@ class AnalysisStage:
             return ensemble, notes
         ensemble, clipped = self._bounds.clip(ensemble)
         return ensemble, notes | {"clipped": clipped + notes.get("clipped", 0)}
-
-    def mix(self, ensemble: Members, weighed: Weighed) -> Members:
-        return mixed(
-            self._analysis.mixing(weighed.row.noise, len(ensemble)), ensemble, weighed.has_data
-        )
 
 
 def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) -> Members:

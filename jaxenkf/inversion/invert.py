@@ -14,14 +14,15 @@ from jax import lax
 from .._jax.traces import under_transformation
 from ..base import storage
 from ..base.checks import as_floats
-from ..base.errors import BreakdownError, WarningCode, finite, warnings_of
+from ..base.errors import BreakdownError, finite
 from ..base.parts import is_traced
 from ..base.results import counted
 from ..base.storage import Arrays
 from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
+from ..base.warnings import WarningCode, warnings_of
 from ..execution.callbacks import CallbackMonitor, monitoring
 from ..execution.calls import Call, precisely
-from ..execution.checkpoint import Checkpoint, Saved, Store
+from ..execution.checkpoint import Saved, Store
 from ..execution.chunks import progress_bar
 from ..execution.compilation import cached, prepare, run_once, trace
 from ..execution.identity import identify
@@ -329,7 +330,7 @@ def _rounds(folder: storage.PathLike, problem: InverseProblem, key: Key) -> Inve
     }
     arguments = InverseProblem(problem.prior, setting, problem.forward), key
     identity, traced = identify(one_round, arguments, settings)
-    store = Store(Checkpoint(folder), identity, traced.footprint.calls_host)
+    store = Store(folder, identity, traced.footprint.calls_host)
     return InversionCheckpoint(
         store, functools.partial(run_once, predict, problem.forward, setting)
     )

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..base.errors import WarningCode, warnings_of
 from ..base.results import Report, Table, counted, draw, plus_minus
 from ..base.types import AnyArray, PyTree, State
+from ..base.warnings import WarningCode, warnings_of
 from ..records.files.stored import Stored
 from ..records.layout import Layout
 from ..records.series import Export
@@ -89,9 +89,7 @@ class Inversion(Stored):
     def noun(self) -> str:
         return "last ensemble" if self.method == EKI.__name__ else "posterior"
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """A sentence for each reason to doubt the result."""
+    def _diagnose(self) -> tuple[str, ...]:
         found, worst = [], float(np.max(np.asarray(self.misfit)[..., -1]))
         if worst > (limit := largest_plausible_misfit(self.count)):
             found.append(
@@ -137,7 +135,7 @@ class Inversion(Stored):
         values = [f"{value:.4g}" for value in misfit]
         shown = values if len(values) <= _SHOWN else [*values[:4], "…", *values[-4:]]
         rounds = f"Misfit by round, from the prior's: {', '.join(shown)}."
-        return [title, self._table(), rounds, *(f"Warning: {text}" for text in self.warnings)]
+        return [title, self._table(), rounds, *self._warned()]
 
     def _table(self) -> Table:
         ensembles = [_first(x[..., :_SHOWN], 2) for x in (self.flat.prior, self.flat.ensemble)]

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from .._jax.functions import TracedFunction
 from .._jax.hints import barrier, materialize
 from ..base.checks import check_scalar, finite_shape
-from ..base.errors import Code, WarningCode, combined, flag_unless
+from ..base.errors import Code, combined, flag_unless
 from ..base.parts import Part, is_literally, is_number_list, is_traced
 from ..base.types import Index, Numbers, Scalar, Vector
+from ..base.warnings import WarningCode
 from ..numerics.covariance import apply, check_cov, square_root
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members

@@ -14,9 +14,10 @@ from jaxtyping import Array, Float
 
 from .._jax.functions import INDEXING, TracedFunction, around_nan, in_range
 from ..base.checks import as_floats, finite_shape
-from ..base.errors import Code, WarningCode, combined, finite, flag_unless
+from ..base.errors import Code, combined, finite, flag_unless
 from ..base.parts import Part, Static
 from ..base.types import Numbers, PyTree, Scalar, State, UserFunction, Vector
+from ..base.warnings import WarningCode
 from ..execution.callbacks import is_external
 from ..numerics.covariance import sized
 from ..records.containers import Given, along, array_field, labelled, with_labels

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.errors import warnings_of
 from ..base.results import Report, Table, counted
 from ..base.types import AnyArray, Numbers, PyTree, State
 from . import dates
@@ -195,11 +194,6 @@ class Series(Stored):
         return np.asarray(self.times if self.dates is None else self.dates)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
-        return (*self.cautions, *warnings_of(self.doubts))
-
-    @property
     def failures(self) -> tuple[str, ...]:
         """A sentence if any run broke down."""
         count = np.size(self.ok)
@@ -231,9 +225,6 @@ class Series(Stored):
         title += f"; the first of {np.size(self.ok)} replicates." if np.ndim(self.ok) else "."
         return [" ".join([title, *self.failures]), self._excerpt(cell, *states)]
 
-    def _warned(self) -> Report:
-        return [f"Warning: {sentence}" for sentence in self.warnings]
-
     def _excerpt(self, cell: Callable[..., str], *states: State) -> Table:
         """The first and last rows, with a column for each leaf while there is room."""
         leaves, labels, half = self.layout.leaves, self.row_labels(), _SHOWN_ROWS // 2
@@ -258,6 +249,14 @@ class Series(Stored):
             return Table(header, [line(row) for row in range(count)])
         ends = [line(row) for row in (*range(half), *range(count - half, count))]
         return Table(header, [*ends[:half], ["…"] * len(header), *ends[half:]])
+
+    def to_xarray(self) -> "Dataset":
+        """An `xarray.Dataset` on the caller's own times, and the prior's coordinates.
+
+        A state gives `mean`, say, or `u_mean` for a leaf `u`. A run adds its diagnostics and
+        `saved` values.
+        """
+        return self._export().dataset(self.warnings)
 
     def _export(self) -> Export:
         """To which a result adds its own arrays."""

@@ -1,6 +1,7 @@
 """One analysis of an ensemble that the user has forecast."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,15 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..base.checks import as_floats, host_floats
-from ..base.errors import (
-    ErrorCode,
-    Status,
-    combined,
-    finite,
-    flag_unless,
-    raise_on_fault,
-    warnings_of,
-)
+from ..base.errors import ErrorCode, Status, combined, finite, flag_unless, raise_on_fault
 from ..base.parts import construct_unchecked, is_traced
 from ..base.results import Report, Result, counted
 from ..base.types import AnyArray, Numbers, PyTree, State
@@ -176,19 +169,16 @@ class Analysed(Result):
         """How many members had failed, and were redrawn."""
         return self.notes.get("replaced", np.zeros((), np.int32))
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
         rows = jax.tree.map(lambda x: np.expand_dims(x, np.ndim(self.ok)), self.diagnostics)
-        found = divergence_warnings(rows, np.expand_dims(self.rejected, -2), np.asarray(self.ok))
-        return (*self.cautions, *warnings_of(self.doubts), *found)
+        return divergence_warnings(rows, np.expand_dims(self.rejected, -2), np.asarray(self.ok))
 
     def report(self) -> Report:
         count = np.count_nonzero(~np.isnan(self.diagnostics.innovation) & ~self.rejected)
         title = f"An analysis of {counted(int(count), 'value')}, with log-likelihood "
         title += f"{np.ravel(self.diagnostics.log_likelihood)[0]:.7g}."
         title += "" if np.all(self.ok) else " It broke down: see `ok`."
-        return [title, *(f"Warning: {sentence}" for sentence in self.warnings)]
+        return [title, *self._warned()]
 
 
 def _read_ensemble(ensemble: State, may_fail: bool) -> tuple[Layout, AnyArray, Labels | None]:

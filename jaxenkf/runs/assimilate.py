@@ -1,6 +1,7 @@
 """`assimilate` and `forecast`: run a filter over observations, or beyond them."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -8,31 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.traces import under_transformation
-from ..base.errors import Status
 from ..base.parts import construct_unchecked
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
 from ..execution.blocks import Outcome
-from ..execution.callbacks import is_external
-from ..execution.checkpoint import Checkpoint, Store, key_in_words
+from ..execution.callbacks import is_external, monitoring
+from ..execution.checkpoint import Store, key_in_words
 from ..execution.chunks import progress_bar
 from ..execution.identity import identify
 from ..execution.meshes import on_any_mesh
+from ..execution.options import Computation, RunOptions
+from ..execution.replicates import run_one_or_many
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
-from ..filters.ienks import IEnKS
 from ..models.model import Model
-from ..numerics.draws import Draws, Key, check_key, draws_from
+from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
 from ..records.series import Export
 from .driver import Carry, Kept, Made, SaveSpec, drive, read_start, resume, rows_of, run_of
 from .health import fixed_factors
-from .problem import NOTHING, Execution, FilterProblem, read_problem
+from .problem import NOTHING, FilterProblem, conclude, read_problem, remedies_for
 from .results import FilterState, Run
 from .segments import RunCheckpoint, RunTask, Segment, concatenated, segments
-
-Results = tuple[Kept, AnyArray, AnyArray, PyTree]
-"""What was kept of the rows, their log-likelihood, and the last ensemble and memory."""
 
 
 def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, Carry, Kept]:
@@ -68,20 +66,19 @@ def _checkpoint_of(task: RunTask, folder: PathLike) -> RunCheckpoint:
     more = {"key": key_in_words(task.key)["key"], "save": task.spec.save is not None}
     more["start.rows"] = task.start.done
     identity, traced = identify(_as_one_segment, (task,), _settings(task), **more)
-    store = Store(Checkpoint(folder), identity, traced.footprint.calls_host, keeps_breakdowns=False)
+    store = Store(folder, identity, traced.footprint.calls_host, keeps_breakdowns=False)
     return RunCheckpoint(store, traced.shapes)
 
 
-def run_in_segments(task: RunTask, execution: Execution) -> Segment:
+def run_in_segments(task: RunTask, options: RunOptions) -> Segment:
     """Run segment by segment, to the end or, with `throw`, to the first breakdown."""
-    check_key(task.key)
     checkpoint, parts = None, []
-    if execution.checkpoint is not None:
-        checkpoint = _checkpoint_of(task, execution.checkpoint)
+    if options.checkpoint is not None:
+        checkpoint = _checkpoint_of(task, options.checkpoint)
         parts = checkpoint.open(lambda count: concatenated(list(segments(task, stop=count))).kept)
-    is_watched = bool(checkpoint or execution.progress or is_external(task.setting.model))
+    is_watched = bool(checkpoint or options.progress or is_external(task.setting.model))
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", execution.progress))
+        bar = stack.enter_context(progress_bar(len(task.intervals.end), "rows", options.progress))
         if checkpoint is not None:
             stack.callback(checkpoint.save)
         bar.update(parts[-1].stop if parts else 0)
@@ -90,23 +87,23 @@ def run_in_segments(task: RunTask, execution: Execution) -> Segment:
             parts[-1:] = [*(part._replace(carry=None) for part in parts[-1:]), segment]
             if checkpoint is not None:
                 checkpoint.add(segment)
-            if execution.throw and segment.carry.status.fault:
+            if options.throw and segment.carry.status.fault:
                 break
     return concatenated(parts)
 
 
-def goes_in_segments(task: RunTask, execution: Execution) -> bool:
+def goes_in_segments(task: RunTask, options: RunOptions) -> bool:
     """Whether to run in segments. A single row, as in streaming, has a program with no buffers."""
-    if execution.replicates is not None or execution.chunk_size or under_transformation():
+    if options.replicates is not None or options.chunk_size or under_transformation():
         return False
-    return len(task.intervals.end) > 1 or bool(execution.progress or execution.checkpoint)
+    return len(task.intervals.end) > 1 or bool(options.progress or options.checkpoint)
 
 
-def task_of(problem: FilterProblem, spec: SaveSpec, execution: Execution) -> RunTask:
+def task_of(problem: FilterProblem, spec: SaveSpec, options: RunOptions) -> RunTask:
     start, intervals = read_start(problem), problem.timeline.intervals
-    execution.check_stacked("observations", problem.record)
-    execution.check_stacked("start.ensemble", start.ensemble)
-    return RunTask(problem.setting, spec, execution.key, intervals, problem.record, start)
+    options.check_stacked("observations", problem.record)
+    options.check_stacked("start.ensemble", start.ensemble)
+    return RunTask(problem.setting, spec, options.key, intervals, problem.record, start)
 
 
 def state_after(
@@ -120,22 +117,20 @@ def state_after(
 
 
 def filter_record(
-    problem: FilterProblem, spec: SaveSpec, execution: Execution, kind: type[Made]
+    problem: FilterProblem, spec: SaveSpec, options: RunOptions, kind: type[Made]
 ) -> Made:
-    task, timeline, layout = task_of(problem, spec, execution), problem.timeline, problem.layout
-    model, filter = task.setting.model, task.setting.filter
-
-    def work() -> tuple[Results, Status]:
-        if not goes_in_segments(task, execution):
-            return execution.run(_whole, task, described=lambda: _settings(task))
-        kept, last, _ = run_in_segments(task, execution)
-        # A single run's results are JAX's arrays, however it was run.
-        results = jax.device_put((kept, np.sum(kept.diagnostics.log_likelihood)))
-        return (*results, jnp.asarray(last.ensemble), last.memory), last.status
-
-    results, status, sentences = execution.watch(
-        model, timeline, work, can_redraw=not isinstance(filter, IEnKS)
-    )
+    task, timeline, layout = task_of(problem, spec, options), problem.timeline, problem.layout
+    model, filter = problem.model, problem.filter
+    with monitoring(model) as monitor:
+        if goes_in_segments(task, options):
+            kept, last, _ = run_in_segments(task, options)
+            # A single run's results are JAX's arrays, however it was run.
+            results = jax.device_put((kept, np.sum(kept.diagnostics.log_likelihood)))
+            outcome = (*results, jnp.asarray(last.ensemble), last.memory), last.status
+        else:
+            outcome = run_one_or_many(Computation(_whole, (task,), "run", _settings(task)), options)
+        remedies = remedies_for(model, filter)
+        results, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     kept, likelihood, ensemble, memory = results
     rows = task.start.done + np.int32(len(timeline.intervals.end))
     return run_of(
@@ -201,8 +196,8 @@ def assimilate(
     if save is not None and not callable(save):
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
-    execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    return filter_record(problem, construct_unchecked(SaveSpec, save=save), execution, Run)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, throw)
+    return filter_record(problem, construct_unchecked(SaveSpec, save=save), options, Run)
 
 
 class Prediction(NamedTuple):
@@ -222,16 +217,15 @@ class Outlook(Run):
         """The observations' `.mean` and `.variance`, their noise included."""
         return Prediction(self.notes["predicted"], self.diagnostics.innovation_variance)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
+        yield from super()._diagnose()
         mean, variance = self.predicted  # an infinite variance is a weight of zero
         unknown = (~np.isfinite(mean) | np.isnan(variance)) & np.asarray(self.ok)[..., None, None]
-        sentence = (
-            "Some of `predicted` are NaN, since `g` or the observation's `cov` is not finite "
-            "there. Check the `inputs` that they read."
-        )
-        return (*super().warnings, *[sentence] * bool(unknown.any()))
+        if unknown.any():
+            yield (
+                "Some of `predicted` are NaN, since `g` or the observation's `cov` is not finite "
+                "there. Check the `inputs` that they read."
+            )
 
     def _add_fit(self, export: Export) -> None:
         """A forecast has no data to fit."""
@@ -289,5 +283,5 @@ def forecast(
         (2, 1)
     """
     problem = read_problem(model, filter, times, NOTHING, time_unit, start, inputs)
-    execution = Execution(key, replicates, throw, chunk_size, progress, checkpoint)
-    return filter_record(problem, SaveSpec(save, predictions=True), execution, Outlook)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, throw)
+    return filter_record(problem, SaveSpec(save, predictions=True), options, Outlook)

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from ..base.errors import share
 from ..base.parts import is_number
 from ..base.types import AnyArray, State
+from ..base.warnings import share
 from ..filters.enkf import Filter
 from ..filters.inflation import Inflation
-from ..filters.stages import Diagnostics
+from ..filters.stages import Diagnostics, Notes
 from ..records.containers import with_labels
 from ..records.layout import Layout
 from ..records.leaves import library
@@ -21,6 +21,8 @@ _BY_CHANCE = 1e-6
 _MUCH_REJECTED = 0.2
 _RECENT = 4  # the last quarter is also tested alone, to catch late divergence
 _RUNAWAY = 1000  # the growth of a variance
+_FAR = 0.1  # standard deviations; a last step below this changes no conclusion
+_USUAL_SHARE = 0.2  # of rows: with chaos, a few do not settle in any run
 _STRIDE = 4  # rows between comparisons, so that fluctuations of the variance cancel
 
 
@@ -141,3 +143,34 @@ def runaway_warnings(
             "standard deviation that is plausible."
             + share(len({run for *_, run in found}), np.size(ok))
         )
+
+
+def _unconverged(notes: Notes, ok: AnyArray) -> Iterator[str]:
+    if "last_step" not in notes:
+        return
+    far = (np.asarray(notes["last_step"]) > _FAR) & ~np.asarray(notes["converged"])
+    analysed = np.maximum(1, np.count_nonzero(notes["last_step"], axis=-1))
+    is_many = (far.sum(axis=-1) > _USUAL_SHARE * analysed) & ok
+    if count := np.count_nonzero(is_many):
+        rows = np.flatnonzero(far[is_many].reshape(count, -1)[0])
+        listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
+        yield (
+            f"The iterations did not converge in {len(rows):,} of {far.shape[-1]:,} rows "
+            f"({listed}). A run's `converged` marks every row. Raise `iterations`, or shorten the "
+            f"`lag`.{share(count, np.size(is_many))}"
+        )
+
+
+def filter_warnings(
+    layout: Layout,
+    variance: State,
+    diagnostics: Diagnostics,
+    notes: Notes,
+    fixed: AnyArray | None,
+    ok: AnyArray,
+) -> Iterator[str]:
+    """All that is said of a filter's run, by `assimilate` and `smooth` alike."""
+    ok, rejected = np.asarray(ok), np.broadcast_to(False, np.shape(diagnostics.innovation))
+    yield from divergence_warnings(diagnostics, notes.get("rejected", rejected), ok)
+    yield from runaway_warnings(layout, variance, notes.get("inflation"), fixed, diagnostics, ok)
+    yield from _unconverged(notes, ok)

@@ -1,42 +1,40 @@
 """The arguments that the public calls share, read and checked once."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from ..base.checks import check_type
 from ..base.errors import Remedies, Status, raise_on_fault
 from ..base.parts import is_traced
-from ..base.storage import PathLike
 from ..base.types import AnyArray, Numbers, PyTree, Tree
-from ..execution.blocks import Outcome
-from ..execution.callbacks import monitoring
-from ..execution.checkpoint import open_checkpoint
-from ..execution.replicates import Batch, run_one_or_many, run_replicates
+from ..execution.callbacks import CallbackMonitor
+from ..execution.options import RunOptions
 from ..filters.cycle import FilterSetup, setup_of
 from ..filters.enkf import Filter
 from ..filters.gauss_newton import Window
+from ..filters.ienks import IEnKS
 from ..models.model import Model, check_model, driving, going_on, readers_of
 from ..models.priors import lost_digits
 from ..models.sde import SDE
-from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
 from ..records.observations import check_aligned, read_observations
-from ..records.times import Timeline, read_times, with_inputs
+from ..records.times import Interval, Timeline, read_times, with_inputs
 from .results import FilterState
 
 NOTHING = object()
 """In the place of `observations`, for a forecast."""
+SIMULATED = object()
+"""Likewise, for a study whose replicates each simulate a whole record of their own."""
 
 
 @dataclasses.dataclass(frozen=True)
 class FilterProblem:
-    """A model, a filter and a record that fit together.
+    """A model, a filter and a record that fit together, with all that travels beside the record.
 
     Attributes:
-        record: `None` if nothing is observed.
+        record: `None` if nothing is observed, or if it is yet to be simulated.
         names: The labels of the record's columns, if it has any.
         cautions: What is doubtful in how they were lined up.
         start: The state to go on from, with its memory in the form that these rows need.
@@ -50,11 +48,29 @@ class FilterProblem:
     cautions: tuple[str, ...] = ()
     start: FilterState | None = None
 
+    @property
+    def model(self) -> Model:
+        return self.setting.model
+
+    @property
+    def filter(self) -> Filter:
+        return self.setting.filter
+
+    @property
+    def intervals(self) -> Interval:
+        return self.timeline.intervals
+
+    @property
+    def settings(self) -> dict[str, PyTree]:
+        """The arguments by name, for a checkpoint's refusal."""
+        given = {"model": self.model, "filter": self.filter, "times": self.intervals.end}
+        return given | {"inputs": self.intervals.inputs}
+
     def handed_on(self, memory: PyTree) -> PyTree:
         """The filter's memory after the last row, as a `FilterState` keeps it."""
         if not isinstance(memory, Window):
             return memory
-        return memory.with_known_lengths(_window(self.start), self.timeline.intervals.length)
+        return memory.with_known_lengths(_window(self.start), self.intervals.length)
 
 
 def _window(start: FilterState | None) -> Window | None:
@@ -78,7 +94,9 @@ def read_problem(
     after, layout = start and start.moment, model.layout
     timeline = read_times(times, time_unit, after, at_prior=start is not None and start.rows == 0)
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
-    if observations is not NOTHING:
+    if observations is SIMULATED:
+        observed = None
+    elif observations is not NOTHING:
         record, names, cautions = read_observations(
             "observations", observations, timeline.axis, names, layout.names
         )
@@ -114,65 +132,22 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
     return present if len(present) == rows else None
 
 
-@dataclasses.dataclass(frozen=True)
-class Execution:
-    """How a call is to be run. Of these, only the key and the count can change its result."""
+def remedies_for(model: Model, filter: Filter | None = None) -> Remedies:
+    can_redraw = filter is not None and not isinstance(filter, IEnKS)
+    return Remedies(isinstance(model.dynamics, SDE), can_redraw)
 
-    key: Key
-    replicates: int | None = None
-    throw: bool = True
-    chunk_size: int | None = None
-    progress: bool | None = None
-    checkpoint: PathLike | None = None
 
-    def check_stacked(self, name: str, array: AnyArray | None) -> None:
-        if array is not None and array.ndim == 3 and len(array) != self.replicates:
-            raise ValueError(
-                f"`{name}` has shape {array.shape}, which stacks {len(array)} replicates, but "
-                f"`replicates` is {self.replicates}. Pass `replicates={len(array)}`, or only one "
-                "of them."
-            )
-
-    def run(
-        self,
-        function: Callable[..., Outcome],
-        *arguments: PyTree,
-        described: Callable[[], dict[str, PyTree]] = dict,
-    ) -> PyTree:
-        """What is kept of `function(*arguments, draws, index)`, for one run or for many.
-
-        `described` gives the settings by name, for a checkpoint's refusal.
-        """
-        if self.checkpoint is None:
-            return run_one_or_many(
-                function, arguments, self.key, self.replicates, self.chunk_size, self.progress
-            )
-        if self.replicates is None:
-            raise ValueError(
-                "A single run's `checkpoint` needs the host, and takes no `chunk_size`. Make this "
-                "call outside jit, vmap and grad, or leave it out."
-            )
-        folder = open_checkpoint(self.checkpoint, "run", self.key, **described())
-        batch = Batch(self.replicates, self.chunk_size, self.progress, folder)
-        return run_replicates(function, arguments, self.key, batch).kept
-
-    def watch(
-        self,
-        model: Model,
-        timeline: Timeline,
-        work: Callable[[], tuple[Tree, Status]],
-        *,
-        can_redraw: bool = True,
-    ) -> tuple[Tree, Status, tuple[str, ...]]:
-        """Do the work, and raise if a single run broke down. Simulators may have warnings.
-
-        `can_redraw` is false if the call has no `max_failed` to offer as a remedy.
-        """
-        with monitoring(model) as watch:
-            results, status = work()
-            sentences = watch.warnings(results)
-            if self.throw and self.replicates is None:
-                status = status.on_host()
-                remedies = Remedies(isinstance(model.dynamics, SDE), can_redraw)
-                results = raise_on_fault(results, status, timeline.label, remedies)
-        return results, status, sentences
+def conclude(
+    outcome: tuple[Tree, Status],
+    monitor: CallbackMonitor,
+    options: RunOptions,
+    timeline: Timeline,
+    remedies: Remedies,
+) -> tuple[Tree, Status, tuple[str, ...]]:
+    """Raise if a single run broke down. Otherwise add what its simulators have to say."""
+    results, status = outcome
+    cautions = monitor.warnings(results)
+    if options.throw and options.replicates is None:
+        status = status.on_host()
+        results = raise_on_fault(results, status, timeline.label, remedies)
+    return results, status, cautions

@@ -1,7 +1,8 @@
 """What filtering and smoothing return, and the state from which a run goes on."""
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,18 +11,16 @@ import numpy as np
 from ..base.parts import fixed_field, hide_array
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
-from ..filters.ienks import unconverged
 from ..filters.stages import Diagnostics, Notes
 from ..records.files.stored import Stored
 from ..records.inputs import read_row
 from ..records.layout import Layout
 from ..records.series import Export, Series
 from ..records.times import Moment
-from .health import consistency, divergence_warnings, runaway_warnings
+from .health import consistency, filter_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
 
 _COUNTS = {"clipped": "value", "replaced": "member"}
 
@@ -100,93 +99,22 @@ class View(NamedTuple):
     row: int = -1
 
 
-class Estimate(Series):
-    """A mean and a variance at each time."""
+def _table(estimate: "Estimate") -> Report:
+    def cell(mean: float, variance: float) -> str:
+        return plus_minus(mean, np.sqrt(variance))
 
-    adjective: ClassVar[str]
-
-    mean: State
-    variance: State
-    ok: AnyArray
-    times: AnyArray
-    dates: np.ndarray | None = eqx.field(converter=hide_array)
-    layout: Layout = eqx.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        if self.layout is None:
-            self.layout = Layout.flat(np.shape(self.mean)[-1])
-
-    def _table(self) -> Report:
-        def cell(mean: float, variance: float) -> str:
-            return plus_minus(mean, np.sqrt(variance))
-
-        title, legend = f"A {self.adjective} estimate", ", as mean ± standard deviation"
-        return self._report(title, legend, cell, self.mean, self.variance)
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        component: Component = None,
-        truth: State = None,
-        observations: Numbers = None,
-        replicate: int = 0,
-        leaf: str | None = None,
-        row: int = -1,
-        show: Shown = None,
-    ) -> "Axes":
-        """Draw a variable with its 95% band, a long vector over time, or a field as an image.
-
-        Args:
-            ax: Where to draw. By default, on a new figure.
-            component: Which variable: a number, a label, or a field's cell such as `(3, 7)`. By
-                default the first, or all if there are more than eight. For a field of three axes,
-                `(2,)` is a layer.
-            truth: The true states, in the form of `mean`.
-            observations: Values to draw as points: one for each time, or a record with one column
-                for each variable.
-            replicate: Which replicate, if there are several.
-            leaf: Which array of a structured state, by name. By default the largest.
-            row: At which time to draw a field. By default the last.
-            show: What an image shows: the `"mean"`, the `"spread"` (the standard deviation), the
-                `"truth"` or the `"error"`. By default the error if there is a truth.
-        """
-        view = View(component, replicate, leaf, row)
-        return draw(self, ax, view=view, truth=truth, observations=observations, show=show)
-
-    def _export(self) -> Export:
-        export = super()._export()
-        export.add_states("mean", ("time",), self.mean, self.layout)
-        export.add_states("variance", ("time",), self.variance, self.layout, kind="variance")
-        export.add("ok", (), self.ok)
-        return export
-
-    def to_xarray(self) -> "Dataset":
-        """An `xarray.Dataset` on the caller's own times, and the prior's coordinates.
-
-        It holds `mean` and `variance`, or `u_mean` and `u_variance` for a leaf `u`, and a run's
-        diagnostics and `saved` values.
-        """
-        return self._export().dataset(self.warnings)
+    title, legend = f"A {estimate.adjective} estimate", ", as mean ± standard deviation"
+    return estimate._report(title, legend, cell, estimate.mean, estimate.variance)
 
 
-class Smoothed(Estimate):
-    """The result of `smooth`. With `replicates`, they lead every array but `times`.
-
-    Attributes:
-        mean: The state's form, after an axis for the times: `(len(times), d)` for a vector.
-        variance: The same.
-        ok: Whether the run stayed finite.
-        times: The times, as numbers.
-    """
-
-    kind, adjective = "smoothed run", "smoothed"
-
-    def report(self) -> Report:
-        return [*self._table(), *self._warned()]
+def _with_moments(export: Export, estimate: "Estimate") -> Export:
+    export.add_states("mean", ("time",), estimate.mean, estimate.layout)
+    export.add_states("variance", ("time",), estimate.variance, estimate.layout, kind="variance")
+    export.add("ok", (), estimate.ok)
+    return export
 
 
-class Run(Estimate):
+class Run(Series):
     """The result of `assimilate`, after analysis and inflation.
 
     With `replicates`, they lead every array but `times`.
@@ -204,13 +132,22 @@ class Run(Estimate):
 
     kind, adjective = "run", "filtered"
 
+    mean: State
+    variance: State
+    ok: AnyArray
+    times: AnyArray
+    dates: np.ndarray | None = eqx.field(converter=hide_array)
     log_likelihood: AnyArray
     diagnostics: Diagnostics
     state: FilterState
     saved: PyTree
     names: np.ndarray | None = fixed_field()
+    layout: Layout = eqx.field(default=None, kw_only=True)
     notes: Notes = eqx.field(default_factory=dict, kw_only=True)
     _fixed_factors: AnyArray | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        self.layout = self.layout or Layout.flat(np.shape(self.mean)[-1])
 
     def _noted(self, name: str, like: AnyArray, nothing: np.generic) -> AnyArray:
         return self.notes.get(name, np.broadcast_to(nothing, np.shape(like)))
@@ -251,15 +188,9 @@ class Run(Estimate):
         """The mean of innovation² over its variance, over the values kept. A healthy one is 1."""
         return consistency(self.diagnostics, self.rejected)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
-        ok, factors = np.asarray(self.ok), (self.notes.get("inflation"), self._fixed_factors)
-        return (
-            *super().warnings,
-            *divergence_warnings(self.diagnostics, self.rejected, ok),
-            *runaway_warnings(self.layout, self.variance, *factors, self.diagnostics, ok),
-            *unconverged(self.notes, ok),
+    def _diagnose(self) -> Iterator[str]:
+        return filter_warnings(
+            self.layout, self.variance, self.diagnostics, self.notes, self._fixed_factors, self.ok
         )
 
     def health(self, replicate: int = 0) -> str:
@@ -284,7 +215,38 @@ class Run(Estimate):
     def report(self) -> Report:
         likelihood = f"Log-likelihood: {np.ravel(self.log_likelihood)[0]:.7g}"
         summary = "; ".join(filter(None, [likelihood, self.health()]))
-        return [*self._table(), summary, *self._warned()]
+        return [*_table(self), summary, *self._warned()]
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        component: Component = None,
+        truth: State = None,
+        observations: Numbers = None,
+        replicate: int = 0,
+        leaf: str | None = None,
+        row: int = -1,
+        show: Shown = None,
+    ) -> "Axes":
+        """Draw a variable with its 95% band, a long vector over time, or a field as an image.
+
+        Args:
+            ax: Where to draw. By default, on a new figure.
+            component: Which variable: a number, a label, or a field's cell such as `(3, 7)`. By
+                default the first, or all if there are more than eight. For a field of three axes,
+                `(2,)` is a layer.
+            truth: The true states, in the form of `mean`.
+            observations: Values to draw as points: one for each time, or a record with one column
+                for each variable.
+            replicate: Which replicate, if there are several.
+            leaf: Which array of a structured state, by name. By default the largest.
+            row: At which time to draw a field. By default the last.
+            show: What an image shows: the `"mean"`, the `"spread"` (the standard deviation), the
+                `"truth"` or the `"error"`. By default the error if there is a truth.
+        """
+        view = View(component, replicate, leaf, row)
+        return draw(self, ax, view=view, truth=truth, observations=observations, show=show)
 
     def plot_innovations(
         self, ax: "Axes | None" = None, *, component: int | str | None = None, replicate: int = 0
@@ -293,7 +255,7 @@ class Run(Estimate):
         return draw(self.diagnostics, ax, run=self, view=View(component, replicate))
 
     def _export(self) -> Export:
-        export = super()._export()
+        export = _with_moments(super()._export(), self)
         width = np.shape(self.diagnostics.innovation)[-1]
         if self.names is not None and len(self.names) == width:  # a forecast's are the last run's
             export.label("observed", self.names)
@@ -314,3 +276,39 @@ class Run(Estimate):
         export.add("log_likelihood", ("time",), self.diagnostics.log_likelihood)
         if "rejected" in self.notes:
             export.add("rejected", axes, self.rejected)
+
+
+class Smoothed(Series):
+    """The result of `smooth`. With `replicates`, they lead every array but `times`.
+
+    Attributes:
+        mean: The state's form, after an axis for the times: `(len(times), d)` for a vector.
+        variance: The same.
+        ok: Whether the run stayed finite.
+        times: The times, as numbers.
+    """
+
+    kind, adjective = "smoothed run", "smoothed"
+
+    mean: State
+    variance: State
+    ok: AnyArray
+    times: AnyArray
+    dates: np.ndarray | None = eqx.field(converter=hide_array)
+    layout: Layout = eqx.field(default=None, kw_only=True)
+
+    plot = Run.plot
+    """Draw the estimate, with the arguments of `Run.plot`."""
+
+    def __post_init__(self) -> None:
+        self.layout = self.layout or Layout.flat(np.shape(self.mean)[-1])
+
+    def report(self) -> Report:
+        return [*_table(self), *self._warned()]
+
+    def _export(self) -> Export:
+        return _with_moments(super()._export(), self)
+
+
+Estimate: TypeAlias = Run | Smoothed
+"""A mean and a variance at each time."""

@@ -12,21 +12,23 @@ from ..base.parts import fixed_field
 from ..base.results import Report, draw
 from ..base.types import AnyArray, Index, Numbers, PyTree, State, Vector
 from ..execution.blocks import Outcome
+from ..execution.callbacks import monitoring
 from ..execution.meshes import on_any_mesh
+from ..execution.options import Computation, RunOptions
+from ..execution.replicates import run_one_or_many
 from ..models.flat import Signal
 from ..models.functions import Context
 from ..models.model import Model, check_model, context_of, read_timeline
 from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
-from ..records.series import Series
+from ..records.series import Export, Series
 from ..records.times import Interval
-from .problem import Execution
+from .problem import conclude, remedies_for
 from .results import Component, View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
 
 
 class Simulation(Series):
@@ -70,13 +72,12 @@ class Simulation(Series):
         """
         return draw(self, ax, view=View(component, replicate, leaf, row))
 
-    def to_xarray(self) -> "Dataset":
-        """An `xarray.Dataset` on the caller's own times, and the prior's coordinates."""
-        export = self._export()
+    def _export(self) -> Export:
+        export = super()._export()
         export.add_states("states", ("time",), self.states, self.layout)
         export.add("observations", ("time", "observed"), self.observations)
         export.add("ok", (), self.ok)
-        return export.dataset(self.warnings)
+        return export
 
 
 Carry = tuple[Vector, Status]
@@ -137,15 +138,15 @@ def simulate(
         ((3, 1), (3, 1))
     """
     timeline = read_timeline(model, times, time_unit, inputs)
-    intervals, execution = (
-        timeline.intervals,
-        Execution(key, replicates, throw, chunk_size, progress),
-    )
+    intervals = timeline.intervals
     check_model("model", model, intervals)
-    arguments = model, context_of(model, intervals), intervals
-    (states, record), status, sentences = execution.watch(
-        model, timeline, lambda: execution.run(simulated, *arguments), can_redraw=False
-    )
+    options = RunOptions(key, replicates, chunk_size, progress, throw=throw)
+    computation = Computation(simulated, (model, context_of(model, intervals), intervals))
+    with monitoring(model) as monitor:
+        outcome, remedies = run_one_or_many(computation, options), remedies_for(model)
+        (states, record), status, sentences = conclude(
+            outcome, monitor, options, timeline, remedies
+        )
     layout = model.layout
     return Simulation(
         states=layout.unflatten(states), observations=record, ok=status.ok, times=intervals.end,

@@ -3,27 +3,30 @@
 from typing import cast
 
 import jax.numpy as jnp
-import numpy as np
 
 from ..base.checks import check_count
-from ..base.errors import ErrorCode, Status, WarningCode, combined, finite, flag_unless
+from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
 from ..base.memory import check_memory
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Index, Numbers, PyTree, State
+from ..base.types import AnyArray, Index, Numbers, PyTree
+from ..base.warnings import WarningCode
 from ..execution.blocks import Outcome
+from ..execution.callbacks import monitoring
 from ..execution.compilation import run_once
+from ..execution.options import Computation, RunOptions
+from ..execution.replicates import run_one_or_many
 from ..filters.analyses.precision import keeps_digits
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import DeterministicNoise, Filter, OnePass
-from ..filters.ienks import IEnKS, unconverged
+from ..filters.ienks import IEnKS
 from ..filters.stages import Diagnostics, Notes
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
 from .assimilate import goes_in_segments, run_in_segments, scan_rows, task_of
 from .driver import Carry, Kept
-from .health import divergence_warnings, fixed_factors, runaway_warnings
-from .problem import Execution, FilterProblem, read_problem
+from .health import filter_warnings, fixed_factors
+from .problem import FilterProblem, conclude, read_problem, remedies_for
 from .results import Smoothed
 from .segments import RunTask
 from .smoothers import (
@@ -107,21 +110,6 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
         )
 
 
-def _health(problem: FilterProblem, variance: State, results: Results) -> tuple[str, ...]:
-    """The warnings that `assimilate` would give for the underlying filter run."""
-    (_, diagnostics, notes), status = results
-    if is_traced(results):
-        return ()
-    rejected = notes.get("rejected", np.zeros(np.shape(diagnostics.innovation), bool))
-    ok, layout = np.asarray(status.fault == 0), problem.layout
-    factors = notes.get("inflation"), fixed_factors(problem.setting.filter, layout)
-    return (
-        *divergence_warnings(diagnostics, rejected, ok),
-        *runaway_warnings(layout, variance, *factors, diagnostics, ok),
-        *unconverged(notes, ok),
-    )
-
-
 def smooth(
     model: Model,
     filter: Filter,
@@ -168,22 +156,24 @@ def smooth(
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     _check_smoothable(model, filter, lag)
     timeline, layout = problem.timeline, model.layout
-    execution = Execution(key, replicates, throw, chunk_size, progress)
+    options = RunOptions(key, replicates, chunk_size, progress, throw=throw)
     smoother = _smoother(problem, lag)
-    task = task_of(problem, smoother, execution)
-
-    def work() -> Results:
-        if not goes_in_segments(task, execution):
-            return execution.run(_whole, task)
-        kept, last, _ = run_in_segments(task, execution)
-        if throw and last.status.fault:
-            return ((kept.mean, kept.variance), kept.diagnostics, {}), last.status
-        return run_once(_after_segments, task.setting, smoother, key, last, kept)
-
-    can_redraw = not isinstance(filter, IEnKS)
-    found, status, sentences = execution.watch(model, timeline, work, can_redraw=can_redraw)
+    task = task_of(problem, smoother, options)
+    with monitoring(model) as monitor:
+        if goes_in_segments(task, options):
+            kept, last, _ = run_in_segments(task, options)
+            outcome = ((kept.mean, kept.variance), kept.diagnostics, {}), last.status
+            if not (throw and last.status.fault):
+                outcome = run_once(_after_segments, task.setting, smoother, key, last, kept)
+        else:
+            outcome = run_one_or_many(Computation(_whole, (task,)), options)
+        remedies = remedies_for(model, filter)
+        found, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])
-    cautions = (*problem.cautions, *sentences, *_health(problem, variance, (found, status)))
+    cautions = (*problem.cautions, *sentences)
+    if not is_traced((found, status)):  # it keeps no diagnostics to judge by later
+        fixed = fixed_factors(filter, layout)
+        cautions += tuple(filter_warnings(layout, variance, found[1], found[2], fixed, status.ok))
     return Smoothed(
         mean, variance, status.fault == 0, timeline.intervals.end, timeline.labels,
         layout=layout, doubts=status.doubts, cautions=cautions,

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..base.errors import Code, WarningCode, combined, flag_unless
+from ..base.errors import Code, combined, flag_unless
 from ..base.types import PyTree, Scalar, Tree
+from ..base.warnings import WarningCode
 from ..filters.cycle import Cycle
 from ..filters.inflation import spread_ratio
 from ..filters.innovations import redraw_failed

@@ -1,6 +1,7 @@
 """Twin experiments: score a filter against simulated truths, and against published scores."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,25 +13,25 @@ from jaxtyping import Array, Float, Int32
 
 from .._jax.hints import materialize
 from ..base.checks import check_scalar
-from ..base.errors import warnings_of
 from ..base.parts import is_traced
 from ..base.results import Report, Table, draw, plus_minus
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar, Vector
 from ..execution.blocks import Outcome
 from ..execution.callbacks import monitoring
-from ..execution.replicates import Batch, run_replicates
+from ..execution.options import RunOptions
+from ..execution.replicates import run_replicates
 from ..filters.analyses.eakf import EAKF
 from ..filters.analyses.etkf import ETKF
 from ..filters.analyses.gain import DEnKF, PerturbedObs
-from ..filters.cycle import Cycle, FilterSetup, setup_of
+from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import EnKF, Filter
 from ..filters.localization.gaspari_cohn import GaspariCohn
 from ..filters.stages import Row, Step
 from ..models import systems
 from ..models.flat import Signal
 from ..models.functions import Context
-from ..models.model import Model, check_model, context_of, read_timeline
+from ..models.model import Model, check_model, context_of
 from ..numerics.draws import Draws, Key
 from ..numerics.ensembles import Members
 from ..numerics.roots import safe_sqrt
@@ -38,7 +39,8 @@ from ..records.dates import TimeUnit
 from ..records.files.stored import Stored
 from ..records.times import Interval
 from ..runs.driver import Carry, begin, from_prior, take_row
-from .sampling import open_checkpoint
+from ..runs.problem import SIMULATED, read_problem
+from .sampling import experiment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,15 +110,13 @@ class TwinExperiment(Stored):
     doubts: AnyArray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
     cautions: tuple[str, ...] = eqx.field(default=(), static=True)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
         failed, count = np.size(self.ok) - np.count_nonzero(self.ok), np.size(self.ok)
-        broken = (
-            f"Of {count:,} replicates, {failed:,} broke down, so the others' scores read low. To "
-            "see the cause, pass a `simulate`d record to `assimilate`."
-        )
-        return (*self.cautions, *warnings_of(self.doubts), *[broken] * bool(failed))
+        if failed:
+            yield (
+                f"Of {count:,} replicates, {failed:,} broke down, so the others' scores read low. "
+                "To see the cause, pass a `simulate`d record to `assimilate`."
+            )
 
     def report(self) -> Report:
         ok = np.asarray(self.ok)
@@ -125,9 +125,8 @@ class TwinExperiment(Stored):
             f"{len(self.rank_histogram) - 1} members: {len(ok):,} replicates, of which "
             f"{np.sum(~ok):,} broke down" + ("." if ok.all() else " and are left out below.")
         )
-        warnings = [f"Warning: {sentence}" for sentence in self.warnings]
         if not ok.any():
-            return [title, *warnings]
+            return [title, *self._warned()]
         rows = []
         for name in SCORES:
             values = np.asarray(getattr(self, name), float)[ok]
@@ -135,7 +134,7 @@ class TwinExperiment(Stored):
             extremes = (f"{x:.4g}" for x in (np.median(values), values.max()))
             rows.append([name, plus_minus(values.mean(), stderr), *extremes])
         header = ["score", "mean ± standard error", "median", "largest"]
-        return [title, Table(header, rows), *warnings]
+        return [title, Table(header, rows), *self._warned()]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the rank histogram. It is flat if the truth looks like one more member."""
@@ -258,23 +257,18 @@ def twin_experiment(
         >>> jk.twin_experiment(model, jk.EnKF(20), times, replicates=4, key=key).ok.shape
         (4,)
     """
-    timeline = read_timeline(model, times, time_unit, inputs)
-    intervals = timeline.intervals
-    check_model("model", model, intervals)
+    problem = read_problem(model, filter, times, SIMULATED, time_unit, inputs=inputs)
+    intervals, signal = problem.intervals, truth or model
     if truth is not None:
         check_model("truth", truth, intervals)
-    setting, signal = setup_of(model, filter, intervals), truth or model
-    weights = _weights(intervals.end, burn_in)
-    arguments = setting, (signal, context_of(signal, intervals)), intervals, weights
-    folder = open_checkpoint(
-        checkpoint, TwinExperiment.kind, key, (intervals.end[0], intervals.end[-1]),
-        model=model, filter=filter, times=intervals.end, burn_in=burn_in, truth=truth,
-        inputs=intervals.inputs,
-    )  # fmt: skip
+    weights, span = _weights(intervals.end, burn_in), (intervals.end[0], intervals.end[-1])
+    arguments = problem.setting, (signal, context_of(signal, intervals)), intervals, weights
+    settings = problem.settings | {"burn_in": burn_in, "truth": truth}
+    computation = experiment(TwinExperiment.kind, _replicate, arguments, span, settings)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, fewest=1)
     with monitoring((model, truth)) as monitor:
-        batch = Batch(replicates, chunk_size, progress, folder)
-        kept, ranks, _ = run_replicates(_replicate, arguments, key, batch)
-        cautions = (*timeline.cautions, *monitor.warnings(kept))
+        kept, ranks, _ = run_replicates(computation, options)
+        cautions = (*problem.cautions, *monitor.warnings(kept))
     histogram = ranks.sum(axis=0).astype(int)
     return TwinExperiment(
         **kept, rank_histogram=histogram, filter_name=filter.name, cautions=cautions

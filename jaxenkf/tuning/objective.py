@@ -11,21 +11,19 @@ from jax import lax
 
 from .._jax.paths import paths
 from ..base.checks import as_floats, check_count, check_scalar
-from ..base.errors import Remedies, Status, explain
+from ..base.errors import Status, explain
 from ..base.parts import Part, hide_array, is_literally, is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
 from ..execution.callbacks import is_external
 from ..execution.compilation import run_once
 from ..filters.cycle import FilterSetup
 from ..filters.enkf import Filter
-from ..filters.ienks import IEnKS
 from ..filters.localization.plan import plan_of
 from ..models.model import Model
-from ..models.sde import SDE
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
 from ..records.times import Interval
-from ..runs.problem import FilterProblem, read_problem
+from ..runs.problem import FilterProblem, read_problem, remedies_for
 from . import selection
 from .losses import LossLike, NegativeLogLikelihood, as_loss
 from .passes import FitTask, Pass, Trial
@@ -158,9 +156,7 @@ class Objective(Part):
 
     def breakdown(self, status: Status) -> str | None:
         """Where and why a run broke down, if one did."""
-        times = self.intervals.end
-        model, filter = self.setting.model, self.setting.filter
-        remedies = Remedies(isinstance(model.dynamics, SDE), not isinstance(filter, IEnKS))
+        times, remedies = self.intervals.end, remedies_for(self.setting.model, self.setting.filter)
         return explain(status, lambda row: f"{times[row]:.12g}", remedies) if status.fault else None
 
 

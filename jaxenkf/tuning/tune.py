@@ -105,8 +105,7 @@ class Fit(Result):
         """
         return self.review.errors.stderr if self.review else {}
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
+    def _diagnose(self) -> tuple[str, ...]:
         """What is doubtful about the search, the fitted filter's run, and the standard errors."""
         return self.review.warnings if self.review else ()
 
@@ -122,7 +121,7 @@ class Fit(Result):
             f"at step {self.best} of {len(self.losses) - 1}. "
             f"Steps taken back: {np.sum(self.rejected)}." + " It has converged." * self.converged,
             *([Table(header, [row[: len(header)] for row in rows])] if rows else []),
-            *(f"Warning: {sentence}" for sentence in self.warnings),
+            *self._warned(),
         ]
 
     def plot(self, ax: "Axes | None" = None, *, leaf: str | None = None) -> "Axes":

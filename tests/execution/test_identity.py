@@ -12,9 +12,9 @@ import pytest
 import jaxenkf as jk
 from jaxenkf.base import storage
 from jaxenkf.execution.blocks import Outcome
-from jaxenkf.execution.checkpoint import Checkpoint
 from jaxenkf.execution.identity import identify, what_differs
-from jaxenkf.execution.replicates import Batch, run_replicates
+from jaxenkf.execution.options import Computation, RunOptions
+from jaxenkf.execution.replicates import run_replicates
 
 from ..support import jobs
 from ..support.common import KEY, close, same_trees
@@ -109,15 +109,15 @@ def _normals(scale, draws, index):
 
 def test_another_versions_chunks_are_used_only_if_they_are_reproduced(tmp_path):
     def run(scale, replicates):
-        batch = Batch(replicates, checkpoint=Checkpoint(tmp_path))
-        return run_replicates(_normals, (scale,), KEY, batch)
+        options = RunOptions(KEY, replicates, checkpoint=tmp_path)
+        return run_replicates(Computation(_normals, (scale,)), options)
 
     run(2.0, 1)
     [path] = tmp_path.iterdir()
     _edit(path, lambda header, _: header["identity"].update(made_by="older", program="older"))
     with pytest.raises(ValueError, match="written by another version"):
         run(3.0, 1)
-    same_trees(run(2.0, 3), run_replicates(_normals, (2.0,), KEY, Batch(3)))
+    same_trees(run(2.0, 3), run_replicates(Computation(_normals, (2.0,)), RunOptions(KEY, 3)))
 
 
 def test_a_released_checkpoint_opens_but_is_not_extended_if_it_was_wrong(tmp_path):

@@ -30,7 +30,7 @@ def run(_):
 alone = run(0)
 with ThreadPoolExecutor(cores()) as threads:
     assert all((mean == alone).all() for mean in threads.map(run, range(4 * cores())))
-"""  # noqa: E501
+"""
 
 
 @pytest.mark.slow

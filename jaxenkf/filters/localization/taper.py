@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats
-from ...base.errors import Code, ErrorCode, WarningCode, combined, flag_unless
+from ...base.errors import Code, ErrorCode, combined, flag_unless
 from ...base.types import AnyArray, PyTree, Scalar
+from ...base.warnings import WarningCode
 from ...models.signatures import call
 from ...numerics.ensembles import Members
 from ...numerics.loops import with_open_loops

@@ -4,27 +4,27 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ...base.checks import check_count, check_scalar
-from ...base.results import StudyWarning
 from ...base.storage import PathLike
 from ...base.types import Numbers, PyTree, UserFunction
+from ...base.warnings import StudyWarning
 from ...execution.callbacks import is_external, monitoring
+from ...execution.options import RunOptions
 from ...filters.enkf import Filter
 from ...models.model import Model
 from ...numerics.draws import Key
 from ...records.dates import TimeUnit
-from .. import trust
+from ..trust import COUPLED
 from .allocation import MOST_STEP_SHARE, STEP_SHARE, Allocation, PilotSurvey, Term, allocate
 from .mean_field_result import MeanField
-from .pilot import TIMING, Outputs, Pilot, Sampled, Sampler, SamplerOptions
-from .problem import Coupled, LevelRecord, check_resizable, read_coupled
-from .study_result import COUPLED, is_lost
+from .pilot import TIMING, Outputs, Pilot, Sampled, Sampler
+from .problem import Coupled, check_resizable, read_coupled
+from .study_result import is_lost
 
 _ROUNDING_SHARE = 0.5  # of the RMSE
 _MARGIN = 1.2  # on a best that was itself estimated, so that asking for it succeeds
@@ -304,18 +304,19 @@ def mean_field(
     """
     check_scalar("rmse", rmse)
     check_count("every", every)
-    given = LevelRecord(times, observations, inputs, time_unit)
-    problem = read_coupled(model, filter, given, quantity, every=int(every))
+    problem = read_coupled(
+        model, filter, times, observations, quantity,
+        inputs=inputs, time_unit=time_unit, every=int(every),
+    )  # fmt: skip
     if problem.record is None or problem.record.ndim != 2:
         raise ValueError(
             "`observations` must be one record, of shape (len(times), p), since the mean field "
             "depends on it. `simulate` makes one."
         )
     check_resizable(model, "the mean field needs ensembles of several sizes")
-    folder = None if checkpoint is None else Path(checkpoint)
-    sampler = Sampler(problem, key, SamplerOptions(chunk_size, progress, folder))
+    sampler = Sampler(problem, RunOptions(key, None, chunk_size, progress, checkpoint))
     with monitoring((model, quantity)) as monitor:
         pilot = _surveyed(sampler, float(rmse))
         total = summed(sampler, pilot, float(rmse))
         cautions = monitor.warnings(total.value)
-    return trust.announced(_result(sampler, pilot.survey(), total, float(rmse), cautions))
+    return _result(sampler, pilot.survey(), total, float(rmse), cautions)._announced()

@@ -10,11 +10,10 @@ from jaxtyping import Float, Int
 from ...base.parts import fixed_field
 from ...base.results import Report, Table, counted, draw
 from ...base.types import AnyArray, PyTree
-from ...records.series import Series
+from ...records.series import Export, Series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
 
 
 def _cell(value: float, stderr: float) -> str:
@@ -100,12 +99,11 @@ class MeanField(Series):
             *self._warned(),
         ]
 
-    def to_xarray(self) -> "Dataset":
-        """`value` and `stderr` on the caller's own times, with any labels of the state."""
-        export = self._export()
+    def _export(self) -> Export:
+        export = super()._export()
         export.add_states("value", ("time",), self.value, self.layout)
         export.add_states("stderr", ("time",), self.stderr, self.layout)
-        return export.dataset(self.warnings)
+        return export
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Draw one flat component, or the first few, over time."""

@@ -4,22 +4,20 @@ import dataclasses
 import math
 import time
 import zlib
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ...base.errors import BreakdownError, Status, explain
-from ...execution.replicates import Batch
+from ...execution.options import RunOptions
+from ...execution.replicates import run_replicates
 from ...models import systems
 from ...models.functions import Linear
-from ...numerics.draws import Key
 from ..estimates import group_sums
 from .allocation import STEP_SHARE, PilotSurvey
 from .mean_field_result import MeanField
 from .problem import Coupled
-from .sampling import Job, Measured, across_halves, across_steps, sample
+from .sampling import Job, Measured, across_halves, across_steps, sampling
 from .study_result import (
     Counts,
     Sums,
@@ -97,20 +95,12 @@ class Sampled:
         return Status(*(field[first, 0] for field in self.measured.status))
 
 
-class SamplerOptions(NamedTuple):
-    """How batches are run. None of this changes a result."""
-
-    chunk_size: int | None
-    progress: bool | None
-    checkpoint: Path | None
-
-
 class Sampler:
     """Each batch has a name, which gives it its own noise and its own checkpoint folder."""
 
-    def __init__(self, problem: Coupled, key: Key, options: SamplerOptions) -> None:
+    def __init__(self, problem: Coupled, options: RunOptions) -> None:
         self.problem, self.ladder = problem, problem.ladder
-        self._key, self._options = key, options
+        self._options = options
         self.cost, self._paces = 0.0, {}
 
     @property
@@ -132,19 +122,19 @@ class Sampler:
         job = across_halves(self.problem, level, members)
         return self._run(f"{PILOT}-halves-{level}", job, count, [level, level])
 
-    def _batch(self, name: str, count: int) -> Batch:
-        chunk_size, progress, folder = self._options
+    def _batch(self, name: str, count: int) -> RunOptions:
+        options = dataclasses.replace(self._options.within(name), replicates=count)
         if name.startswith(TIMING):  # from a checkpoint it would take no time
-            return Batch(count, chunk_size, progress=False)
-        if progress and name.startswith(PILOT):
-            progress = None
-        saved = self.problem.checkpoint(folder and folder / name, MeanField.kind, self._key)
-        return Batch(count, chunk_size, progress, saved)
+            return dataclasses.replace(options, progress=False, checkpoint=None)
+        if options.progress and name.startswith(PILOT):
+            return dataclasses.replace(options, progress=None)
+        return options
 
     def _run(self, name: str, job: Job, count: int, levels: list[int]) -> Sampled:
         batch, members = self._batch(name, count), job.setting.filter.members
         start, label = time.perf_counter(), np.array(zlib.crc32(name.encode()), np.uint32)
-        measured, (values, terms) = sample(job, self._key, batch, label)
+        computation = sampling(self.problem, MeanField.kind, job, label)
+        measured, (values, terms), _ = run_replicates(computation, batch)
         self.cost += (cost := sum(map(self.ladder.work, levels)) * members * count)
         paces, stage = self._paces, TIMING if name.startswith(TIMING) else PILOT
         paces[stage] = min(paces.get(stage, np.inf), (time.perf_counter() - start) / cost)

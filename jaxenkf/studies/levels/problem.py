@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,29 +11,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._jax.traces import under_transformation
-from ...base.checks import check_callable, check_type
+from ...base.checks import check_callable
 from ...base.parts import Part, function_field
-from ...base.storage import PathLike
 from ...base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction
-from ...execution.checkpoint import Checkpoint, open_checkpoint
-from ...filters.cycle import FilterSetup, setup_of
+from ...filters.cycle import FilterSetup
 from ...filters.enkf import Filter
 from ...models.flat import observation_function
 from ...models.functions import FlatFunction
-from ...models.model import Model, check_model, read_timeline
+from ...models.model import Model
 from ...models.priors import Ensemble
 from ...models.sde import SDE
 from ...models.signatures import call
-from ...numerics.draws import Key
 from ...numerics.ensembles import Members, center
 from ...records.dates import TimeUnit
 from ...records.forms import read_form
 from ...records.layout import Layout
 from ...records.observations import shaped
 from ...records.times import Timeline
-from ...runs.problem import read_problem
+from ...runs.problem import SIMULATED, FilterProblem, read_problem
+from ..trust import split_gaps
 from .ladder import Ladder, halvings, merging, refining
-from .study_result import split_gaps
 
 _MERGES_FOR_A_BIAS = 2
 
@@ -100,45 +96,21 @@ def read_quantity(function: UserFunction | None, setting: FilterSetup) -> Quanti
     return Quantity(read_form("quantity", example)[0], function)
 
 
-class LevelRecord(NamedTuple):
-    """A record as the caller gave it. With no `observations`, each replicate simulates its own."""
-
-    times: Numbers
-    observations: Numbers | None
-    inputs: PyTree
-    time_unit: TimeUnit | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Coupled:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Coupled(FilterProblem):
     """A filter, a record on every level of a ladder, and what is to be averaged."""
 
-    setting: FilterSetup
-    timeline: Timeline
     ladder: Ladder
-    record: AnyArray | None
     quantity: Quantity
-    cautions: tuple[str, ...]
 
     @property
-    def model(self) -> Model:
-        return self.setting.model
-
-    @property
-    def filter(self) -> Filter:
-        return self.setting.filter
+    def settings(self) -> dict[str, PyTree]:
+        own = {"quantity": self.quantity.function, "every": self.ladder.every}
+        return super().settings | {"observations": self.record} | own
 
     def resized(self, members: int) -> "Coupled":
         filter = dataclasses.replace(self.filter, members=members)
         return dataclasses.replace(self, setting=dataclasses.replace(self.setting, filter=filter))
-
-    def checkpoint(self, folder: PathLike | None, kind: str, key: Key) -> Checkpoint | None:
-        intervals = self.timeline.intervals
-        return open_checkpoint(
-            folder, kind, key, model=self.model, filter=self.filter, times=intervals.end,
-            observations=self.record, inputs=intervals.inputs, quantity=self.quantity.function,
-            every=self.ladder.every,
-        )  # fmt: skip
 
 
 def check_resizable(model: Model, why: str) -> None:
@@ -169,21 +141,6 @@ def _check_refinable(model: Model, filter: Filter) -> SDE:
             "`rotate`, and use RTPS, RTPP or no `inflation`."
         )
     return sde
-
-
-def _read(
-    model: Model, filter: Filter, given: LevelRecord
-) -> tuple[FilterSetup, Timeline, PyTree, tuple]:
-    times, observations, inputs, time_unit = given
-    if observations is None:
-        timeline = read_timeline(model, times, time_unit, inputs)
-        check_model("model", model, timeline.intervals)
-        return setup_of(model, filter, timeline.intervals), timeline, None, timeline.cautions
-    problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
-    size = observation_function(model, problem.setting.context).shape[0]
-    rows = len(problem.timeline.intervals.end)
-    record = shaped("observations", np.asarray(problem.record), rows, size)
-    return problem.setting, problem.timeline, record, problem.cautions
 
 
 def _merges(rows: int, every: int) -> int:
@@ -238,9 +195,12 @@ def _split_gaps(model: Model, record: AnyArray | None, stride: int) -> Iterator[
 def read_coupled(
     model: Model,
     filter: Filter,
-    given: LevelRecord,
+    times: Numbers,
+    observations: Numbers | None,
     quantity: UserFunction | None,
     *,
+    inputs: PyTree = None,
+    time_unit: TimeUnit | None = None,
     levels: int | None = None,
     every: int = 1,
 ) -> Coupled:
@@ -250,10 +210,17 @@ def read_coupled(
             "Levels are planned and summed on the host, so they cannot run inside jit, vmap or "
             "grad. Make this call outside; `assimilate` can be differentiated."
         )
-    check_type("model", model, Model, "Model(dynamics, observation, prior)")
-    setting, timeline, record, cautions = _read(model, filter, given)
-    ladder = _ladder(_check_refinable(model, filter), model, timeline, levels, every)
+    given = SIMULATED if observations is None else observations
+    problem = read_problem(model, filter, times, given, time_unit, inputs=inputs)
+    setting, record, cautions = problem.setting, problem.record, problem.cautions
+    if record is not None:
+        size = observation_function(model, setting.context).shape[0]
+        record = shaped("observations", np.asarray(record), len(problem.intervals.end), size)
+    ladder = _ladder(_check_refinable(model, filter), model, problem.timeline, levels, every)
     if levels:
         cautions = (*cautions, *_split_gaps(model, record, ladder.every))
     record = None if record is None else ladder.arranged(record)
-    return Coupled(setting, timeline, ladder, record, read_quantity(quantity, setting), cautions)
+    return Coupled(
+        setting, problem.layout, problem.timeline, record, problem.names, cautions,
+        ladder=ladder, quantity=read_quantity(quantity, setting),
+    )  # fmt: skip

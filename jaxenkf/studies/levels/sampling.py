@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...base.errors import Status, WarningCode, warnings_of
+from ...base.errors import Status
 from ...base.parts import Part
 from ...base.types import AnyArray, Index, PyTree, Scalar
+from ...base.warnings import WarningCode, warnings_of
 from ...execution.blocks import Outcome
-from ...execution.replicates import Batch, expected_seconds, run_replicates
+from ...execution.options import Computation
 from ...filters.cycle import Cycle, FilterSetup
-from ...numerics.draws import Draws, Key
+from ...numerics.draws import Draws
 from ...numerics.ensembles import moments
 from ...runs.simulate import simulated
 from .ladder import Ladder, Stack, Walk, pick
@@ -183,14 +184,9 @@ def _replicate(job: Job, label: AnyArray | None, draws: Draws, index: Index) -> 
     return Outcome(Measured(ok, square, distance, spread, magnitude, figures[2][-1], status), sums)
 
 
-def sample(
-    job: Job, key: Key, batch: Batch, label: AnyArray | None = None
-) -> tuple[Measured, Summed]:
-    """Batches with different labels are independent. With none, the noise is `assimilate`'s."""
-    outcome = run_replicates(_replicate, (job, label), key, batch)
-    return outcome.kept, outcome.summed
+def sampling(problem: Coupled, kind: str, job: Job, label: AnyArray | None = None) -> Computation:
+    """It keeps `Measured` and sums `Summed`.
 
-
-def check_job(job: Job, key: Key, batch: Batch) -> None:
-    """Raise now what `sample` would raise before compiling."""
-    expected_seconds(_replicate, (job, None), key, batch)
+    Batches with different labels are independent. With none, the noise is `assimilate`'s.
+    """
+    return Computation(_replicate, (job, label), kind, problem.settings)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,18 +11,18 @@ from ...base.checks import check_count
 from ...base.storage import PathLike
 from ...base.types import AnyArray, Numbers, PyTree, UserFunction
 from ...execution.callbacks import monitoring
-from ...execution.replicates import Batch
+from ...execution.options import Computation, RunOptions
+from ...execution.replicates import expected_seconds, run_replicates
 from ...filters.enkf import Filter
 from ...models.model import Model
 from ...numerics.draws import Key
 from ...records.dates import TimeUnit
-from ...runs.problem import Execution
 from .. import trust
 from ..estimates import group_sums
-from ..sampling import Sampling
-from .problem import Coupled, LevelRecord, check_resizable, read_coupled
-from .sampling import Job, Measured, Summed, across_halves, across_steps, check_job, sample
-from .study_result import LevelStudy, inner_products, mixed_members, variance_between
+from ..trust import mixed_members
+from .problem import Coupled, check_resizable, read_coupled
+from .sampling import Measured, Summed, across_halves, across_steps, sampling
+from .study_result import LevelStudy, inner_products, variance_between
 
 _VALUES_PER_SECOND = 2e7  # that a core takes through one step of a small model
 
@@ -54,42 +53,33 @@ class Design:
     problem: Coupled
     levels: int
     sizes: list[int]
-    sampling: Sampling
+    options: RunOptions
 
     def __post_init__(self) -> None:
-        check_count("replicates", self.sampling.replicates, 4)
-        if self.problem.record is not None:
-            execution = Execution(self.sampling.key, self.sampling.replicates)
-            execution.check_stacked("observations", self.problem.record)
+        check_count("replicates", self.options.replicates, 4)
+        self.options.check_stacked("observations", self.problem.record)
 
-    def _jobs(self) -> Iterator[tuple[str, Job]]:
+    def _jobs(self) -> Iterator[tuple[Computation, RunOptions]]:
         """Each has a program of its own, so that a large size does not slow the small ones."""
-        problem, levels = self.problem, self.levels
+        problem, levels, jobs = self.problem, self.levels, {}
         if levels:
-            yield "steps", across_steps(problem, levels, runs=levels + 1, active=levels + 1)
-        for size in self.sizes:
-            yield f"members-{size}", across_halves(problem, 0, size, levels)
-
-    def _batch(self, name: str) -> Batch:
-        sampling = self.sampling
-        folder = None if sampling.checkpoint is None else Path(sampling.checkpoint) / name
-        saved = self.problem.checkpoint(folder, LevelStudy.kind, sampling.key)
-        return Batch(sampling.replicates, sampling.chunk_size, sampling.progress, saved)
+            jobs["steps"] = across_steps(problem, levels, runs=levels + 1, active=levels + 1)
+        jobs |= {f"members-{size}": across_halves(problem, 0, size, levels) for size in self.sizes}
+        for name, job in jobs.items():
+            yield sampling(problem, LevelStudy.kind, job), self.options.within(name)
 
     def seconds(self) -> float:
         """About how long `run` would take. It raises what `run` would raise before compiling."""
-        for _, job in self._jobs():
-            check_job(job, self.sampling.key, Batch(self.sampling.replicates))
+        for job in self._jobs():
+            expected_seconds(*job)
         problem, work = self.problem, self.problem.ladder.work
         steps = 2 * (work(self.levels) * problem.filter.members + work(0) * sum(self.sizes))
-        values = self.sampling.replicates * steps * problem.model.dimension
+        values = self.options.count * steps * problem.model.dimension
         return values / (_VALUES_PER_SECOND * cores() * jax.process_count())
 
     def run(self) -> LevelStudy:
         with monitoring((self.problem.model, self.problem.quantity.function)) as monitor:
-            found = [
-                sample(job, self.sampling.key, self._batch(name)) for name, job in self._jobs()
-            ]
+            found = [run_replicates(*job)[:2] for job in self._jobs()]
             cautions = monitor.warnings(found)
         measured, sums = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *found)
         return self._assemble(measured, sums, cautions)
@@ -195,8 +185,10 @@ def level_study(
         >>> study.replicates
         64
     """
-    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
-    given = LevelRecord(times, observations, inputs, time_unit)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, fewest=2)
     check_count("levels", levels, int(members is None))
-    problem = read_coupled(model, filter, given, quantity, levels=int(levels))
-    return trust.announced(Design(problem, int(levels), read_sizes(model, members), sampling).run())
+    problem = read_coupled(
+        model, filter, times, observations, quantity,
+        inputs=inputs, time_unit=time_unit, levels=int(levels),
+    )  # fmt: skip
+    return Design(problem, int(levels), read_sizes(model, members), options).run()._announced()

@@ -1,4 +1,4 @@
-"""The statistics of coupled differences, their warnings, and the result of a level study."""
+"""The statistics of coupled differences, and the result of a level study."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
@@ -11,16 +11,11 @@ from ...base.results import Report, Table, draw
 from ...records.files.stored import Stored
 from .. import estimates, trust
 from ..estimates import Error, Rate, Resampled, group_sums, multiplicities
-from ..trust import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RESOLVED = 2  # standard errors of the squared mean, which are about four of the mean
-COUPLED = 0.25
-"""How much of the variance of two unrelated runs a well-coupled pair may show."""
-_UNCOUPLED = 0.7
-_CANCELLED = 100  # roundings
 _LEVEL = {"step": "step", "members": "size"}
 _MEANING = {
     "step": ("the weak order", "sets a multilevel filter's cost", "twice the strong order"),
@@ -102,53 +97,6 @@ def resampled(
         mean, stderr, logs = np.sqrt(mean), np.where(np.isinf(stderr), np.inf, scaled), logs / 2
     error = Error(at, mean, stderr, np.log(mean), (~ok).sum(axis=0))
     return Resampled(error, logs, len(group_sums(ok)))
-
-
-def lost_in_noise(what: str, at: np.ndarray, lost: np.ndarray) -> Iterator[str]:
-    if lost.any():
-        yield (
-            f"The mean difference is lost in its sampling error at {what} {listed(at[lost])}. So "
-            "the weak rate cannot be trusted. Raise `replicates` or leave out the finest levels; "
-            "if the mean is zero by symmetry, choose another `quantity` or give a record."
-        )
-
-
-def broken_coupling(steps: np.ndarray, ratios: np.ndarray) -> Iterator[str]:
-    """The finest step, which comes first, must be well coupled, and the others at all."""
-    broken = ratios > np.where(np.arange(len(steps)) == 0, COUPLED, _UNCOUPLED)
-    if broken.any():
-        shares = ", ".join(f"{ratio:.2g}" for ratio in ratios[broken])
-        yield (
-            f"The coupling is broken at step {listed(steps[broken])}, by chaos or by too long a "
-            f"step. The two runs part: their difference has {shares} times the variance of one "
-            "run, and says little of the step's error. Start from a shorter step (more `substeps`, "
-            "or finer `times`), observe more, or shorten the record."
-        )
-
-
-def cancelled_variance(
-    what: str, at: np.ndarray, variances: np.ndarray, squares: np.ndarray, epsilon: float
-) -> Iterator[str]:
-    if (close := variances < _CANCELLED * epsilon * squares).any():
-        yield (
-            f"The variance is lost to rounding at {what} {listed(at[close])}. The difference is "
-            "all but the same in every replicate: read its mean alone, or use float64."
-        )
-
-
-def mixed_members() -> str:
-    return (
-        "The distance along `members` does not fall, since a rotation mixes a half's members "
-        "otherwise than the whole's. Leave out `rotate=True` to measure it."
-    )
-
-
-def split_gaps(rows: int) -> str:
-    return (
-        f"Missing values cover only part of {rows:,} of the coarsest rows. A merged row is missing "
-        "if any part of it is, so coarser levels see less data, and the differences hold that too. "
-        "Use fewer `levels`, or a record whose gaps fill whole coarse rows."
-    )
 
 
 Of = Literal["mean", "variance", "distance"]
@@ -250,7 +198,7 @@ class LevelStudy(Stored):
         """The slope of log `difference` on log step or log members, with a 95% interval."""
         resampled = self._resampled(of, along)
         if of == "mean" and (zero := resampled.error.mean == 0).any():
-            lost = next(lost_in_noise(_LEVEL[along], resampled.error.at, zero))
+            lost = next(trust.lost_in_noise(_LEVEL[along], resampled.error.at, zero))
             raise ValueError(f"There is no rate. {lost}")
         return estimates.fit_rate(resampled, falling=along == "step")
 
@@ -269,23 +217,19 @@ class LevelStudy(Stored):
             del rates["mean"]
         return [
             *trust.diverged(what, at, ok),
-            *lost_in_noise(what, at, lost),
-            *cancelled_variance(what, at, variances, squares.mean(axis=0), self.epsilon),
+            *trust.lost_in_noise(what, at, lost),
+            *trust.cancelled_variance(what, at, variances, squares.mean(axis=0), self.epsilon),
             *trust.dominated(what, at, squares, ok),
             *trust.bent({f"the {of} along the {what}": rate for of, rate in rates.items()}),
         ]
 
-    def _step_doubts(self) -> Iterator[str]:
+    def _diagnose(self) -> Iterator[str]:
         if len(steps := np.asarray(self.steps)):
-            yield from broken_coupling(steps, np.asarray(self.coupling))
+            yield from trust.broken_coupling(steps, np.asarray(self.coupling))
             distances = self.difference("distance").mean
             yield from trust.near_rounding(steps, distances, float(self.rounding))
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
-        found = [doubt for along in self.directions for doubt in self._doubts(along)]
-        return (*self.cautions, *self._step_doubts(), *found)
+        for along in self.directions:
+            yield from self._doubts(along)
 
     def _tables(self, along: Along) -> Report:
         errors = [self.difference(of, along) for of in MEASURES]
@@ -311,7 +255,7 @@ class LevelStudy(Stored):
             f"Coupled differences of the {self.filter_name} filter ± standard error, from "
             f"{self.replicates:,} replicates {records}.",
             *(block for along in self.directions for block in self._tables(along)),
-            *(f"Warning: {message}" for message in self.warnings),
+            *self._warned(),
         ]
 
     def plot(

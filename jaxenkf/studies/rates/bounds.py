@@ -12,6 +12,7 @@ from ...base.errors import combined
 from ...base.storage import PathLike
 from ...base.types import Index
 from ...execution.blocks import Outcome
+from ...execution.options import RunOptions
 from ...filters.analyses.gain import cross_covariance, innovation_covariance
 from ...filters.cycle import Cycle
 from ...filters.enkf import EnKF
@@ -22,8 +23,7 @@ from ...numerics.draws import Draws, Key
 from ...numerics.ensembles import Members, center, covariance
 from ...numerics.solves import invert
 from ...records.times import Interval
-from .. import trust
-from ..sampling import Experiment, Sampling
+from ..sampling import experiment, run_experiment
 from .bounds_result import (
     IN_THE_MEAN,
     QUANTITIES,
@@ -189,15 +189,15 @@ def bounds_study(
     grid = read_grid(horizon, steps, reference_step)
     coupling = couple(model, filter, grid)
     check_type("constants", constants, Constants, "Constants(1.5, 1.0, 1.4)")
-    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, fewest=2)
     if not filter.is_plain or filter.max_failed or model.bounds is not None:
         raise ValueError(
             "The paper's bounds know no `inflation` or `localization`, and no members that are "
             "clipped to `bounds` or redrawn by `max_failed`. Leave them out."
         )
     arguments, settings = (coupling, constants), coupling.settings | {"constants": constants}
-    experiment = Experiment(BoundsStudy.kind, _replicate, arguments, (0, horizon), settings)
-    (kept, (sums, squares, paths), logs), cautions = sampling.run(experiment)
+    computation = experiment(BoundsStudy.kind, _replicate, arguments, (0, horizon), settings)
+    (kept, (sums, squares, paths), logs), cautions = run_experiment(computation, options)
     sources = tuple(_SOURCES.get(filter.name, _GAINS).get(quantity, "") for quantity in QUANTITIES)
     counts = np.where(kept["ok"].any(axis=0), kept["ok"].sum(axis=0), np.nan)
     log_bounds = np.logaddexp.reduce(logs, axis=0) - np.log(counts)
@@ -214,4 +214,4 @@ def bounds_study(
         sources=sources,
         cautions=cautions,
     )
-    return trust.announced(study)
+    return study._announced()

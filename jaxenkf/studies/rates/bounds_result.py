@@ -1,5 +1,6 @@
 """The bounds of the paper's Lemma 5.1 and appendices, and the result of a study of them."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -251,12 +252,10 @@ class BoundsStudy(Stored):
             closest = self.log_closest[:, index][self.ok].max()
         return float(-closest / np.log(10))
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
         limits = np.asarray(self.time_means)[:, self._index("limit_spread")]
         lost = int(np.sum(~np.isfinite(limits).all(axis=1)))
-        return (*self.cautions, *trust.diverged("step", self.steps, self.ok, lost))
+        return trust.diverged("step", self.steps, self.ok, lost)
 
     def report(self) -> Report:
         finest, rows = int(np.argmin(self.steps)), []
@@ -272,7 +271,7 @@ class BoundsStudy(Stored):
             f"are over time, at step {self.steps[finest]:.4g}. The last columns give the factor "
             "between a bound and its quantity, where they come closest and at the horizon.",
             Table(["quantity", "symbol", "mean", "explicit bound", "closest", "horizon"], rows),
-            *(f"Warning: {message}" for message in self.warnings),
+            *self._warned(),
         ]
 
     def plot(

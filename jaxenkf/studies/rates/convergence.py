@@ -15,12 +15,13 @@ from ...base.storage import PathLike
 from ...base.types import AnyArray, Index
 from ...execution.blocks import Outcome
 from ...execution.callbacks import monitoring
+from ...execution.options import Computation, RunOptions
 from ...execution.replicates import run_single
 from ...filters.enkf import EnKF
 from ...models.model import Model
 from ...numerics.draws import Draws, Key
 from .. import trust
-from ..sampling import Experiment, Sampling
+from ..sampling import experiment, run_experiment
 from .convergence_result import (
     ConvergenceStudy,
     Measure,
@@ -64,18 +65,18 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> 
     return Outcome(kept, (), curve) if measure.in_logarithms else Outcome(kept, curve)
 
 
-def experiment_of(coupling: Coupling, measure: Measure = SquaredError()) -> Experiment:
+def experiment_of(coupling: Coupling, measure: Measure = SquaredError()) -> Computation:
     check_type("measure", measure, Measure, "SquaredError() or FractionalError(0.5)")
     grid, settings = coupling.grid, coupling.settings | {"measure": measure}
     check_memory(_BYTES_OF_AN_ERROR * grid.count * len(grid.ratios), "The results")
     arguments = coupling, measure
-    return Experiment(ConvergenceStudy.kind, _replicate, arguments, (0, grid.horizon), settings)
+    return experiment(ConvergenceStudy.kind, _replicate, arguments, (0, grid.horizon), settings)
 
 
-def run_study(experiment: Experiment, sampling: Sampling) -> ConvergenceStudy:
-    coupling, measure = experiment.arguments
+def run_study(computation: Computation, options: RunOptions) -> ConvergenceStudy:
+    coupling, measure = computation.arguments
     grid, filter = coupling.grid, coupling.discrete.filter
-    outcome, cautions = sampling.run(experiment)
+    outcome, cautions = run_experiment(computation, options)
     return ConvergenceStudy(
         steps=grid.steps,
         sums=outcome.log_summed if measure.in_logarithms else outcome.summed,
@@ -140,8 +141,8 @@ def convergence_study(
         True
     """
     coupling = couple(model, filter, read_grid(horizon, steps, reference_step), initial_gap)
-    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
-    return trust.announced(run_study(experiment_of(coupling, measure), sampling))
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, fewest=2)
+    return run_study(experiment_of(coupling, measure), options)._announced()
 
 
 class CoupledPath(Result):

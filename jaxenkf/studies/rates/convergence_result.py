@@ -4,6 +4,7 @@ import abc
 import functools
 import itertools
 import operator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import equinox as eqx
@@ -250,23 +251,20 @@ class ConvergenceStudy(Stored):
         views = {view_name(*view): self._resampled(*view, None) for view in VIEWS}
         return {name: estimates.rate_if_any(view, falling=True) for name, view in views.items()}
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
         ok, steps = np.asarray(self.ok), np.asarray(self.steps)
-        found = [*self.cautions, *trust.coarse_reference(self._ratios.min())]
-        found += trust.diverged("step", steps, ok, int(np.sum(~np.isfinite(self.spread))))
+        yield from trust.coarse_reference(self._ratios.min())
+        yield from trust.diverged("step", steps, ok, int(np.sum(~np.isfinite(self.spread))))
         if ok.all(axis=1).any():
             distance, floor = (
                 np.asarray(x)[ok.all(axis=1)] for x in (self.distance, self.rounding)
             )
-            found += trust.near_rounding(
+            yield from trust.near_rounding(
                 steps, np.median(distance, axis=0), float(np.median(floor))
             )
         if not self.in_logarithms:  # a weight that underflows makes most of the lines meaningless
-            found += trust.dominated("step", steps, self.sup_all, ok)
-            found += trust.bent(self.rates())
-        return tuple(found)
+            yield from trust.dominated("step", steps, self.sup_all, ok)
+            yield from trust.bent(self.rates())
 
     def report(self) -> Report:
         errors, rates = [self.error(*view) for view in VIEWS], self.rates()
@@ -289,7 +287,7 @@ class ConvergenceStudy(Stored):
             Table(["step", *rates, "diverged"], levels),
             Table(["error", "slope [95%]", "local slopes", "the paper's claim"], slopes),
             *self._logarithm(rates[view_name("mean_of_sup", "all")]),
-            *(f"Warning: {message}" for message in self.warnings),
+            *self._warned(),
         ]
 
     def _logarithm(self, rate: Rate | None) -> list[str]:

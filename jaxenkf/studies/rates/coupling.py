@@ -14,9 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from ...base.checks import as_floats, check_scalar, check_type, host_floats
-from ...base.errors import Code, WarningCode, combined, is_sound
+from ...base.errors import Code, combined, is_sound
 from ...base.parts import Part
 from ...base.types import Index, Numbers, PyTree, Tree
+from ...base.warnings import WarningCode
 from ...filters.cycle import Cycle, FilterSetup, setup_of
 from ...filters.enkf import EnKF
 from ...filters.stages import Row

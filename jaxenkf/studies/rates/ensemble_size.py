@@ -1,7 +1,7 @@
 """Measure how fast a filter's mean settles as members are added."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
 from ...base.types import Index, Numbers, PyTree, Vector
 from ...execution.blocks import Outcome
+from ...execution.options import RunOptions
 from ...filters.cycle import Cycle, FilterSetup, check_filter, setup_of
 from ...filters.enkf import Filter
 from ...filters.stages import Row
@@ -29,7 +30,7 @@ from ...records.times import Interval
 from ...runs.driver import Carry, begin, from_prior, take_row
 from .. import estimates, trust
 from ..estimates import Error, Rate
-from ..sampling import Experiment, Sampling
+from ..sampling import experiment, run_experiment
 from .kalman import Belief, Kalman, is_linear_gaussian
 
 if TYPE_CHECKING:
@@ -70,16 +71,12 @@ class EnsembleSizeStudy(Stored):
         """The slope of log `error` on log members, with a 95% interval."""
         return estimates.fit_rate(self._resampled(), falling=False)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Each reason not to take these numbers at face value."""
+    def _diagnose(self) -> Iterator[str]:
         ok, members = np.asarray(self.ok), np.asarray(self.members)
-        return (
-            *self.cautions,
-            *trust.diverged("size", members, ok),
-            *trust.dominated("size", members, self.errors, ok),
-            *trust.bent({"this error": estimates.rate_if_any(self._resampled(), falling=False)}),
-        )
+        yield from trust.diverged("size", members, ok)
+        yield from trust.dominated("size", members, self.errors, ok)
+        rate = estimates.rate_if_any(self._resampled(), falling=False)
+        yield from trust.bent({"this error": rate})
 
     def report(self) -> Report:
         error, rate = self.error(), estimates.rate_if_any(self._resampled(), falling=False)
@@ -89,7 +86,7 @@ class EnsembleSizeStudy(Stored):
             f"{len(self.ok):,} replicates.",
             Table(["members", "mean-square error ± standard error", "diverged"], rows),
             *(rate.report() if rate else ()),
-            *(f"Warning: {message}" for message in self.warnings),
+            *self._warned(),
         ]
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
@@ -192,7 +189,7 @@ def ensemble_size_study(
     intervals = timeline.intervals
     check_model("model", model, intervals)
     check_filter(filter)
-    sampling = Sampling(replicates, key, chunk_size, progress, checkpoint)
+    options = RunOptions(key, replicates, chunk_size, progress, checkpoint, fewest=2)
     if not isinstance(model.prior, Gaussian):
         raise ValueError("An `Ensemble` prior fixes the number of members. Use a `Gaussian` prior.")
     sizes = _read_sizes(members, reference_members)
@@ -203,8 +200,8 @@ def ensemble_size_study(
     span = intervals.end[0], intervals.end[-1]
     settings = {"model": model, "filter": filters[0], "times": intervals.end, "members": sizes}
     settings |= {"reference_members": largest or None, "inputs": intervals.inputs}
-    experiment = Experiment(EnsembleSizeStudy.kind, _replicate, arguments, span, settings)
-    outcome, said = sampling.run(experiment)
+    computation = experiment(EnsembleSizeStudy.kind, _replicate, arguments, span, settings)
+    outcome, said = run_experiment(computation, options)
     cautions = [
         *timeline.cautions,
         *trust.few_members(model, filters[int(np.argmin(sizes))]),
@@ -218,4 +215,4 @@ def ensemble_size_study(
         filter_name=filter.name,
         cautions=tuple(cautions),
     )
-    return trust.announced(study)
+    return study._announced()
