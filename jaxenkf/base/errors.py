@@ -1,4 +1,4 @@
-"""Why a run broke down: a code that a scan can carry, and its sentences."""
+"""Error and warning codes, as bit flags that a scan can carry, and their messages."""
 
 import enum
 import functools
@@ -28,7 +28,7 @@ class BreakdownError(RuntimeError):
 
 
 class ErrorCode(enum.IntFlag):
-    """In the order of a cycle, so that the lowest bit is the cause and the others its effects."""
+    """Causes of a breakdown, in the cycle's order: the lowest bit set is the first cause."""
 
     TIMES = enum.auto()
     GAP = enum.auto()
@@ -106,17 +106,17 @@ def flag_unless(fine: Flag, otherwise: ErrorCode | WarningCode) -> Code:
 
 
 def combined(*codes: Code) -> Code:
-    """All that these codes say."""
+    """The union of these codes' flags. With no arguments, the empty code."""
     return functools.reduce(operator.or_, codes) if codes else jnp.int32(0)
 
 
 def is_sound(code: Code) -> Bool[Array, ""]:
-    """Whether it holds no fault. It may hold doubts."""
+    """Whether the code has no `ErrorCode` flag. It may have warnings."""
     return code & _FAULTS == 0
 
 
 class Status(NamedTuple):
-    """A run's first faults, how many rows it had finished before them, and its doubts till then."""
+    """A run's first errors, the number of rows done before them, and its warnings until then."""
 
     fault: Crossing
     row: Crossing
@@ -139,7 +139,7 @@ class Status(NamedTuple):
         return Status(self.fault | code & _FAULTS, self.row, self.doubts | code & ~_FAULTS)
 
     def after(self, code: Code) -> "Status":
-        """One row later."""
+        """The status after one more row, with that row's code."""
         noted = self.noting(code)
         return noted._replace(row=jnp.where(noted.fault == 0, self.row + 1, self.row))
 

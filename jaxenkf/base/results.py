@@ -44,7 +44,7 @@ def as_text(report: Report) -> str:
 
 @functools.singledispatch
 def draw(result: object, ax: "Axes | None", **options: Any) -> "Axes":
-    """Figures register here from the floor above, so that results need not import them."""
+    """Draw a result. `plot` registers the figures, so that results need not import it."""
     raise TypeError(f"There is no figure for {type(result).__name__}.")
 
 

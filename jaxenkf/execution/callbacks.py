@@ -1,7 +1,7 @@
-"""Carry what happened in a simulator out of the compiled program, to the call that started it.
+"""Carry an external simulator's exceptions out of the compiled program, to the calling thread.
 
-A callback can hand back only arrays, and an exception leaves it as text inside XLA's own error.
-So simulators report to the open `Watch`es, and these raise in the caller's thread.
+A callback can return only arrays, and XLA turns its exception into text. So simulators report to
+the open `CallbackMonitor`s, which raise in the caller's thread.
 """
 
 import contextlib
@@ -32,14 +32,12 @@ from .calls import caller
 _QUIET = 0.25  # seconds with no call, after which a stopped run's other threads have ended
 
 
-# Let any thread see Ctrl-C.
-#
-# Python acts on a signal in the main thread, and only once that is back from a compiled program.
-# But the moment that one arrives, it writes a byte to the "wakeup" descriptor.
+# Python handles a signal only in the main thread, once that returns from a compiled program. But it
+# writes a byte to the "wakeup" descriptor at once, by which any thread can see Ctrl-C.
 
 
 class Interrupts:
-    """Listens from its creation until `close`. A program with a handler of its own keeps it."""
+    """Detects Ctrl-C from its creation until `close`. A user's own signal handler is kept."""
 
     def __init__(self) -> None:
         self._heard = self._acted = False
@@ -165,7 +163,7 @@ class CallbackMonitor:
             breakdown.__cause__ = list(self.failures.values())[-1].error
 
     def _outlast_programs(self) -> None:
-        """A program that went on after this watch had closed would call the simulator again."""
+        """Wait for running programs, which would otherwise call the simulator after `close`."""
         self.last_call = self.last_call and time.monotonic()
         while self.last_call and time.monotonic() < self.last_call + _QUIET:
             time.sleep(_QUIET / 5)
@@ -212,13 +210,13 @@ def is_external(tree: PyTree) -> bool:
     return bool(_alive) and any(True for _ in _held_by(tree))
 
 
-def _enter(watch: CallbackMonitor) -> None:
-    """A watch has the number of the one around it, or else the lowest that is free."""
+def _enter(monitor: CallbackMonitor) -> None:
+    """Open a monitor, with the `caller` number of the enclosing one or else the lowest free one."""
     with _lock:
         taken = {other.caller for other in list(_open)}
         free = next(number for number in itertools.count() if number not in taken)
-        watch.caller = next((outer.caller for outer in _of_this_thread()), free)
-        _open.append(watch)
+        monitor.caller = next((outer.caller for outer in _of_this_thread()), free)
+        _open.append(monitor)
 
 
 @contextlib.contextmanager
@@ -231,96 +229,96 @@ def monitoring(tree: PyTree) -> Iterator[CallbackMonitor]:
     if not _alive:
         yield CallbackMonitor()
         return
-    watch = CallbackMonitor(tuple(_held_by(tree)))
-    with contextlib.closing(Interrupts()) as watch.interrupts:
-        _enter(watch)
+    monitor = CallbackMonitor(tuple(_held_by(tree)))
+    with contextlib.closing(Interrupts()) as monitor.interrupts:
+        _enter(monitor)
         try:
-            with caller(watch.caller):
-                yield watch
+            with caller(monitor.caller):
+                yield monitor
         except BaseException as error:
-            watch._close(error)
-            if watch.reason is None or watch.reason is error:
+            monitor._close(error)
+            if monitor.reason is None or monitor.reason is error:
                 raise
         else:
-            watch._close(None)
+            monitor._close(None)
         finally:
-            _open.remove(watch)
-    if watch.reason is not None:
+            _open.remove(monitor)
+    if monitor.reason is not None:
         try:
-            raise watch.reason
+            raise monitor.reason
         finally:
-            watch.reason.__context__ = None  # XLA's error, which only says that it was stopped
+            monitor.reason.__context__ = None  # XLA's error, which only says that it was stopped
 
 
 def _of_this_thread() -> list[CallbackMonitor]:
-    """The watches of the present call, from the outermost to the innermost."""
-    return [watch for watch in list(_open) if watch.thread is threading.current_thread()]
+    """The monitors of the present call, from the outermost to the innermost."""
+    return [monitor for monitor in list(_open) if monitor.thread is threading.current_thread()]
 
 
 def remembered_failures() -> list[Json]:
-    """What the innermost watch of the present call has seen so far, for a checkpoint."""
+    """What the innermost monitor of the present call has seen so far, for a checkpoint."""
     with _lock:
         return [
-            [watch.held.index(key) if key in watch.held else None, x.name, x.count, x.last]
-            for watch in _of_this_thread()[-1:]
-            for key, x in watch.failures.items()
+            [monitor.held.index(key) if key in monitor.held else None, x.name, x.count, x.last]
+            for monitor in _of_this_thread()[-1:]
+            for key, x in monitor.failures.items()
         ]
 
 
 def forget_failures() -> None:
-    """Empty the innermost watch, and take what it had seen from the counts of those around it."""
+    """Empty the innermost monitor, and take what it had seen from the counts of those around it."""
     *outer, inner = _of_this_thread() or [CallbackMonitor()]
     for key, seen in inner.failures.items():
-        for watch in outer:
-            watch._add(key, dataclasses.replace(seen, count=-seen.count))
+        for monitor in outer:
+            monitor._add(key, dataclasses.replace(seen, count=-seen.count))
     inner.failures = {}
 
 
 def restore_failures(saved: list[Json]) -> None:
     """Add what `remembered_failures` gave to the present call, as if it had just happened."""
-    watches = _of_this_thread()
-    held = dict(enumerate(watches[-1].held)) if watches else {}
-    for watch in watches:
+    monitors = _of_this_thread()
+    held = dict(enumerate(monitors[-1].held)) if monitors else {}
+    for monitor in monitors:
         for place, name, count, last in saved:
-            watch._add(held.get(place) or str(name), Failures(name, count, last))
+            monitor._add(held.get(place) or str(name), Failures(name, count, last))
 
 
 class Subscribers:
-    """The watches that one batch of calls reports to: those of its program's `caller`."""
+    """The monitors that one batch of calls reports to: those of its program's `caller`."""
 
     def __init__(self, simulator: Monitored, caller: int) -> None:
         self._simulator, self._all = simulator, list(_open)
-        own = [watch for watch in self._all if watch.caller == caller]
-        self._watches = [watch for watch in own if simulator in watch.held] or own
+        own = [monitor for monitor in self._all if monitor.caller == caller]
+        self._monitors = [monitor for monitor in own if simulator in monitor.held] or own
 
     def check(self) -> None:
         """Raise if the run has been stopped."""
         if threading.current_thread() is not threading.main_thread():
-            for watch in self._watches:
-                watch.last_call = time.monotonic()
-        # Only the outermost watch of the main thread listens, and Ctrl-C is for all.
-        if any(watch.interrupts and watch.interrupts.heard() for watch in self._all):
+            for monitor in self._monitors:
+                monitor.last_call = time.monotonic()
+        # Only the outermost monitor of the main thread listens, and Ctrl-C is for all.
+        if any(monitor.interrupts and monitor.interrupts.heard() for monitor in self._all):
             self.stop(KeyboardInterrupt())
-        if any(watch.reason is not None for watch in self._watches):
+        if any(monitor.reason is not None for monitor in self._monitors):
             raise Stopped
 
     def stop(self, reason: BaseException) -> NoReturn:
         """End the program, so that no spoiled result is kept or written to a checkpoint."""
-        if not self._watches:
+        if not self._monitors:
             raise reason
-        for watch in self._watches:
-            watch.reason = watch.reason or reason
+        for monitor in self._monitors:
+            monitor.reason = monitor.reason or reason
         raise Stopped
 
     def count_run(self) -> None:
-        for watch in self._watches:
-            watch.after_run()
+        for monitor in self._monitors:
+            monitor.after_run()
 
     def record(self, failures: Failures) -> None:
-        if not self._watches:  # inside the user's own `jit`, where no call of ours is left
+        if not self._monitors:  # inside the user's own `jit`, where no call of ours is left
             _show(failures)
-        for watch in self._watches:
-            watch._add(self._simulator, failures)
+        for monitor in self._monitors:
+            monitor._add(self._simulator, failures)
 
 
 def _show(failures: Failures) -> None:
@@ -328,7 +326,7 @@ def _show(failures: Failures) -> None:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """JAX logs every exception that leaves a callback, and a watch is about to raise these."""
+    """JAX logs every exception that leaves a callback, and a monitor is about to raise these."""
     error = record.exc_info[1] if record.exc_info else None
     return not (isinstance(error, Stopped) or (isinstance(error, KeyboardInterrupt) and _open))
 

@@ -178,9 +178,8 @@ def refusal(folder: PathLike, found: list[str]) -> ValueError:
     )
 
 
-# How the first release told functions apart: by their values at a few states.
-#
-# Only its checkpoints are checked in this way. Their functions have been called there before.
+# Checkpoints of the first release identify functions by their values at a few states. Only those
+# checkpoints are checked so, and their functions have been called at these states before.
 
 
 Probes = list[tuple[PyTree, ...]]

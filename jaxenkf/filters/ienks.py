@@ -42,13 +42,16 @@ from .localization.gaspari_cohn import GaspariCohn
 from .stages import Row, Step, Weighed
 
 _NEGLIGIBLE = 1e-4  # of the ensemble's variance
-_ROW_NUMBERS = 6  # that the window keeps of a row, besides its ensemble
+_ROW_NUMBERS = 6  # scalars that the window keeps for each row
 _COPIES = 3  # of the window: the old one, the new one, and a pass through it
 _SURELY_FITS = 2**26  # bytes; asking the system takes longer than a small row
 
 
 def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Members) -> Code:
-    """Refuse a step that reads its key. An outside simulator always gets one, so it is tried."""
+    """Refuse a `step` that draws from its key, since each iteration must rerun the same model.
+
+    An external simulator always gets a key, so it is run with a second key and compared.
+    """
     if not isinstance(cycle.model.dynamics, Transition):
         return combined()
 
@@ -74,7 +77,7 @@ def check_repeatable(cycle: Cycle, ensemble: Members, row: Row, forecast: Member
 class Iterated(Scheme):
     """Fit the ensemble of `lag` rows ago to this row, and run it forward to the present.
 
-    A step's `analysed` and `inflated` hold at that earlier time.
+    In the `Step` that it returns, `analysed` and `inflated` hold at that earlier time.
     """
 
     lag: int = eqx.field(static=True)
@@ -150,7 +153,7 @@ def _weigh_again(
 
 
 def _as_inflated(cycle: Cycle, weighed: Weighed, found: Iterate) -> Weighed:
-    """With the diagnostics of the forecast as an inflation before the analysis has widened it."""
+    """Recompute the diagnostics for the forecast after the EnKF-N's prior inflation."""
     if not isinstance(cycle.filter.inflation, Inflation):
         return weighed
     forecast = weighed.forecast
@@ -161,7 +164,7 @@ def _as_inflated(cycle: Cycle, weighed: Weighed, found: Iterate) -> Weighed:
 
 
 def _settled(cycle: Cycle, weighed: Weighed, start: Members, found: Iterate) -> Step:
-    """Update, inflate, bound and mix the window's start."""
+    """Apply the increment, posterior inflation, bounds and rotation at the window's start."""
     at_start = weighed._replace(
         forecast=weighed.forecast._replace(ensemble=start),
         evidence=weighed.evidence._replace(anomalies=center(start)[1]),
@@ -172,7 +175,7 @@ def _settled(cycle: Cycle, weighed: Weighed, start: Members, found: Iterate) -> 
 def _settled_blends(
     cycle: Cycle, weighed: Weighed, blends: Blend | None, found: Iterate
 ) -> Blend | None:
-    """Do the same to the window's model noise."""
+    """Apply the same transform, inflation and rotation to the window's model noise."""
     if blends is None:
         return None
     mean, anomalies = center(found.coordinates)
@@ -199,19 +202,19 @@ def _run_forward(
 class IEnKS(Filter):
     """The iterative ensemble Kalman smoother (Bocquet and Sakov, 2014), for strong nonlinearity.
 
-    It goes wherever an `EnKF` goes. For each row it adjusts the ensemble of `lag` rows ago, and
-    runs the model again, until the forecast fits. Its rows are the filtering estimates, and
-    `smooth` gives the lagged ones. On a linear model it is the `ETKF`.
+    Use it wherever an `EnKF` goes. At each analysis time it adjusts the ensemble of `lag` times
+    earlier and reruns the model, until the forecast fits the observations. `assimilate` gives the
+    filtering estimates, and `smooth` the lagged ones. On a linear model it is the `ETKF`.
 
     Attributes:
         members: The size of the ensemble.
-        lag: How many rows back the ensemble is adjusted. Each pass runs through that many.
-        iterations: The most passes for one row. A run's `iterations` and `converged` tell how many
-            each row took, and whether they were enough.
+        lag: The length of the window, in analysis times. Each iteration reruns all of it.
+        iterations: The most Gauss–Newton iterations at one time. A run's `iterations` and
+            `converged` tell how many each time took, and whether they were enough.
         inflation: A number that scales the anomalies after each analysis, or `FiniteSize()`.
-        rotate: Whether to mix the members at random, keeping their mean and covariance.
-        tolerance: It stops when a pass moves the mean by less than this many standard deviations.
-        outlier_limit: As for `EnKF`. The first pass decides what is left out.
+        rotate: Whether to rotate the anomalies at random, keeping the mean and covariance.
+        tolerance: It stops when the mean moves by less than this many standard deviations.
+        outlier_limit: As for `EnKF`. The first iteration decides what is rejected.
         localization: It cannot be localized, and refuses anything but `None`.
         max_failed: It cannot replace members, and refuses anything but 0.
     """

@@ -1,4 +1,4 @@
-"""ES-MDA and ensemble Kalman inversion (EKI), and what any method sees of a round."""
+"""ES-MDA, ensemble Kalman inversion (EKI), and the interface of an inversion method."""
 
 import abc
 import dataclasses
@@ -82,7 +82,7 @@ class Round(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """An updated ensemble, how far the clock has gone on, and whether rounding stayed small."""
+    """An updated ensemble, its step in `Score.clock`, and whether rounding stayed small."""
 
     ensemble: Members
     step: Scalar
@@ -105,9 +105,8 @@ def weighted(evidence: Evidence, weight: Scalar | float) -> Evidence:
     )
 
 
-# Work through many parameters a block at a time.
-#
-# On a CPU, a fresh array the size of a large ensemble costs more than the arithmetic that fills it.
+# Parameters are processed in blocks, since on a CPU allocating an array the size of a large
+# ensemble costs more than the arithmetic that fills it.
 
 
 def is_large(parameters: int) -> bool:
@@ -135,7 +134,7 @@ def by_columns(function: Callable[[Members, Tree], Tree], ensemble: Members, who
 
 
 def largest_plausible_misfit(count: int) -> float:
-    """What noise alone exceeds once in 10,000 times, and at least a half more than its mean."""
+    """The misfit that noise alone exceeds once in 10,000 times, and at least 1.5."""
     return max(float(chdtri(count, 1e-4)) / count, 1.5)
 
 
@@ -254,7 +253,7 @@ class EKI(Tempered):
             check_count("steps", self.steps)
 
     def weight(self, round: Round) -> Scalar:
-        """Enough to make the members' misfit or their spread look like noise, and growing."""
+        """The weight that scales misfit or spread to the noise level; at least twice all before."""
         spread = jnp.sum(variance(round.evidence.predicted))
         gentle = 1 / jnp.maximum(jnp.minimum(round.score.member_misfit, spread), 1 / _MOST_WEIGHT)
         return jnp.minimum(jnp.maximum(gentle, 2 * round.score.clock), _MOST_WEIGHT)

@@ -1,4 +1,4 @@
-"""What all dynamics share: one noisy step, its solvers, and the checks of its length."""
+"""The interface of dynamics, model noise, ODE solvers, and checks of the time step."""
 
 import abc
 from collections.abc import Callable
@@ -65,7 +65,7 @@ def add_samples(
 
 
 class Stepper(abc.ABC):
-    """Dynamics that are ready to be scanned: built inside a trace, before the scan."""
+    """Dynamics on flat ensembles. It is built before the scan, so that Q is factored once."""
 
     noise_dimension: int
 
@@ -73,10 +73,10 @@ class Stepper(abc.ABC):
     def step(
         self, ensemble: Members, part: Interval, noise: Noise, number: Index
     ) -> tuple[Members, Code]:
-        """Move over one part of a row's interval, which is its part `number`."""
+        """Advance the ensemble over `part`, which is substep `number` of a forecast interval."""
 
     def review(self, ensemble: Members, part: Interval, taken: Scalar) -> Code:
-        """What is doubtful in the first part of a row, which is about step `taken` of the run."""
+        """Warning codes for a forecast's first substep, which is about step `taken` of the run."""
         return combined()
 
 
@@ -128,7 +128,7 @@ def check_step_count(name: str, length: float | None, intervals: Interval) -> No
 
 
 def check_unless_a_field(name: str, cov: Numbers) -> None:
-    """An array may be a matrix or a field of variances, which only the `Model` can tell."""
+    """Check a `cov` now, unless it may be a field of variances, which only the `Model` can tell."""
     if callable(cov) or is_traced(cov):
         return
     if is_number_list(cov) and np.ndim(cov) == 2 and len(cov) == len(cov[0]):
@@ -205,7 +205,10 @@ def _changes(drift: Drift, state: Vector, part: Interval) -> Changes:
 
 
 def _overshoots(changes: Changes, solver: Solver) -> Verdict:
-    """Changes two powers apart are compared, since an oscillation is then back in its units."""
+    """Whether the step is too long for the fastest decay or oscillation of the drift.
+
+    Iterates two apart are compared, since an oscillation swaps its components in between.
+    """
     early, late = changes[1:3], changes[3:5]
     size = jnp.sum(jnp.abs(early))
     grows = jnp.sum(jnp.abs(late)) > solver.reach**2 * size
@@ -213,7 +216,10 @@ def _overshoots(changes: Changes, solver: Solver) -> Verdict:
 
 
 def _skips_forcing(drift: Drift, state: Vector, part: Interval) -> Verdict:
-    """Judged inside the step, so that a switch at one of its ends does not count."""
+    """Whether the drift varies too fast in time for this step.
+
+    Only interior times are sampled, so that a switch at either end does not count.
+    """
     times = part.start + part.length * jnp.array([1 / 6, 1 / 2, 5 / 6])
     slopes = jax.vmap(drift, (0, None))(times, state)
     bend = jnp.abs(slopes[1] - (slopes[0] + slopes[2]) / 2)
@@ -221,6 +227,7 @@ def _skips_forcing(drift: Drift, state: Vector, part: Interval) -> Verdict:
 
 
 def _stalls(changes: Changes, state: Vector, taken: Scalar) -> Verdict:
+    """Whether rounding loses a part of each step's change that adds up over `taken` steps."""
     change = changes[0]
     lost = jnp.abs(barrier(state + change) - state - change)
     # A change that fades, as near an equilibrium, does not add up over the steps.
@@ -230,7 +237,7 @@ def _stalls(changes: Changes, state: Vector, taken: Scalar) -> Verdict:
 
 
 def noise_doubts(variances: Vector, state: Vector, taken: Scalar) -> Code:
-    """For noise that rounding loses at each step, though the steps' sum would count."""
+    """Flag model noise that is lost to rounding in each step, though its sum would matter."""
     spacing = (jnp.finfo(state.dtype).eps * state) ** 2
     is_lost = (4 * variances < spacing) & (taken * variances > spacing)
     return flag_unless(~jnp.any(is_lost), WarningCode.LOST_STEPS)
@@ -239,7 +246,7 @@ def noise_doubts(variances: Vector, state: Vector, taken: Scalar) -> Code:
 def step_doubts(
     program: TracedFunction, solver: Solver, state: Vector, part: Interval, taken: Scalar
 ) -> Code:
-    """Only the rows marked `probed` pay for this."""
+    """Flag a step that is too long or lost to rounding. Only rows marked `probed` are tested."""
     if part.probed is None or not program.is_pure or program.uses("custom_vjp"):
         return combined()
     state, part = lax.stop_gradient((state, part))

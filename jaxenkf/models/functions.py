@@ -1,4 +1,4 @@
-"""A user's function as the kernels call it: on flat states, member by member."""
+"""Users' functions and covariances on flat states, with NaN-safe gradients; and `Linear`."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ _STATIC = {"static": True}
 
 
 def around_failures(mapped: Callable[..., Array], *members: Array) -> Array:
-    """`mapped(*members)`, differentiated with a survivor in the place of a member that fails."""
+    """`mapped(*members)`, with a finite gradient: failed members are swapped for a sound one."""
     raw = lax.stop_gradient(mapped(*members))
     usable = jnp.isfinite(raw).reshape(len(raw), -1)
     sound = jnp.all(usable | ~usable.any(axis=0)[None], axis=1)  # a value may be missing for all
@@ -126,7 +126,7 @@ class FlatFunction:
     def doubts(
         self, step: Scalar, times: tuple[Scalar, ...], inputs: PyTree, *members: Array
     ) -> Code:
-        """What is doubtful in a call, in a step of this length. One member stands for all."""
+        """Flag a time lost to rounding, or an index out of range in the first member."""
         found = []
         if self.program.reads(0):
             spacing = jnp.finfo(step.dtype).eps * jnp.abs(times[0])
@@ -179,7 +179,7 @@ Cov = Float[Array, "..."]
 
 
 class Schedule(Generic[Derived]):
-    """`derive(cov)` at any time, for a covariance of what has this `layout`."""
+    """A covariance, constant or a function of time, and `derive(cov)`, such as its square root."""
 
     def __init__(
         self,
@@ -224,7 +224,7 @@ def _unless_a_factor(given: Cov, symmetric: Cov) -> Cov:
 
 
 class Linear(Part):
-    """The drift or observation function `x ↦ matrix @ x`.
+    """The linear drift or observation operator `x ↦ matrix @ x`.
 
     A model that is linear in this way, with a `Gaussian` prior, has the exact Kalman filter as
     its reference in `ensemble_size_study`.
