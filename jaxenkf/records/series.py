@@ -179,7 +179,7 @@ def _columns(place: int, leaf: Leaf) -> Iterator[Column]:
 
 
 class Series(Stored):
-    """With `replicates`, they lead every array but `times`."""
+    """The base of results with a row for each time. Replicates lead every array but `times`."""
 
     ok: eqx.AbstractVar[AnyArray]
     times: eqx.AbstractVar[AnyArray]
@@ -259,7 +259,7 @@ class Series(Stored):
         return self._export().dataset(self.warnings)
 
     def _export(self) -> Export:
-        """To which a result adds its own arrays."""
+        """The xarray export, to which a subclass adds its own arrays."""
         lead = tuple(
             f"replicate_{axis}" if axis else "replicate" for axis in range(np.ndim(self.ok))
         )

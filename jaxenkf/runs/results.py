@@ -31,7 +31,7 @@ class FilterState(Stored):
     Attributes:
         ensemble: The last ensemble: the state's form, after an axis for the members.
         rows: How many rows lie behind it. The prior's time is the first, with data or without.
-        memory: What the filter's inflation or scheme has learnt, or `None`.
+        memory: The state of the filter's inflation or scheme, or `None`.
         names: The labels of the record's columns, by which later records are lined up.
     """
 
@@ -115,7 +115,7 @@ def _with_moments(export: Export, estimate: "Estimate") -> Export:
 
 
 class Run(Series):
-    """The result of `assimilate`, after analysis and inflation.
+    """The result of `assimilate`: the analyses, after any posterior inflation.
 
     With `replicates`, they lead every array but `times`.
 
@@ -169,17 +169,17 @@ class Run(Series):
 
     @property
     def iterations(self) -> AnyArray:
-        """For each row, how many passes it took."""
+        """For each analysis time, the number of iterations of an `IEnKS`."""
         return self._noted("iterations", self.diagnostics.log_likelihood, np.int32(1))
 
     @property
     def converged(self) -> AnyArray:
-        """For each row, whether the passes of an `IEnKS` settled."""
+        """For each analysis time, whether the iterations of an `IEnKS` converged."""
         return self._noted("converged", self.diagnostics.log_likelihood, np.True_)
 
     @property
     def inflation(self) -> State | None:
-        """Each row's factors before the analysis, in the state's form, if there are any."""
+        """The prior inflation factors at each time, in the state's form, if there are any."""
         factors = self.notes.get("inflation")
         return None if factors is None else self.layout.unflatten_values(factors)
 
@@ -269,7 +269,7 @@ class Run(Series):
         return export
 
     def _add_fit(self, export: Export) -> None:
-        """What says how the data fitted."""
+        """Add the innovation diagnostics to an export."""
         axes = ("time", "observed")
         export.add("innovation", axes, self.diagnostics.innovation)
         export.add("innovation_variance", axes, self.diagnostics.innovation_variance)
