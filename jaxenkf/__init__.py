@@ -37,6 +37,15 @@ from .inversion.result import Inversion
 from .models import systems
 from .models.dynamics import RK4, Euler
 from .models.functions import Linear
+from .models.likelihoods import (
+    Binomial,
+    Censored,
+    Likelihood,
+    LogNormal,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
 from .models.model import Model
 from .models.observations import Increments, Samples
 from .models.outside.simulator import external
@@ -90,8 +99,10 @@ __all__ = [
     "Additive",
     "Analysed",
     "Analysis",
+    "Binomial",
     "BoundsStudy",
     "BreakdownError",
+    "Censored",
     "Constants",
     "ConvergenceStudy",
     "CoupledPath",
@@ -121,16 +132,20 @@ __all__ = [
     "Inflation",
     "Inversion",
     "LevelStudy",
+    "Likelihood",
     "Linear",
+    "LogNormal",
     "MeanError",
     "MeanField",
     "Model",
+    "NegativeBinomial",
     "NegativeLogLikelihood",
     "Noise",
     "Objective",
     "Outlook",
     "PerturbedObs",
     "Plan",
+    "Poisson",
     "Rate",
     "Reports",
     "Row",
@@ -144,6 +159,7 @@ __all__ = [
     "SquaredError",
     "Step",
     "StepInfo",
+    "StudentT",
     "StudyWarning",
     "Taper",
     "Transition",

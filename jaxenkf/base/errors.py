@@ -51,6 +51,7 @@ class Remedies(NamedTuple):
 
     shorter_steps: bool = True  # the dynamics are an `SDE`
     max_failed: bool = True  # there is a filter, and it can redraw members
+    likelihood: bool = False  # the observations have one, in place of `cov`
 
 
 _FAULTS = np.int32(sum(ErrorCode))
@@ -84,6 +85,20 @@ _EXPLANATIONS = {
     "`half_width` below a quarter of the period.",
     ErrorCode.RANDOM_STEP: "the simulator draws random numbers, which `IEnKS` would take for an "
     "effect of the state. Give the noise as the `Transition`'s `cov`, or use `EnKF`.",
+}
+
+_WITH_LIKELIHOOD = {
+    ErrorCode.DATA: "`observations` hold a value that the `likelihood` cannot give, such as a "
+    "count that is negative, not whole or above `trials`. Correct it, or make it NaN.",
+    ErrorCode.OBSERVATION_COV: "a number of the `likelihood` is out of its range. Keep variances, "
+    "scales and dispersions positive, `trials` whole, and `low` below `high`.",
+    ErrorCode.OBSERVATION: "the prediction `g` is not finite, or is outside the domain of the "
+    "`likelihood`: a negative mean, a probability outside 0 to 1, or a median that is not "
+    "positive. If `g` is a logarithm or a logit, give `log=True` or `logit=True`; otherwise keep "
+    "the state inside with `bounds`.",
+    ErrorCode.ANALYSIS: "the `likelihood` gives a value no chance under any member, as for a count "
+    "whose mean is 0, or the analysis overflowed. Add a small background to `g`, widen the "
+    "ensemble, or use float64.",
 }
 
 _WITHOUT_MODEL = {
@@ -146,6 +161,7 @@ class Status(NamedTuple):
 
 def _cause(fault: ErrorCode, has_model: bool, remedies: Remedies) -> str:
     text = (_EXPLANATIONS if has_model else _EXPLANATIONS | _WITHOUT_MODEL)[fault]
+    text = _WITH_LIKELIHOOD.get(fault, text) if remedies.likelihood else text
     if has_model and remedies.shorter_steps and fault in ErrorCode.DYNAMICS | ErrorCode.ANALYSIS:
         text += " If the steps are too long, raise `substeps`, or use `RK4`."
     if remedies.max_failed and fault in ErrorCode.DYNAMICS | ErrorCode.OBSERVATION:

@@ -31,6 +31,8 @@ class WarningCode(enum.IntFlag):
     COSTLY = 1 << 23
     PARTLY_GLOBAL = 1 << 24
     NONLINEAR_ANALYSIS = 1 << 25
+    OUTSIDE_DOMAIN = 1 << 26
+    HEAVY_TAILS = 1 << 27
 
 
 _WARNINGS = {
@@ -58,6 +60,12 @@ _WARNINGS = {
     WarningCode.NONLINEAR_ANALYSIS: "The `analysis` is not linear in `evidence.anomalies`, so it "
     "says nothing of earlier ensembles, and the smoothed values are wrong. Smooth with one that "
     "is, such as ETKF(), or take the filtered values from `assimilate`.",
+    WarningCode.OUTSIDE_DOMAIN: "For over a tenth of the members, `g` gave a negative mean or a "
+    "probability outside 0 to 1, which the `likelihood` took as on the edge. Keep the state inside "
+    "with `bounds`, or let `g` give a logarithm or a logit, with `log=True` or `logit=True`.",
+    WarningCode.HEAVY_TAILS: "The `likelihood` has heavy tails, and several values were taken in "
+    "at once, so the analysis may overshoot them by far. Use EAKF(), which takes them in turn, or "
+    "StudentT, which is kept from overshooting.",
 }
 
 

@@ -4,22 +4,26 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax.hints import guarded_cond
 from ..base.checks import as_floats
-from ..base.errors import ErrorCode, combined, finite, flag_unless
+from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.types import Scalar
 from ..base.warnings import WarningCode
+from ..models.densities import FlatLikelihood, RowLikelihood
 from ..models.functions import Context, Cov, Schedule
+from ..models.likelihoods import Column
 from ..models.observations import Increments, Observation, Predicted
-from ..numerics.covariance import Whitening, variances, whitening
+from ..numerics.covariance import Whitening, apply, variances, whitening
 from ..numerics.draws import Noise
 from ..numerics.ensembles import center, variance
 from ..records.layout import Layout
 from .analyses.interface import whitened
+from .analyses.matching import matched
 from .analyses.precision import resolves
 from .enkf import Filter
 from .localization.taper import Taper
@@ -45,7 +49,17 @@ class ObservationSpace:
     ) -> None:
         observation = observation.lined_up(context.names)
         self._observation, self._taper, self._complete = observation, taper, complete
-        self._limit = filter.outlier_limit
+        self._limit, self._likelihood = filter.outlier_limit, None
+        if observation._likelihood is not None:
+            if self._limit is not None:
+                raise ValueError(
+                    "`outlier_limit` counts standard deviations, so with a skewed `likelihood` it "
+                    "would reject on one side only. Leave it out: StudentT and NegativeBinomial "
+                    "give a wild value little weight themselves."
+                )
+            self._likelihood = FlatLikelihood(observation._likelihood, size, context)
+            self._is_serial = filter.analysis._matches_in_turn
+            return
         symmetric = taper is not None and filter.analysis.whitens_locally
         self._whiten = functools.partial(whitening, symmetric=symmetric)
         self._noise = Schedule(
@@ -59,9 +73,12 @@ class ObservationSpace:
     def present(self, row: Row) -> Mask:
         """Which observations are not missing. Row 0 of increments covers no time, so has none."""
         present = jnp.ones(len(row.values), bool)
-        if not self._complete:  # an infinite variance gives its value no weight
-            cov = self._noise.cov(row.interval.end, row.interval.inputs)
-            present = ~jnp.isnan(row.values) & ~jnp.isposinf(variances(cov))
+        if not self._complete:
+            present = ~jnp.isnan(row.values)
+        if not self._complete and self._likelihood is None:  # an infinite variance is no weight
+            present &= ~jnp.isposinf(
+                variances(self._noise.cov(row.interval.end, row.interval.inputs))
+            )
         if isinstance(self._observation, Increments):
             present &= row.number != 0
         return present
@@ -69,11 +86,38 @@ class ObservationSpace:
     def gathered(self, predicted: Predicted) -> Predicted:
         return self._observation.gathered(predicted)
 
+    def likelihood(self, row: Row, observed: Mask | None = None) -> RowLikelihood | None:
+        """That of this row, or `None` for a `cov`. By default every column counts."""
+        flat, interval = self._likelihood, row.interval
+        return None if flat is None else flat.at(interval.end, interval.inputs, observed)
+
+    def log_densities(self, predicted: Predicted, row: Row) -> tuple[Column, Code]:
+        """Of the row's values, for each member. One whose `g` is not finite gets −∞."""
+        present, interval = self.present(row), row.interval
+        if (likelihood := self.likelihood(row, present)) is not None:
+            found = likelihood.log_densities(row.values, predicted).sum(axis=1)
+            return found, likelihood.faults(row.values, predicted)
+        exposure, failed = self._observation.exposure(interval), unpredicted(predicted, present)
+        noise, log_determinant = self._whitening(
+            row, self._noise.cov(interval.end, interval.inputs), present
+        )
+        known = exposure * jnp.where(present[None] & ~failed[:, None], predicted, 0)
+        gaps = jax.vmap(self._observation.difference, (None, 0))(
+            jnp.where(present, row.values, 0), known
+        )
+        inverse = jnp.where(present[None] if noise.inverse.ndim == 2 else present, noise.inverse, 0)
+        misfit = jnp.sum(apply(inverse, gaps) ** 2, axis=1) / exposure + log_determinant
+        misfit += jnp.sum(present.astype(float)) * jnp.log(2 * math.pi * exposure)
+        code = flag_unless(finite(log_determinant), ErrorCode.OBSERVATION_COV)
+        return jnp.where(failed, -jnp.inf, -misfit / 2), code
+
     def weigh(self, forecast: Forecast, row: Row, kept: Mask | None = None) -> Weighed:
         """Compute the innovation, screen it, and whiten it and the observation anomalies.
 
         `kept` says which observations to use, in place of the test against `outlier_limit`.
         """
+        if self._likelihood is not None:
+            return self._match(forecast, row, self.present(row) if kept is None else kept)
         observation, interval, present = self._observation, row.interval, self.present(row)
         exposure, cov = (
             observation.exposure(interval),
@@ -105,6 +149,21 @@ class ObservationSpace:
         )
         diagnostics = Diagnostics(jnp.where(present, innovation, jnp.nan), total, constant)
         notes = forecast.notes | notes
+        return Weighed(forecast, row, evidence, observed, taper, expected, diagnostics, code, notes)
+
+    def _match(self, forecast: Forecast, row: Row, observed: Mask) -> Weighed:
+        """With Gaussian stand-ins as the evidence, and diagnostics in the data's own units."""
+        assert self._likelihood is not None
+        time, inputs, predicted = row.interval.end, row.interval.inputs, forecast.predicted
+        expected, total = self._likelihood.at(time, inputs).moments(predicted)
+        likelihood = self._likelihood.at(time, inputs, observed)
+        evidence, constant, code = matched(
+            likelihood, row.values, predicted, center(forecast.seen)[1], self._is_serial
+        )
+        innovation = jnp.where(observed, likelihood.recorded(row.values) - expected, jnp.nan)
+        taper = self._taper and self._taper.at(time, inputs, observed)
+        code = combined(forecast.code, code, *([] if taper is None else [taper.fault]))
+        diagnostics, notes = Diagnostics(innovation, total, constant), forecast.notes
         return Weighed(forecast, row, evidence, observed, taper, expected, diagnostics, code, notes)
 
     def _screen(

@@ -15,7 +15,7 @@ from ..numerics.ensembles import Members, center, inflate, moments
 from ..records.layout import Layout
 from .analyses.etkf import ETKF
 from .analyses.gain import GainAnalysis, is_costly
-from .analyses.interface import Evidence, Update
+from .analyses.interface import Evidence, RowData, Update
 from .analyses.precision import is_narrow_enough, lost_spread
 from .enkf import EnKBF, Filter
 from .inflation import Factor, Inflation
@@ -54,6 +54,14 @@ class AnalysisStage:
 
     def update(self, evidence: Evidence, weighed: Weighed) -> Update:
         """The analysis increment for any `evidence`, with the draws and taper of `weighed`."""
+        row, own = weighed.row, weighed.evidence
+        likelihood = self._observations.likelihood(row, weighed.observed)
+        # A scheme that has changed the stand-ins means them as Gaussian observations.
+        is_own = evidence.predicted is own.predicted and evidence.innovation is own.innovation
+        if likelihood is not None and is_own:
+            constant = jnp.asarray(weighed.diagnostics.log_likelihood)
+            data = RowData(likelihood, row.values, weighed.forecast.predicted, constant)
+            return self._analysis._update_by_likelihood(evidence, data, row.noise, weighed.taper)
         update = self._analysis.limit_update if self._is_limit else self._analysis.update
         return update(evidence, weighed.row.noise, weighed.taper)
 

@@ -18,6 +18,7 @@ from ..numerics.loops import repeat
 from ..records.containers import with_labels
 from ..records.layout import Layout
 from ..records.times import Interval
+from .densities import FlatLikelihood
 from .dynamics import AddNoise, add_samples
 from .functions import Context, FlatFunction, Schedule
 from .model import Count, Model, read_bounds
@@ -144,6 +145,10 @@ class Signal:
         self.flat = FlatModel(model, context, early=True)
         self.size = self.flat.size
         self._draws = draws.stream("signal")
+        self._likelihood = None
+        if observation._likelihood is not None:
+            self._likelihood = FlatLikelihood(observation._likelihood, self.size, context)
+            return
         self._root_at = Schedule(
             observation.cov_name, observation.cov, Layout.flat(self.size), _finite_root, context
         )
@@ -158,6 +163,22 @@ class Signal:
         noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
         moved = self.flat.advance(state[None], interval, noise, stay)
         predicted = self.flat.predict(state[None], moved, interval)
+        if self._likelihood is None:
+            values, code = self._with_noise(predicted, interval, noise, stay)
+        else:
+            values, code = _drawn(self._likelihood, predicted[0], interval, noise)
+        code = combined(
+            code,
+            flag_unless(stay | (interval.length > 0), ErrorCode.TIMES),
+            moved.code,
+            flag_unless(finite(moved.ensemble), ErrorCode.DYNAMICS),
+            self.flat.doubts(moved.ensemble, interval),
+        )
+        return moved.ensemble[0], values, code
+
+    def _with_noise(
+        self, predicted: Predicted, interval: Interval, noise: Noise, stay: Flag
+    ) -> tuple[Values, Code]:
         root, weightless = self._root_at(interval.end, interval.inputs)
         exposure = self.model.observation.exposure(interval)
         errors = apply(root, noise.normal("observation", predicted.shape))
@@ -165,18 +186,27 @@ class Signal:
         empty = self.model.is_continuous and stay
         absent = empty | weightless | _padded(predicted[0], root, interval.inputs)
         code = combined(
-            flag_unless(stay | (interval.length > 0), ErrorCode.TIMES),
-            moved.code,
-            flag_unless(finite(moved.ensemble), ErrorCode.DYNAMICS),
             flag_unless(
                 empty | finite(jnp.where(absent, 0, root) if root.ndim == 1 else root),
                 ErrorCode.OBSERVATION_COV,
             ),
             flag_unless(finite(jnp.where(absent, 0, predicted[0])), ErrorCode.OBSERVATION),
             self._root_at.doubts(interval.length, interval.end, interval.inputs),
-            self.flat.doubts(moved.ensemble, interval),
         )
-        return moved.ensemble[0], jnp.where(absent, jnp.nan, values), code
+        return jnp.where(absent, jnp.nan, values), code
+
+
+def _drawn(
+    likelihood: FlatLikelihood, predicted: Values, interval: Interval, noise: Noise
+) -> tuple[Values, Code]:
+    absent = _padded(predicted, jnp.zeros(()), interval.inputs)
+    row = likelihood.at(interval.end, interval.inputs, jnp.ones(len(predicted), bool) ^ absent)
+    values = row.sample(noise.draws.stream("observation").keys(len(predicted)), predicted)
+    is_finite = finite((values, jnp.where(absent, 0, predicted)))
+    code = combined(
+        row.faults(None, predicted[None]), flag_unless(is_finite, ErrorCode.OBSERVATION)
+    )
+    return jnp.where(absent, jnp.nan, values), code
 
 
 def _finite_root(cov: Array) -> tuple[Array, Flag]:

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +21,7 @@ from ..records.labels import are_labels, is_shuffle
 from ..records.layout import Layout
 from ..records.observations import by_columns
 from ..records.times import Interval
+from .densities import Likelihoods, check_likelihood
 from .functions import Context, FlatFunction, Linear, lined_up, real_array
 from .outside.simulator import returning_columns
 
@@ -35,9 +37,19 @@ class Observation(Part):
 
     def __check_init__(self) -> None:
         check_callable("g", self.g, "(t, x)")
-        if not callable(self.cov):
+        if self._likelihood is None and not callable(self.cov):
+            if self.cov is None:
+                raise TypeError(
+                    f"`{self.cov_name}` is missing. Give the noise's covariance"
+                    + (", or a `likelihood`." if isinstance(self, Samples) else ".")
+                )
             cov = by_columns(self.cov_name, with_labels(self, "cov"), None)
             check_cov(self.cov_name, cov, definite=True)
+
+    @property
+    def _likelihood(self) -> Likelihoods | None:
+        """What takes the place of `cov`, if anything does."""
+        return None
 
     @property
     def cov_name(self) -> str:
@@ -106,11 +118,23 @@ class Samples(Observation):
         cov: The noise covariance R. A function of `t` is called at the observation's time.
         period: For angles: one number, or one for each component with infinity where there is
             none. Predictions are then averaged, and innovations taken, the short way round.
+        likelihood: In place of `cov`, for noise that is not Gaussian: such as `Poisson()`, or a
+            list with one for each column, in which a number is a Gaussian variance.
     """
 
+    cov: Numbers = array_field("covariance", None)
     period: Numbers = array_field(None, None, kw_only=True)
+    likelihood: Likelihoods | None = eqx.field(
+        default=None, kw_only=True, metadata={"domain": "positive"}
+    )
+
+    @property
+    def _likelihood(self) -> Likelihoods | None:
+        return self.likelihood
 
     def __check_init__(self) -> None:
+        if self.likelihood is not None:
+            check_likelihood(self.likelihood, cov=self.cov, period=self.period)
         if self.period is not None and not is_traced(self.period):
             period = host_floats("period", by_columns("period", with_labels(self, "period"), None))
             if period.ndim > 1 or not (period > 0).all():
@@ -154,6 +178,10 @@ class Samples(Observation):
     def difference(self, values: Values, predicted: Values) -> Values:
         gap = values - predicted
         return gap if self.period is None else gap - self._turns(gap[None])[0]
+
+
+# A subclass may add a field with no default, which dataclasses refuse after one that has any.
+Samples.__dataclass_fields__["cov"].default = dataclasses.MISSING
 
 
 class Increments(Observation):

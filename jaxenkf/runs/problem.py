@@ -14,6 +14,7 @@ from ..filters.cycle import FilterSetup, setup_of
 from ..filters.enkf import Filter
 from ..filters.gauss_newton import Window
 from ..filters.ienks import IEnKS
+from ..models.densities import check_values
 from ..models.model import Model, check_model, driving, going_on, readers_of
 from ..models.priors import lost_digits
 from ..models.sde import SDE
@@ -103,6 +104,10 @@ def read_problem(
         observed = _observed(record, timeline.axis.count)
         if model.is_continuous and start is None:
             check_aligned(record, timeline.axis.count)
+        if (likelihood := model.observation._likelihood) is not None and observed is not None:
+            check_values(
+                "observations", likelihood, record[:, None] if record.ndim == 1 else record, names
+            )
     if inputs is not None:
         timeline = with_inputs(timeline, inputs, after, readers_of(model, names))
     intervals, window = timeline.intervals, _window(start)
@@ -134,7 +139,9 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
 
 def remedies_for(model: Model, filter: Filter | None = None) -> Remedies:
     can_redraw = filter is not None and not isinstance(filter, IEnKS)
-    return Remedies(isinstance(model.dynamics, SDE), can_redraw)
+    return Remedies(
+        isinstance(model.dynamics, SDE), can_redraw, model.observation._likelihood is not None
+    )
 
 
 def conclude(

@@ -10,10 +10,18 @@ from .interface import members, public
 NEW = {
     "AdaptiveInflation": "max_spread",
     "Analysed": "cautions",
+    "Binomial": "logit trials",
+    "Censored": "cov high low",
     "FilterState": "with_inputs",
+    "Likelihood": "log_prob sample",
+    "LogNormal": "cov",
     "MeanField": "excerpt",
+    "NegativeBinomial": "dispersion log",
     "Outlook": "excerpt",
+    "Poisson": "log",
+    "Samples": "likelihood",
     "StepInfo": "innovation innovation_variance log_likelihood mean ok variance",
+    "StudentT": "df scale",
 }
 
 CLASSES = {name: value for name, value in public().items() if inspect.isclass(value)}

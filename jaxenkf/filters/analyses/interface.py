@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...base.parts import Part
+from ...models.densities import RowLikelihood
 from ...numerics.covariance import Whitening, apply
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members
@@ -39,6 +40,20 @@ class Evidence(NamedTuple):
         """Whether observation space is smaller than ensemble space."""
         members, size = self.predicted.shape
         return size < members
+
+
+class RowData(NamedTuple):
+    """A row with a likelihood, for an analysis that uses more of it than its Gaussian stand-ins.
+
+    Attributes:
+        predicted: Each member's `g`.
+        constant: The row's log-likelihood is this, less half the analysis's misfit.
+    """
+
+    likelihood: RowLikelihood
+    values: Float[Array, " p"]
+    predicted: Predicted
+    constant: Float[Array, ""]
 
 
 class Update(NamedTuple):
@@ -82,9 +97,18 @@ class Analysis(Part):
     whitens_locally: ClassVar[bool] = False
     """Whether it tapers the whitened observations, and so needs the symmetric `R^(−1/2)`."""
 
+    _matches_in_turn: ClassVar[bool] = False
+    """Whether it matches each value's likelihood to the ensemble that the earlier ones left."""
+
     @abc.abstractmethod
     def update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
         """The members' increments. `taper` is `None` unless the filter is localized."""
+
+    def _update_by_likelihood(
+        self, evidence: Evidence, data: RowData, noise: Noise, taper: Taper | None
+    ) -> Update:
+        """`update`, where `evidence` holds the stand-ins for this `data`."""
+        return self.update(evidence, noise, taper)
 
     def limit_update(self, evidence: Evidence, noise: Noise, taper: Taper | None) -> Update:
         """One Euler–Maruyama step of the continuous limit, if the analysis has one."""
