@@ -21,7 +21,7 @@ from .lane_rules import RULES, Values, widen
 from .paths import paths
 from .traces import Atom, Equation, Jaxpr, Value
 
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"}
 _CONTROL_FLOW = "cond custom_jvp_call custom_linear_solve scan while"
 # These have no rule of ours. Each is a pure function of its inputs, and goes through `vmap` alone.
 _PURE = """

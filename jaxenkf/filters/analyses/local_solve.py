@@ -106,11 +106,13 @@ class Accuracy(NamedTuple):
 
     Attributes:
         most: The largest eigenvalue of `G − I` for which one is used.
+        stiff: Up to this one the direct solve is used, and beyond it the stable path.
         mixed: Whether its small terms are made in float32, which is twice as fast.
     """
 
     tolerance: float
     most: float
+    stiff: float
     mixed: bool
     is_differentiated: bool
 
@@ -203,13 +205,13 @@ class LocalSystem(NamedTuple):
 
 
 def factored(tile: Tile, rows: Observations, accuracy: Accuracy) -> LocalSystem:
-    """The bound comes from the directions' products, and is capped where no series is used."""
+    """The bound comes from the directions' products, and is capped where the stable path is taken."""
     directions, strengths, pulls = map(tile.take, rows)
     across, weights = materialize((directions.mT, tile.weights()))
     scaled = weights * strengths[:, :, None]
     left, right, capped = (
         lax.stop_gradient(x).astype(jnp.float32 if accuracy.mixed else float)
-        for x in (directions, across, jnp.minimum(scaled, 2 * accuracy.most))
+        for x in (directions, across, jnp.minimum(scaled, 2 * accuracy.stiff))
     )
     squares = short_sum(capped * ((left @ right) ** 2 @ capped), axis=1)
     return LocalSystem(

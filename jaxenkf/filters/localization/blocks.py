@@ -190,7 +190,7 @@ class Partition(eqx.Module):
     def sweep(
         self,
         work: Work[Tree],
-        for_globals: Callable[[Columns], Columns],
+        for_globals: Callable[[Columns], Columns] | None,
         shared: Tree,
         columns: Columns | None = None,
         widths: Sequence[float] = (),
@@ -218,6 +218,12 @@ class Partition(eqx.Module):
         results = _on_devices(through)((batches, own), self.blocks, shared)
         results = _split(jnp.moveaxis(results, 2, 0).reshape(results.shape[2], -1), 1)
         results = sharded(_taken(results, self._places(batches)))
+        return self.with_globals(results, for_globals, columns) if for_globals else results
+
+    def with_globals(
+        self, results: Columns, for_globals: Callable[[Columns], Columns], columns: Columns
+    ) -> Columns:
+        """Fill in the global variables, which a sweep with no `for_globals` leaves undefined."""
         if self.everywhere is None or not len(self.everywhere):
             return results
         return results.at[:, self.everywhere].set(for_globals(columns[:, self.everywhere]))

@@ -1,4 +1,4 @@
-"""The LETKF's series, formed matrices and stable path, against an SVD for each variable."""
+"""The LETKF's series, direct solve and stable path, against an SVD for each variable."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from scipy.special import eval_chebyu
 
 import jaxenkf as jk
 from jaxenkf.filters.analyses.local_solve import ladder
+from jaxenkf.filters.analyses.tridiagonal import solve_directly
 from jaxenkf.filters.localization.plan import plan_of
 from jaxenkf.filters.localization.taper import taper_of
 from jaxenkf.records.layout import Layout
@@ -30,13 +31,36 @@ def test_every_series_meets_its_tolerance_on_its_whole_interval(tolerance, most)
         close(sums, np.stack([values**-0.5 - 1, 1 / values], 1), rtol=0, atol=2 * tolerance)
 
 
+def test_the_direct_solve_and_its_derivative_at_any_rank():
+    """Repeated eigenvalues and a zero vector leave a reflection with nothing to reflect."""
+    rng, members = np.random.default_rng(1), 29  # enough to be cut in two
+    roots = rng.normal(size=(5, members, 40)) * np.array([0, 1e-4, 1, 60, 1])[:, None, None]
+    roots[2, :, 1:] = 0
+    vectors, change = rng.normal(size=(5, members)), rng.normal(size=(5, members, members))
+    vectors[4], matrices, change = 0, roots @ roots.mT, change + change.mT
+
+    def expected(step):
+        values, basis = np.linalg.eigh(np.eye(members) + matrices + step * change)
+        powers = np.array([values**-0.5 - 1, 1 / values])
+        return np.einsum("nij,fnj,nkj,nk->fin", basis, powers, basis, vectors)[:, None]
+
+    def ours(step, is_differentiated):
+        given = jnp.moveaxis(matrices + step * change, 0, -1)[None], vectors.T[None]
+        return jnp.stack(solve_directly(*given, 4e-9, 1e6, is_differentiated))
+
+    close(jax.jit(lambda: ours(0.0, False))(), expected(0), rtol=0, atol=3e-8)
+    value, slope = jax.jit(lambda: jax.jvp(lambda x: ours(x, True), (0.0,), (1.0,)))()
+    close(value, expected(0), rtol=0, atol=3e-8)
+    close(slope, (expected(1e-5) - expected(-1e-5)) / 2e-5, rtol=0, atol=1e-5)
+
+
 def test_a_large_field_at_any_conditioning():
     """A crowd overflows the tiles, half of the field is out of reach, and three are global."""
     state = np.vstack([lattice(48, 24), np.full((2, 2), np.inf)])
     sites = np.vstack([RNG.uniform(0, 20, (100, 2)), RNG.normal(8, 0.5, (150, 2))])
     run = with_taper(transform, jk.GaspariCohn(2.0, state, sites, (None, 24)), len(state), 250)
     expected = weights(state, sites, 2.0, (np.inf, 24))
-    for spread in (1e-4, 1.0, 8.0, 30.0, 1e5, np.where(np.arange(250) == 3, 1e6, 1.0)):
+    for spread in (1e-4, 1.0, 8.0, 30.0, 300.0, 1e5, np.where(np.arange(250) == 3, 1e6, 1.0)):
         row = evidence(6, len(state), 250, spread)
         actual = np.asarray(run(None, row))
         close(actual, letkf(row, expected), rtol=0, atol=3e-8)
@@ -104,3 +128,29 @@ def test_a_mapped_batch_gives_each_its_own_result():
     stacked = jax.tree.map(lambda *x: np.stack(x), *rows)
     expected = [letkf(row, weights(places, places, 2.0, 12)) for row in rows]
     close(jax.vmap(lambda row: run(None, row))(stacked), np.array(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "state",
+    [np.arange(8.0), pytest.param(np.append(np.arange(70.0), np.inf), marks=pytest.mark.slow)],
+    ids=["one block", "blocks and a global variable"],
+)
+def test_the_gradient_of_a_mapped_batch_with_one_stiff_row(state):
+    sites = np.arange(8.0)
+    run = with_taper(transform, jk.GaspariCohn(2.0, state, sites), len(state), 8)
+    row, spreads = evidence(4, len(state), 8), np.array([1.0, 300.0])
+
+    def total(update, factor, mapped):
+        def one(spread):
+            return update(row._replace(predicted=factor * spread * row.predicted))
+
+        return (mapped(one) ** 2).sum()
+
+    def ours(factor):  # a `jit` inside the `grad`, so that JAX maps the rule of the derivative
+        return total(lambda x: run(None, x), factor, lambda one: jax.vmap(one)(spreads))
+
+    def plain(factor):
+        rho = weights(state, sites, 2.0)
+        return total(lambda x: letkf(x, rho), factor, lambda one: np.array([*map(one, spreads)]))
+
+    close(jax.grad(jax.jit(ours))(1.0), (plain(1 + 1e-5) - plain(1 - 1e-5)) / 2e-5, rtol=1e-6)
