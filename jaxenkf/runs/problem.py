@@ -63,7 +63,7 @@ class FilterProblem:
 
     @property
     def settings(self) -> dict[str, PyTree]:
-        """The arguments by name, for a checkpoint's refusal."""
+        """The arguments by name, so that a checkpoint of another run can say what differs."""
         given = {"model": self.model, "filter": self.filter, "times": self.intervals.end}
         return given | {"inputs": self.intervals.inputs}
 
@@ -151,7 +151,7 @@ def conclude(
     timeline: Timeline,
     remedies: Remedies,
 ) -> tuple[Tree, Status, tuple[str, ...]]:
-    """Raise if a single run broke down. Otherwise add what its simulators have to say."""
+    """Raise if a single run broke down. Otherwise add the external simulators' warnings."""
     results, status = outcome
     cautions = monitor.warnings(results)
     if options.throw and options.replicates is None:

@@ -1,4 +1,4 @@
-"""Blocks of close variables, each with the observations near it, and the sweep through them."""
+"""Local analysis in blocks: nearby variables share one list of candidate observations."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -57,7 +57,7 @@ class Tile(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """How many candidates blocks have, as far as that is known before they are traced.
+    """The number of candidate observations per block, as far as it is known before tracing.
 
     Attributes:
         usual: Of a typical block that has any.
@@ -114,7 +114,7 @@ class Blocks(eqx.Module):
     def fold(
         self, add: Callable[[Tile, Tree], Tree], total: Tree, width: int, is_differentiated: bool
     ) -> Tree:
-        """Take in all candidates, `width` at a time."""
+        """Accumulate over all candidate observations, `width` at a time."""
         width = min(width, self.sizes.most)
 
         def step(number: Index, total: Tree) -> Tree:
@@ -176,7 +176,7 @@ Work: TypeAlias = Callable[[Blocks, Blocked, Tree], Blocked]
 
 
 class Partition(eqx.Module):
-    """The whole state: its blocks, its global variables, and the way back from them."""
+    """The state split into blocks and global variables, with the indices that undo the split."""
 
     blocks: Blocks
     variables: Int[Array, "blocks size"]
@@ -196,7 +196,7 @@ class Partition(eqx.Module):
         widths: Sequence[float] = (),
         rows: int = 0,
     ) -> Columns:
-        """A column of results for each variable, from its own among `columns`.
+        """Apply `work` block by block, turning each variable's column into a column of results.
 
         `work` must close over no array: what it reads of the observations is in `shared`.
         Its cost steps up where a block's candidates pass one of `widths`. `rows` says how much
@@ -231,7 +231,7 @@ class Partition(eqx.Module):
     def _batches(
         self, members: int, rows: int, widths: Sequence[float]
     ) -> Int[Array, "batches batch"]:
-        """A batch's blocks cost about the same. Batches are dealt to devices in turn."""
+        """Group blocks of similar cost into batches, which are dealt to the devices in turn."""
         count, devices = len(self.variables), _devices()
         rounds = -(-count // (devices * _batch_size(members, rows, self.blocks)))
         ranks = np.arange(devices * rounds * -(-count // (devices * rounds)), dtype=np.int32)
