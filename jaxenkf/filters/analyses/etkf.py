@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.hints import guarded_cond
@@ -22,12 +23,13 @@ from .gain import (
     gram_matrix,
     in_weights,
     innovation_covariance,
+    is_unsafe,
     misfit_by_g,
     misfit_by_s,
 )
 from .interface import Analysis, Evidence, Update
 from .letkf import local_transform
-from .stable import is_stiff, stable_transform
+from .stable import has_very_many, is_stiff, stable_transform
 
 
 class SquareRoot(Analysis):
@@ -99,10 +101,18 @@ def _transform_by_s(evidence: Evidence) -> Update:
 def _transform_by_g(evidence: Evidence) -> Update:
     """The ETKF in ensemble space. The increment that it returns still has to multiply `A`."""
     gram, extra = gram_matrix(evidence.predicted)
-    gram, stiff = _identity_if_stiff(gram)
-    root, members = inverse_root(gram), len(gram)
+    inverse, members = checked_inverse(gram), len(gram)
+    if has_very_many(evidence):
+        # They make `G` large, which is harmless unless it is ill-conditioned too.
+        stiff = is_unsafe(gram, inverse, in_any_units=False)
+        least = jnp.maximum(1, lax.rsqrt(jnp.sum(lax.stop_gradient(inverse.matrix) ** 2)))
+        least = jnp.where(stiff, 1, least)  # no eigenvalue is smaller
+        root = inverse_root(jnp.where(stiff, jnp.eye(members), gram / least)) * lax.rsqrt(least)
+    else:
+        gram, stiff = _identity_if_stiff(gram)
+        root = inverse_root(gram)
     move = root @ (root @ (evidence.predicted @ evidence.innovation)) / (members - 1)
-    misfit = misfit_by_g(evidence, checked_inverse(gram), extra)
+    misfit = misfit_by_g(evidence, inverse, extra)
     fast = Update(root - jnp.eye(members) + move[None], misfit)
     return guarded_cond(stiff, lambda: stable_transform(in_weights(evidence)), fast)
 

@@ -75,7 +75,7 @@ def gram_matrix(predicted: Predicted) -> tuple[Square, Scalar]:
     return jnp.eye(members) + products + typical / members, 1 + typical
 
 
-def _is_unsafe(matrix: Square, inverse: Inverse, *, in_any_units: bool) -> Bool[Array, ""]:
+def is_unsafe(matrix: Square, inverse: Inverse, *, in_any_units: bool) -> Bool[Array, ""]:
     """Whether `inverse` is too ill-conditioned to use, estimated from its own diagonal.
 
     With `in_any_units`, diagonal scaling is ignored, since it does not hurt elimination.
@@ -150,7 +150,7 @@ def kalman_update(
         update, has_root = stable_tapered_gain(products, cross, evidence, innovations)
         return jax.tree.map(lambda new, old: jnp.where(has_root, new, old), update, fast)
 
-    return guarded_cond(_is_unsafe(matrix, inverse, in_any_units=True), stable, fast)
+    return guarded_cond(is_unsafe(matrix, inverse, in_any_units=True), stable, fast)
 
 
 def _gain_weights(evidence: Evidence, innovations: Innovations) -> Update:
@@ -159,7 +159,7 @@ def _gain_weights(evidence: Evidence, innovations: Innovations) -> Update:
     inverse = checked_inverse(gram)
     weights = innovations @ predicted.T @ inverse.matrix / (len(gram) - 1)
     return guarded_cond(
-        _is_unsafe(gram, inverse, in_any_units=False),
+        is_unsafe(gram, inverse, in_any_units=False),
         lambda: stable_gain(in_weights(evidence), innovations),
         _or_nan(inverse.is_definite, Update(weights, misfit_by_g(evidence, inverse, extra))),
     )

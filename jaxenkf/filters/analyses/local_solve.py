@@ -205,7 +205,7 @@ class LocalSystem(NamedTuple):
 
 
 def factored(tile: Tile, rows: Observations, accuracy: Accuracy) -> LocalSystem:
-    """The bound comes from the directions' products, and is capped where the stable path is taken."""
+    """The bound comes from the directions' products, and is capped for stiff variables."""
     directions, strengths, pulls = map(tile.take, rows)
     across, weights = materialize((directions.mT, tile.weights()))
     scaled = weights * strengths[:, :, None]

@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float
 from ...base.types import Scalar
 from ...numerics.ensembles import Members
 from ...numerics.roots import inverse_of_one_plus, polar_factor, revealing_cholesky
-from ...numerics.solves import Square
+from ...numerics.solves import Square, checked_inverse
 from .interface import Evidence, Innovations, Update
 
 _MOST_AMPLIFICATION = 1e6
 _HARMLESS_CONDITION = 16
+_VERY_MANY = 8  # observations for each member
 _REFINEMENTS = 8  # each gains the digits that the widest direction leaves, two at the least
 _ROUNDING = 16  # machine epsilons in a sum of products
 
@@ -32,6 +33,12 @@ def is_stiff(largest: Float[Array, "*shape"], condition: Array | None = None) ->
     if condition is None:
         return largest > most ** (2 / 3)
     return (condition > _HARMLESS_CONDITION) & (condition**2 * largest > most**2)
+
+
+def has_very_many(evidence: Evidence) -> bool:
+    """Whether a factor of `G` costs little beside a pass over the observations."""
+    members, size = evidence.predicted.shape
+    return size > _VERY_MANY * members
 
 
 def _in_ensemble_space(
@@ -57,9 +64,11 @@ def _in_ensemble_space(
 
     padded = jnp.pad(innovations, ((0, 0), (0, members + 1)))
     residuals, weights = lax.scan(refine, padded, length=_REFINEMENTS)
-    log_determinant = reflect_all(scale * jnp.eye(members), evidence.predicted.T, innovations[:0])[
-        2
-    ]
+    if has_very_many(evidence):
+        log_determinant = -2 * checked_inverse(root).log_determinant - jnp.log1p(ones @ ones)
+    else:  # it keeps more digits where a few sensors are far more precise than the others
+        start = scale * jnp.eye(members)
+        log_determinant = reflect_all(start, evidence.predicted.T, innovations[:0])[2]
     return scale * jnp.sum(weights, axis=0), root, jnp.sum(residuals[0] ** 2) + log_determinant
 
 
