@@ -46,6 +46,7 @@ from .models.likelihoods import (
     Poisson,
     StudentT,
 )
+from .models.milstein import Milstein
 from .models.model import Model
 from .models.observations import Increments, Samples
 from .models.outside.simulator import external
@@ -69,15 +70,12 @@ from .studies.levels.study_result import LevelStudy
 from .studies.rates.bounds import bounds_study
 from .studies.rates.bounds_result import BoundsStudy, Constants
 from .studies.rates.convergence import CoupledPath, convergence_study, coupled_path
-from .studies.rates.convergence_result import (
-    ConvergenceStudy,
-    FractionalError,
-    MeanError,
-    SquaredError,
-    WeightedError,
-)
+from .studies.rates.convergence_result import ConvergenceStudy
 from .studies.rates.cost import Plan, cheapest_setting
 from .studies.rates.ensemble_size import EnsembleSizeStudy, ensemble_size_study
+from .studies.rates.measures import FractionalError, MeanError, SquaredError, WeightedError
+from .studies.sweeps.result import Sweep, rate
+from .studies.sweeps.sweep import sweep
 from .studies.twins import Setup, TwinExperiment, published_setups, twin_experiment
 from .tuning.losses import CRPS, RMSE, NegativeLogLikelihood
 from .tuning.objective import Objective
@@ -137,6 +135,7 @@ __all__ = [
     "LogNormal",
     "MeanError",
     "MeanField",
+    "Milstein",
     "Model",
     "NegativeBinomial",
     "NegativeLogLikelihood",
@@ -161,6 +160,7 @@ __all__ = [
     "StepInfo",
     "StudentT",
     "StudyWarning",
+    "Sweep",
     "Taper",
     "Transition",
     "TwinExperiment",
@@ -190,10 +190,12 @@ __all__ = [
     "modified",
     "on_sphere",
     "published_setups",
+    "rate",
     "record_from_table",
     "simulate",
     "smooth",
     "step",
+    "sweep",
     "systems",
     "tune",
     "twin_experiment",

@@ -44,6 +44,7 @@ class ErrorCode(enum.IntFlag):
     NO_LIMIT = enum.auto()
     ANALYSIS = enum.auto()
     RANDOM_STEP = enum.auto()
+    NOT_COMMUTING = 1 << 30  # beyond the warnings' bits
 
 
 class Remedies(NamedTuple):
@@ -56,7 +57,12 @@ class Remedies(NamedTuple):
 
 _FAULTS = np.int32(sum(ErrorCode))
 
+NOT_COMMUTING = (
+    "the noise of `diffusion` does not commute, so `Milstein` would need Lévy areas, and would "
+    "have no higher order without them. Use `Euler()`."
+)
 _EXPLANATIONS = {
+    ErrorCode.NOT_COMMUTING: NOT_COMMUTING,
     ErrorCode.TIMES: "`times` do not increase strictly. Sort the record and merge repeated times.",
     ErrorCode.GAP: "`dt` does not divide the gap between two of `times`. Round the times to whole "
     "steps.",
@@ -65,7 +71,8 @@ _EXPLANATIONS = {
     ErrorCode.START: "the initial ensemble is not finite. Check the prior, or go on from a run "
     "that did not break down.",
     ErrorCode.MODEL_COV: "the dynamics' `cov` is no covariance. Keep it finite, symmetric and "
-    "positive semidefinite at every time.",
+    "positive semidefinite at every time, jointly with the observation's if there is a "
+    "`cross_cov`.",
     ErrorCode.SINGULAR: "the ensemble covariance is singular, and `DeterministicNoise` inverts it. "
     "Start from a wider prior, add members, or use `SampledNoise`.",
     ErrorCode.DYNAMICS: "the forecast (the drift, diffusion or step) gave NaN or infinity. Check "
@@ -179,6 +186,10 @@ def explain(status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedie
     )
 
 
+breakdowns_are_nan = jax.make_user_context(False)
+"""True while a sweep's function is traced, where one replicate must not stop the others."""
+
+
 def raise_on_fault(
     result: Tree, status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedies()
 ) -> Tree:
@@ -187,6 +198,9 @@ def raise_on_fault(
         if np.asarray(status.fault):
             raise BreakdownError(explain(status, time_of_row, remedies))
         return result
+    if breakdowns_are_nan.value:
+        sound = functools.partial(jnp.where, status.fault == 0)
+        return jax.tree.map(lambda x: sound(x, jnp.nan) if eqx.is_inexact_array(x) else x, result)
     has_model = time_of_row is not None
     advice = "Run it outside jit or vmap to see the time, or pass" if has_model else "Or pass"
     messages = [

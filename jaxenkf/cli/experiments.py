@@ -29,15 +29,13 @@ from ..studies.rates.convergence import convergence_study
 from ..studies.rates.convergence_result import (
     VIEWS,
     ConvergenceStudy,
-    FractionalError,
     Kind,
-    MeanError,
     On,
-    WeightedError,
     view_name,
 )
 from ..studies.rates.cost import cheapest_setting
 from ..studies.rates.ensemble_size import ensemble_size_study
+from ..studies.rates.measures import FractionalError, MeanError, WeightedError
 from .options import MODELS
 from .output import panels
 
@@ -75,7 +73,12 @@ class Bench:
     finished: dict[str, Stored] = dataclasses.field(default_factory=dict)
 
     def run(
-        self, name: str, study: Callable[..., Study], *arguments: object, **options: object
+        self,
+        name: str,
+        study: Callable[..., Study],
+        *arguments: object,
+        save: bool = True,
+        **options: object,
     ) -> Study:
         """Run any kind of study, save it under `name`, and note its warnings.
 
@@ -84,7 +87,9 @@ class Bench:
         if name not in self.finished:
             checkpoint = self.checkpoint and self.checkpoint / name
             options = {"replicates": self.replicates, "checkpoint": checkpoint} | options
-            self.save(name, study(*arguments, key=self.key, **options))
+            self.finished[name] = study(*arguments, key=self.key, **options)
+            if save:  # a long horizon's sums take 100 MB
+                self.save(name, self.finished[name])
         result = self.finished[name]
         self.warnings += [f"Warning ({name}): {text}" for text in getattr(result, "warnings", ())]
         return cast(Study, result)

@@ -1,6 +1,7 @@
 """The forecast-analysis cycle, which every run, study and fit repeats at each analysis time."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +105,7 @@ class Cycle(AnalysisStage):
             model.observation, size, filter, self.taper, setting.context, complete
         )
         super().__init__(filter, model.layout, observations, self._predict_anew, self.flat.bounds)
+        self._sees_all = complete and filter.outlier_limit is None
 
     def initial_fault(self, ensemble: Members) -> Code:
         return combined(
@@ -177,6 +179,30 @@ class Cycle(AnalysisStage):
         last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
         growth = spread_ratio(center(predicted)[1], center(last)[1])
         return predicted + inflate(forecast.predicted - last, growth)
+
+    def _with_shared(self, weighed: Weighed, analysed: Members) -> tuple[Members, list[Code]]:
+        """With a `cross_cov`, move each member by `S C⁻¹ (ΔY − h g)`, from the forecast's `g`.
+
+        If the gain saw this shift, a nonlinear `g` would put an Itô term into the limit.
+        """
+        correlation, forecast, row = self.flat.correlation, weighed.forecast, weighed.row
+        if correlation is None:
+            return analysed, []
+        seen, interval = weighed.observed[None], row.interval
+        values, predicted = (jnp.where(seen, x, 0) for x in (row.values[None], forecast.predicted))
+        gain = correlation.gain(interval, None if self._sees_all else weighed.observed)
+        shifted = analysed + (values - interval.length * predicted) @ gain.T
+        if self._sees_all:
+            return shifted, []
+
+        def with_the_rest() -> tuple[Members, Code]:
+            normal = functools.partial(row.noise.normal, "shared")
+            forcing = correlation.unobserved(interval, gain)
+            return self.filter.model_noise.add(forecast.seen, shifted, forcing, normal)
+
+        is_lacking = (row.number != 0) & ~seen.all()
+        whole, code = jax.lax.cond(is_lacking, with_the_rest, lambda: (shifted, combined()))
+        return whole, [code]
 
     def mix(self, ensemble: Members, noise: Noise, has_data: Array, undo: bool = False) -> Members:
         """Apply the analysis's random rotation, or its inverse."""

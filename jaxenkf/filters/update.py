@@ -105,7 +105,8 @@ class AnalysisStage:
 
     def settle(self, weighed: Weighed, update: Update, memory: PyTree) -> Step:
         """Apply the analysis increment, then posterior inflation, bounds and rotation."""
-        analysed = inflated = weighed.forecast.ensemble + update.increment
+        analysed, added = self._with_shared(weighed, weighed.forecast.ensemble + update.increment)
+        inflated = analysed
         if (wider := self.inflation.after(weighed, analysed, memory)) is not analysed:
             inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
         bounded, notes = self._bound(inflated, weighed.notes)
@@ -120,6 +121,7 @@ class AnalysisStage:
         )
         code = combined(
             weighed.code,
+            *added,
             self._check_finite(weighed, likelihood),
             flag_unless(precise, WarningCode.PRECISION),
         )
@@ -133,6 +135,10 @@ class AnalysisStage:
         if type(self._analysis) is ETKF:
             return flag_unless(finite(jnp.sum(weighed.evidence.innovation**2)), ErrorCode.ANALYSIS)
         return flag_unless(finite(likelihood), ErrorCode.ANALYSIS)
+
+    def _with_shared(self, weighed: Weighed, analysed: Members) -> tuple[Members, list[Code]]:
+        """Add the model noise that the observations share, and say what went wrong in that."""
+        return analysed, []
 
     def _bound(self, ensemble: Members, notes: Notes) -> tuple[Members, Notes]:
         if self._bounds is None:

@@ -41,18 +41,24 @@ class Forcing(NamedTuple):
         cov: Its covariance, averaged over members: a vector of variances or a matrix.
         root: A root of `cov`, or one `(d, noise dimension)` matrix for each member.
         duration: The time over which it acts, or `None` if it is added at once.
+        slopes: For Milstein's correction: each member's derivative of column `k` along column `j`.
     """
 
     cov: Float[Array, "..."]
     root: Float[Array, "..."]
     duration: Scalar | None = None
+    slopes: Float[Array, "members j d k"] | None = None
 
     def sample(self, normal: Normal, members: int) -> Members:
         normals = normal((members, self.root.shape[-1]))
         scale = 1 if self.duration is None else jnp.sqrt(self.duration)
-        if self.root.ndim == 3:
-            return scale * jnp.einsum("mdk,mk->md", self.root, normals)
-        return apply(scale * self.root, normals)
+        if self.root.ndim != 3:
+            return apply(scale * self.root, normals)
+        sample = scale * jnp.einsum("mdk,mk->md", self.root, normals)
+        if self.slopes is None:
+            return sample
+        pairs = normals[:, :, None] * normals[:, None] - jnp.eye(normals.shape[1])[None]
+        return sample + scale**2 / 2 * jnp.einsum("mjdk,mjk->md", self.slopes, pairs)
 
 
 AddNoise = Callable[[Members, Members, Forcing, Normal], tuple[Members, Code]]

@@ -18,11 +18,13 @@ from ..numerics.loops import repeat
 from ..records.containers import with_labels
 from ..records.layout import Layout
 from ..records.times import Interval
+from .correlation import Correlation
 from .densities import FlatLikelihood
 from .dynamics import AddNoise, add_samples
 from .functions import Context, FlatFunction, Schedule
 from .model import Count, Model, read_bounds
 from .observations import Predicted, Values
+from .sde import SDEStepper
 
 
 class Moved(NamedTuple):
@@ -61,6 +63,12 @@ class FlatModel:
         self.stepper = model.dynamics.stepper(layout, context, add_noise)
         self._g = observation_function(model, context)
         (self.size,) = self._g.shape
+        self.correlation = None
+        if model._is_correlated and isinstance(self.stepper, SDEStepper):
+            self.correlation = Correlation(
+                model.dynamics, model.observation, layout, self.size, context
+            )
+            self.stepper.independent = self.correlation.independent
 
     def clip(self, ensemble: Members) -> tuple[Members, Count | None]:
         return (ensemble, None) if self.bounds is None else self.bounds.clip(ensemble)
@@ -163,6 +171,8 @@ class Signal:
         noise, stay = Noise(self._draws.at(row)), may_be_first and row == 0
         moved = self.flat.advance(state[None], interval, noise, stay)
         predicted = self.flat.predict(state[None], moved, interval)
+        if self.flat.correlation is not None:
+            moved = moved._replace(ensemble=self._with_shared(moved.ensemble, interval, noise))
         if self._likelihood is None:
             values, code = self._with_noise(predicted, interval, noise, stay)
         else:
@@ -175,6 +185,17 @@ class Signal:
             self.flat.doubts(moved.ensemble, interval),
         )
         return moved.ensemble[0], values, code
+
+    def _with_shared(self, states: Members, interval: Interval, noise: Noise) -> Members:
+        """Add the signal's share of the row's observation noise. Row 0 covers no time."""
+        assert self.flat.correlation is not None
+        root = self._root_at(interval.end, interval.inputs)[0]
+        errors = apply(root, noise.normal("observation", (1, self.size)))
+        errors = jnp.where((interval.length > 0) & ~jnp.isnan(errors), errors, 0)
+        scale = jnp.sqrt(self.model.observation.exposure(interval))
+        return self.flat.clip(states + scale * apply(self.flat.correlation.gain(interval), errors))[
+            0
+        ]
 
     def _with_noise(
         self, predicted: Predicted, interval: Interval, noise: Noise, stay: Flag

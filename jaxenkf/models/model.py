@@ -13,9 +13,13 @@ from jaxtyping import Array, Bool, Int32
 
 from .._jax.traces import under_transformation
 from ..base.checks import as_floats, check_type
+from ..base.errors import NOT_COMMUTING
 from ..base.parts import Part, is_traced
 from ..base.types import AnyArray, Numbers, PyTree, UserFunction, Vector
+from ..execution.callbacks import is_external
+from ..execution.compilation import run_once
 from ..numerics.covariance import check_cov
+from ..numerics.draws import draws_from
 from ..numerics.ensembles import Members
 from ..records.containers import array_field, opened, with_labels
 from ..records.dates import TimeUnit
@@ -23,11 +27,13 @@ from ..records.inputs import Readers
 from ..records.layout import Layout
 from ..records.tables.held import Drives
 from ..records.times import Interval, Timeline, read_times, with_inputs
-from .dynamics import Dynamics
+from .correlation import check_correlation
+from .dynamics import Dynamics, add_samples
 from .functions import Context
+from .milstein import Milstein
 from .observations import Increments, Observation
 from .priors import Prior, lost_digits
-from .sde import SDE
+from .sde import SDE, SDEStepper
 from .signatures import call, takes_inputs
 from .transition import Transition
 
@@ -108,6 +114,12 @@ class Model(Part):
         if not callable(cov := with_labels(self.dynamics, "cov")):
             name = self.dynamics.cov_name
             check_cov(name, self.layout.flatten_cov(cov, name), definite=False)
+        if self._is_correlated:
+            check_correlation(self.dynamics, self.observation, self.layout)
+
+    @property
+    def _is_correlated(self) -> bool:
+        return getattr(self.observation, "cross_cov", None) is not None
 
     @property
     def layout(self) -> Layout:
@@ -175,10 +187,33 @@ def check_model(
     _check_cov_at("Gaussian.cov", getattr(model.prior, "cov", None), intervals.end[0], model.layout)
     time = (intervals.end if isinstance(dynamics, Transition) else intervals.start)[row]
     _check_cov_at(dynamics.cov_name, dynamics.cov, time, model.layout, _row(intervals.held, row))
+    if isinstance(dynamics, SDE) and isinstance(dynamics.solver, Milstein) and dynamics.diffusion:
+        _check_commuting(model, dynamics, _row(intervals, row))
     inputs = _row(intervals.inputs, row)
     is_full = observed is None or (row < len(observed) and observed[row].all())
     if is_full and not any(np.isnan(column).any() for column in jax.tree.leaves(inputs)):
         _check_cov_at(observation.cov_name, observation.cov, intervals.end[row], None, inputs)
+
+
+def _commutes_near_prior(model: Model, sde: SDE, part: Interval) -> Bool[Array, ""]:
+    """At states around a draw, since a prior may be a point where the noise happens to commute."""
+    draws = draws_from(jax.random.key(0))
+    state = model.prior.state(draws, part.start)[None]
+    states = state + 0.1 * draws.normal((8, model.dimension)) * jnp.where(state == 0, 1, state)
+    if bounds := read_bounds(with_labels(model, "bounds"), model.layout):
+        states = bounds.clip(states)[0]
+    stepper = SDEStepper(sde, model.layout, Context(part.held), add_samples)
+    return stepper._noise(states, part)[1] == 0
+
+
+def _check_commuting(model: Model, sde: SDE, part: Interval) -> None:
+    """What is traced, or fails only at other states, is a breakdown when the run meets it."""
+    if is_external(sde.diffusion):
+        raise ValueError(
+            "`Milstein` differentiates `diffusion`, which is `external`. Use `Euler()`."
+        )
+    if not under_transformation() and not run_once(_commutes_near_prior, model, sde, part):
+        raise ValueError(f"The `solver` does not fit: {NOT_COMMUTING}")
 
 
 def _check_cov_at(

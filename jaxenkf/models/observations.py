@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.checks import as_floats, check_callable, host_floats
+from ..base.checks import as_floats, check_callable, finite_shape, host_floats
 from ..base.parts import Part, function_field, is_traced
 from ..base.types import Numbers, PyTree, Scalar, UserFunction
 from ..numerics.covariance import check_cov
@@ -193,7 +193,23 @@ class Increments(Observation):
     Attributes:
         g: The observation operator: a function of `(t, x)` for one state.
         cov: The noise covariance per unit time. A function of `t` is called at the row's own time.
+        cross_cov: `(d, p)`: the covariance, per unit time, of the signal's noise with this noise.
+            It needs an `SDE` with a `cov`, which takes one step to a row.
     """
+
+    cross_cov: Numbers = array_field(None, None)
+
+    def __check_init__(self) -> None:
+        name = "Increments.cross_cov"
+        if self.cross_cov is not None and len(shape := finite_shape(name, self.cross_cov)) != 2:
+            raise ValueError(
+                f"`{name}` must have two axes, (d, p), but has shape {shape}. Write [[s]] for one "
+                "number, and jnp.diag(v) for a diagonal."
+            )
 
     def exposure(self, interval: Interval) -> Scalar:
         return jnp.where(interval.length > 0, interval.length, 1)
+
+
+# So that the fields of a subclass follow `cov`, and need no default.
+Increments.__dataclass_fields__["cross_cov"].kw_only = True

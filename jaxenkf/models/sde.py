@@ -1,6 +1,7 @@
 """Stochastic differential equations."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -35,6 +36,7 @@ from .dynamics import (
     step_doubts,
 )
 from .functions import Context, FlatFunction, flat_state, lined_up, real_array
+from .milstein import Milstein, commutes, derivatives
 from .outside.simulator import returning_state
 
 
@@ -46,7 +48,7 @@ class SDE(Dynamics):
         cov: The noise covariance per unit time. A function of `t` is called at a substep's start.
         diffusion: A function of `(t, x)` that gives a `(d, noise dimension)` matrix, or the state's
             form with such a last axis, in place of `cov^(1/2)`.
-        solver: `Euler()` or `RK4()`, for the drift.
+        solver: `Euler()` or `RK4()`, for the drift, or `Milstein()`.
         substeps: How many equal steps are taken between two times.
         max_step: With this, each gap takes the fewest equal steps that are no longer, and at least
             `substeps`.
@@ -101,6 +103,9 @@ class SDE(Dynamics):
 
 
 class SDEStepper(Stepper):
+    independent: Callable[[Interval], Forcing] | None = None
+    """With a `cross_cov`, the part of the noise that the observations do not share."""
+
     def __init__(self, sde: SDE, layout: Layout, context: Context, add_noise: AddNoise) -> None:
         self._sde, self._add_noise, context = sde, add_noise, context.of_dynamics
         self._forcing, self.noise_dimension = sde.forcing(layout, context), layout.size
@@ -121,10 +126,17 @@ class SDEStepper(Stepper):
 
     def _noise(self, ensemble: Members, part: Interval) -> tuple[Forcing, Code]:
         if self._diffusion is None:
-            forcing = self._forcing(part.start, part.held)
+            own = self.independent
+            forcing = self._forcing(part.start, part.held) if own is None else own(part)
             return forcing, flag_unless(finite(forcing.root), ErrorCode.MODEL_COV)
         roots = self._diffusion.each((part.start,), part.held, ensemble)
-        return Forcing(jnp.einsum("mdk,mek->de", roots, roots) / len(roots), roots), combined()
+        forcing = Forcing(jnp.einsum("mdk,mek->de", roots, roots) / len(roots), roots)
+        if not isinstance(self._sde.solver, Milstein):
+            return forcing, combined()
+        diffusion = functools.partial(self._diffusion.one, (part.start,), part.held)
+        slopes = jax.vmap(functools.partial(derivatives, diffusion))(ensemble)
+        fault = flag_unless(commutes(roots, slopes, part.length), ErrorCode.NOT_COMMUTING)
+        return forcing._replace(slopes=slopes), fault
 
     def step(
         self, ensemble: Members, part: Interval, noise: Noise, number: Index

@@ -41,15 +41,16 @@ _IN_WORDS = {
 _MOST_LINES = 6
 
 
-def error_label(measure: str, kind: Kind, on: On) -> str:
+def error_label(measure: str, kind: Kind, on: On, burn_in: float | None = None) -> str:
     """An axis label that says in words which error is drawn."""
     time = "grid time" if on == "grid" else "time"
     when = {
         "sup_of_mean": f"at the worst {time}",
         "mean_of_sup": f"at each run's worst {time}",
         "final": "at the horizon",
+        "time_mean": f"averaged over {time}",
     }
-    return f"{measure}\n{when[kind]}"
+    return f"{measure}\n{when[kind]}" + (f" after {burn_in:g}" if burn_in else "")
 
 
 def lost_note(error: Error, replicates: int | None = None) -> str:
@@ -111,16 +112,24 @@ def _(rate: Rate, ax: Canvas) -> Drawn:
 
 
 @draw.register
-def _(study: ConvergenceStudy, ax: Canvas, *, kind: Kind, on: On, label: str | None) -> Drawn:
-    error = study.error(kind, on)
-    ax, rate = axes(ax), None if why_no_rate(error) else study.rate(kind, on)
+def _(
+    study: ConvergenceStudy,
+    ax: Canvas,
+    *,
+    kind: Kind,
+    on: On,
+    burn_in: float | None,
+    label: str | None,
+) -> Drawn:
+    error = study.error(kind, on, burn_in=burn_in)
+    ax, rate = axes(ax), None if why_no_rate(error) else study.rate(kind, on, burn_in=burn_in)
     nearest = [] if rate is None else [s for s in (0.25, 0.5, 2) if abs(rate.slope / s - 1) < 0.2]
     name = label or study.filter_name
     draw_points(ax, error, rate_legend(name, rate, lost_note(error, study.replicates)))
     draw_guide(ax, error, nearest[0] if nearest else 1)
     of_other_lines = [] if rate and rate.bent else list(trust.bent(study.rates()))
     show_warnings(ax, [text for text in study.warnings if text not in of_other_lines], name)
-    return finish(ax, "step $h$", error_label(study.measure_name, kind, on))
+    return finish(ax, "step $h$", error_label(study.measure_name, kind, on, burn_in))
 
 
 @draw.register

@@ -103,6 +103,11 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
             f"`smooth` cannot tell what the `scheme` {type(filter.scheme).__name__} would do to "
             "earlier ensembles. Leave it out, or carry those in the state."
         )
+    if model._is_correlated and filter.localization is not None and lag is None:
+        raise ValueError(
+            "The localized backward smoother would take the shift that a `cross_cov` gives the "
+            "members for news about the past. Give a `lag`."
+        )
     if isinstance(filter.model_noise, DeterministicNoise) and model.dynamics.is_noisy:
         raise ValueError(
             "`smooth` cannot use `DeterministicNoise`: it stretches the members in place of adding "

@@ -6,6 +6,7 @@ All levels of a study share their noise, so a regression's residuals say nothing
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -56,7 +57,7 @@ class Error(Result):
 
 
 class Rate(Result):
-    """The least-squares line of log error on log step, or on log members.
+    """The least-squares line of log error on the log of a step, a size or another setting.
 
     Attributes:
         slope: Its slope. For a mean-square error, twice the strong order.
@@ -75,6 +76,7 @@ class Rate(Result):
     intercept: float
     local_slopes: np.ndarray
     bent: bool
+    cautions: tuple[str, ...] = eqx.field(default=(), static=True)
 
     def cell(self) -> str:
         return f"{self.slope:.2f} [{self.low:.2f}, {self.high:.2f}]"
@@ -83,7 +85,8 @@ class Rate(Result):
         return " ".join(f"{slope:.2f}" for slope in self.local_slopes)
 
     def report(self) -> Report:
-        return [Table(["slope [95% interval]", "local slopes"], [[self.cell(), self.local_cell()]])]
+        table = Table(["slope [95% interval]", "local slopes"], [[self.cell(), self.local_cell()]])
+        return [table, *self._warned()]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the local slopes against the interval of the fitted one."""
@@ -126,7 +129,7 @@ def multiplicities(groups: int) -> Float[np.ndarray, "resamples groups"]:
 
 def _scaled(values: np.ndarray, in_logarithms: bool) -> tuple[np.ndarray, float]:
     """Values of at most 1, and the logarithm of their scale, so that nothing overflows."""
-    top = float(values.max())
+    top = float((values if in_logarithms else np.abs(values)).max())
     if in_logarithms:
         return (np.exp(values - top), top) if top > -np.inf else (np.zeros_like(values), 0.0)
     return (values / top, np.log(top)) if top > 0 else (values, 0.0)
@@ -144,12 +147,14 @@ def _worst_time(
     return sums.sum(axis=0).max() / counts.sum(), (weights @ sums).max(axis=1) / (weights @ counts)
 
 
-def _assemble(at: np.ndarray, ok: np.ndarray, levels: list[_Level]) -> Resampled:
+def _assemble(at: np.ndarray, counts: np.ndarray, total: int, levels: list[_Level]) -> Resampled:
+    """`counts` of the `total` replicates did not diverge."""
     mean, stderr, resampled, scale, freedom = map(np.array, zip(*levels, strict=True))
     log_mean = np.log(mean) + scale
-    stderr = np.where(np.isfinite(mean) & (ok.sum(axis=0) < 2), np.inf, stderr * np.exp(scale))
-    error = Error(np.asarray(at), np.exp(log_mean), stderr, log_mean, (~ok).sum(axis=0))
-    return Resampled(error, np.log(resampled.T) + scale, min(GROUPS, len(ok)), freedom.min())
+    stderr = np.where(np.isfinite(mean) & (counts < 2), np.inf, stderr * np.exp(scale))
+    signed = np.sign(mean) * np.exp(np.log(np.abs(mean)) + scale)
+    error = Error(np.asarray(at), signed, stderr, log_mean, total - counts)
+    return Resampled(error, np.log(resampled.T) + scale, min(GROUPS, total), freedom.min())
 
 
 @np.errstate(all="ignore")
@@ -165,7 +170,25 @@ def sup_of_mean(
         scaled, scale = _scaled(np.asarray(curve, float), in_logarithms)
         mean, resampled = _worst_time(scaled, counts)
         levels.append(_Level(mean, _spread(resampled), resampled, scale))
-    return _assemble(at, ok, levels)
+    return _assemble(at, ok.sum(axis=0), len(ok), levels)
+
+
+@np.errstate(all="ignore")
+def mean_of_groups(
+    at: np.ndarray,
+    sums: Float[np.ndarray, "levels groups"],
+    counts: Float[np.ndarray, "levels groups"],
+    replicates: int,
+    in_logarithms: bool = False,
+) -> Resampled:
+    """From each group's sum over the replicates that did not diverge, and their count."""
+    levels = []
+    for own, count in zip(sums, counts, strict=True):
+        scaled, scale = _scaled(own, in_logarithms)
+        mean, resampled = _worst_time(scaled[:, None], count)
+        freedom = _freedom(scaled - mean * count)
+        levels.append(_Level(mean, _spread(resampled), resampled, scale, freedom))
+    return _assemble(at, counts.sum(axis=1).astype(int), replicates, levels)
 
 
 @np.errstate(all="ignore")
@@ -182,7 +205,7 @@ def mean_of(
         count = np.float64(fine.sum())
         stderr = np.sqrt(np.sum((scaled[fine] - mean) ** 2) / (count * (count - 1)))
         levels.append(_Level(mean, stderr, resampled, scale, _freedom(scaled[fine] - mean)))
-    return _assemble(at, ok, levels)
+    return _assemble(at, ok.sum(axis=0), len(ok), levels)
 
 
 def _freedom(deviations: np.ndarray) -> float:
@@ -201,7 +224,8 @@ def why_no_rate(error: Error) -> str | None:
     if len(error.at) < 2:
         return "a slope needs at least two levels"
     if (bad := np.flatnonzero(~np.isfinite(error.log_mean))).size:
-        cause = "every replicate diverged" if np.isnan(error.log_mean[bad[0]]) else "the error is 0"
+        is_lost = np.isnan(error.mean[bad[0]])
+        cause = "every replicate diverged" if is_lost else "the mean is not positive"
         return f"{cause} at {error.at[bad[0]]:g}, so leave that level out"
     return None
 

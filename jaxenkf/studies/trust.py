@@ -73,7 +73,7 @@ def diverged(what: str, at: np.ndarray, ok: np.ndarray, references: int = 0) -> 
 
 @np.errstate(all="ignore")
 def dominated(what: str, at: np.ndarray, values: np.ndarray, ok: np.ndarray) -> Iterator[str]:
-    values = np.where(ok, values, 0).astype(float)
+    values = np.abs(np.where(ok, values, 0).astype(float))
     heavy = (values.max(axis=0) > values.sum(axis=0) / 2) & (ok.sum(axis=0) >= 32)
     if heavy.any():
         yield (

@@ -33,8 +33,8 @@ from .bounds_result import (
     direction,
     spectra,
 )
-from .convergence_result import spread
 from .coupling import Coupling, Snapshot, couple, coupled_scan, on_own_grid, read_grid
+from .measures import spread
 
 Curves = dict[str, Float[Array, "times levels"]]
 

@@ -75,6 +75,8 @@ def spectra(model: Model) -> Spectra:
             "The paper's bounds hold for constant covariances. Give each `cov` as a number or an "
             "array, and no `diffusion`."
         )
+    if model._is_correlated:
+        raise ValueError("The paper's bounds hold for independent noises. Leave `cross_cov` out.")
     flat = model.layout.flatten_cov(with_labels(dynamics, "cov"), "SDE.cov")
     covs = (
         sized("SDE.cov", flat, model.dimension),

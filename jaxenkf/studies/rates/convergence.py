@@ -12,7 +12,7 @@ from ...base.errors import combined
 from ...base.memory import check_memory
 from ...base.results import Report, Result, Table, draw
 from ...base.storage import PathLike
-from ...base.types import AnyArray, Index
+from ...base.types import AnyArray, Index, UserFunction
 from ...execution.blocks import Outcome
 from ...execution.callbacks import monitoring
 from ...execution.options import Computation, RunOptions
@@ -22,15 +22,9 @@ from ...models.model import Model
 from ...numerics.draws import Draws, Key
 from .. import trust
 from ..sampling import experiment, run_experiment
-from .convergence_result import (
-    ConvergenceStudy,
-    Measure,
-    SquaredError,
-    claims,
-    spread,
-    squared_distance,
-)
+from .convergence_result import ConvergenceStudy, claims
 from .coupling import Coupling, couple, coupled_scan, on_own_grid, read_grid
+from .measures import Measure, OwnError, SquaredError, spread, squared_distance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,22 +46,27 @@ def _replicate(coupling: Coupling, measure: Measure, draws: Draws, _: Index) -> 
         "doubts": combined(*last.doubts),
         "final": curve[-1],
         "sup_all": sup_all,
-        "sup_grid": jnp.max(jnp.where(own, curve[:: grid.block], nothing), axis=0),
+        "sup_grid": jnp.max(jnp.where(own, curve[:: grid.block], -jnp.inf), axis=0),
         "spread": spread(last.limit),
         "distance": distance,
         # Each step rounds by about eps / 4, and these errors add up like a random walk.
         "rounding": grid.count * jnp.sum((jnp.finfo(curve.dtype).eps / 4 * last.limit) ** 2),
     }
-    ceiling = materialize(jnp.where(ok, jnp.inf, nothing))[
-        None
-    ]  # which vectorizes, as flags do not
+    if isinstance(measure, OwnError):  # it may lie below the ceiling, and `max` may miss its NaN
+        kept["ok"] = ok = ok & jnp.isfinite(curve).all(axis=0)
+        return Outcome(kept, jnp.where(ok[None], curve, 0))
+    ceiling = materialize(jnp.where(ok, jnp.inf, nothing))[None]  # it vectorizes, unlike flags
     curve = jnp.where(curve < ceiling, curve, ceiling)
     return Outcome(kept, (), curve) if measure.in_logarithms else Outcome(kept, curve)
 
 
-def experiment_of(coupling: Coupling, measure: Measure = SquaredError()) -> Computation:
-    check_type("measure", measure, Measure, "SquaredError() or FractionalError(0.5)")
+def experiment_of(
+    coupling: Coupling, measure: Measure | UserFunction = SquaredError()
+) -> Computation:
     grid, settings = coupling.grid, coupling.settings | {"measure": measure}
+    if callable(measure) and not isinstance(measure, type | Measure):
+        measure = OwnError(measure, coupling.model.layout)
+    check_type("measure", measure, Measure, "SquaredError(), or a function of (t, ensemble, limit)")
     check_memory(_BYTES_OF_AN_ERROR * grid.count * len(grid.ratios), "The results")
     arguments = coupling, measure
     return experiment(ConvergenceStudy.kind, _replicate, arguments, (0, grid.horizon), settings)
@@ -101,7 +100,7 @@ def convergence_study(
     reference_step: float,
     replicates: int,
     key: Key,
-    measure: Measure = SquaredError(),
+    measure: Measure | UserFunction = SquaredError(),
     initial_gap: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -118,8 +117,9 @@ def convergence_study(
             the finest.
         replicates: How many independent signals to run, at least 2.
         key: A JAX key.
-        measure: `SquaredError()`, `MeanError()`, `FractionalError(power)` or
-            `WeightedError(constants)`.
+        measure: `SquaredError()`, `MeanError()`, `FractionalError(power)`,
+            `WeightedError(constants)`, or a function of `(t, ensemble, limit)` that returns a
+            number. Both ensembles have the state's form, with the members first.
         initial_gap: An exponent `γ`. The filter with step `h` then starts `h ** γ` times standard
             normal noise away from the limit's ensemble.
         chunk_size: How many replicates are computed together. It changes no result.

@@ -1,127 +1,29 @@
-"""What a convergence study measures, what the paper claims of it, and its result."""
+"""The result of a convergence study, and what the paper claims of it."""
 
-import abc
-import functools
 import itertools
-import operator
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ...base.checks import check_scalar, check_type
-from ...base.parts import Part
+from ...base.checks import check_scalar
 from ...base.results import Report, Table, draw
-from ...base.types import PyTree
 from ...filters.enkf import Filter
-from ...numerics.ensembles import Members, moments
 from ...records.files.stored import Stored
 from .. import estimates, trust
 from ..estimates import Error, Rate, Resampled
-from .bounds_result import Constants, spectra
-from .coupling import Coupling, Snapshot
+from .measures import FractionalError, Measure, SquaredError, WeightedError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_WRITTEN_OUT = 16  # members; XLA's own sum over so few is slow, and this one runs at every step
 LINEAR = "1 (Theorem 4.4)"
 LOGARITHM = (
     'The slope of "mean_of_sup, all" is below the claim because that error goes as h log(1/h). See '
     '"A logarithm in Theorem 4.4" in docs/paper.md.'
 )
 _NONE = "no claim"
-
-
-Curve = Float[Array, "times levels"]
-
-
-def squared_distance(now: Snapshot) -> Float[Array, " levels"]:
-    if len(now.limit) > _WRITTEN_OUT:
-        return jnp.sum((now.analyses - now.limit[None]) ** 2, axis=(1, 2))
-    squares = ((now.analyses[:, n] - member[None]) ** 2 for n, member in enumerate(now.limit))
-    return jnp.sum(functools.reduce(operator.add, squares), axis=1)
-
-
-def spread(ensemble: Members) -> Float[Array, ""]:
-    """The paper's `𝒱`: the trace of the ensemble covariance."""
-    return jnp.sum(moments(ensemble)[1])
-
-
-class Measure(Part):
-    name: ClassVar[str]
-    in_logarithms: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def watch(self, now: Snapshot) -> PyTree:
-        """What is needed of each reference time."""
-
-    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
-        """The error at each time, from the stacked values of `watch`."""
-        return watched
-
-
-class SquaredError(Measure):
-    """The paper's error `e(t)`: the squared distance between matching members, summed."""
-
-    name: ClassVar[str] = "mean-square error"
-
-    def watch(self, now: Snapshot) -> PyTree:
-        return squared_distance(now)
-
-
-class MeanError(Measure):
-    """The squared distance between the two ensemble means: the error of the estimate itself."""
-
-    name: ClassVar[str] = "mean-square error of the mean"
-
-    def watch(self, now: Snapshot) -> PyTree:
-        return jnp.sum(jnp.mean(now.analyses - now.limit[None], axis=1) ** 2, axis=1)
-
-
-class FractionalError(Measure):
-    """`e(t) ** power`. Corollary 4.2 has `power = δ / (1 + δ)`, and a rate of nearly `power`."""
-
-    name: ClassVar[str] = "fractional moment of the error"
-    power: float
-
-    def __check_init__(self) -> None:
-        check_scalar("power", self.power)
-
-    def watch(self, now: Snapshot) -> PyTree:
-        return squared_distance(now) ** self.power
-
-
-class WeightedError(Measure):
-    """`exp(−2 ∫ L) e(t)` of Theorem 4.1, kept in logarithms, since the weight underflows.
-
-    Attributes:
-        constants: The model's `Constants`, from which `L` is built as in the proof.
-    """
-
-    name: ClassVar[str] = "weighted error"
-    in_logarithms: ClassVar[bool] = True
-    constants: Constants
-
-    def __check_init__(self) -> None:
-        check_type("constants", self.constants, Constants, "Constants(1.5, 1.0, 1.4)")
-
-    def watch(self, now: Snapshot) -> PyTree:
-        return squared_distance(now), spread(now.limit)
-
-    def curve(self, watched: PyTree, coupling: Coupling) -> Curve:
-        errors, spreads = watched
-        given, members = self.constants, coupling.limit.filter.members
-        noise, ratio = spectra(coupling.model).observation, members / (members - 1)
-        size, slope = 4 * given.observation_bound**2, given.observation_lipschitz**2
-        kappa = 64 * (size + noise[-1]) * ratio / noise[0] ** 2
-        rates = 1 / 2 + given.drift_lipschitz + slope * spreads / noise[0]
-        rates += kappa * (size * ratio + slope * spreads)
-        integrals = coupling.grid.reference_step * jnp.cumsum(rates[:-1])
-        return jnp.log(errors) - 2 * jnp.pad(integrals, (1, 0))[:, None]
 
 
 _FRACTIONAL = ("nearly the power, if small (Corollary 4.2)", _NONE)
@@ -141,7 +43,7 @@ def claims(filter: Filter, measure: Measure) -> tuple[str, str, str]:
     return of_mean, of_sup, of_mean
 
 
-Kind = Literal["sup_of_mean", "mean_of_sup", "final"]
+Kind = Literal["sup_of_mean", "mean_of_sup", "final", "time_mean"]
 On = Literal["all", "grid"]
 
 KINDS: tuple[Kind, ...] = ("sup_of_mean", "mean_of_sup", "final")
@@ -205,50 +107,85 @@ class ConvergenceStudy(Stored):
     def _ratios(self) -> np.ndarray:
         return np.rint(np.asarray(self.steps) / self.reference_step).astype(int)
 
-    def _resampled(self, kind: str, on: str, until: float | None) -> Resampled:
-        if kind not in KINDS:
-            raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
+    def _resampled(
+        self, kind: str, on: str, until: float | None = None, burn_in: float | None = None
+    ) -> Resampled:
+        if kind not in (kinds := (*KINDS, "time_mean")):
+            raise ValueError(f"`kind` must be one of {', '.join(kinds)}, not {kind!r}.")
         if on not in ("all", "grid"):
             raise ValueError(f'`on` must be "all" or "grid", not {on!r}.')
-        ok = np.asarray(self.ok)
+        ok, in_logs = np.asarray(self.ok), self.in_logarithms
         if kind == "sup_of_mean":
-            sums = np.asarray(self.sums)[:, : self._times_until(until)]
-            strides = self._ratios if on == "grid" else itertools.repeat(1, len(self.steps))
-            curves = [sums[:, ::stride, level] for level, stride in enumerate(strides)]
-            return estimates.sup_of_mean(self.steps, curves, ok, self.in_logarithms)
-        if until is not None:
-            raise ValueError('`until` is for "sup_of_mean" only. Run a study with that `horizon`.')
+            return estimates.sup_of_mean(self.steps, self._curves(on, until, burn_in), ok, in_logs)
+        if kind == "time_mean":
+            means = [
+                np.logaddexp.reduce(x, axis=1) - np.log(x.shape[1]) if in_logs else x.mean(axis=1)
+                for x in self._curves(on, until, 0.0 if burn_in is None else burn_in)
+            ]
+            counts = estimates.group_sums(ok).T
+            return estimates.mean_of_groups(self.steps, np.array(means), counts, len(ok), in_logs)
+        if until is not None or burn_in is not None:
+            raise ValueError(
+                '`until` is for "sup_of_mean" and "time_mean" only, and so is `burn_in`. Choose '
+                "one of those, or run a study with another `horizon`."
+            )
         values = self.final if kind == "final" else self.sup_all if on == "all" else self.sup_grid
-        return estimates.mean_of(self.steps, values, ok, self.in_logarithms)
+        return estimates.mean_of(self.steps, values, ok, in_logs)
 
-    def _times_until(self, until: float | None) -> int | None:
-        if until is None:
+    def _curves(self, on: str, until: float | None, burn_in: float | None) -> list[np.ndarray]:
+        """Each step's `(groups, times)` sums, at the times after `burn_in` and up to `until`."""
+        first, stop = self._times_until("burn_in", burn_in) or 0, self._times_until("until", until)
+        strides = self._ratios if on == "grid" else itertools.repeat(1, len(self.steps))
+        curves = [
+            np.asarray(self.sums)[:, first + -first % stride : stop : stride, level]
+            for level, stride in enumerate(strides)
+        ]
+        if not all(curve.size for curve in curves):
+            raise ValueError(
+                f"Some step has no time after the `burn_in` of {burn_in or 0:g} and up to "
+                f"{self.horizon if until is None else until:g}. Lower `burn_in`, or raise `until`."
+            )
+        return curves
+
+    def _times_until(self, name: str, time: float | None) -> int | None:
+        if time is None:
             return None
-        check_scalar("until", until, 0, self.horizon, closed=True)
-        return int(until / self.reference_step + 1e-6) + 1
+        check_scalar(name, time, 0, self.horizon, closed=True)
+        return int(time / self.reference_step + 1e-6) + 1
 
     def error(
-        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+        self,
+        kind: Kind = "sup_of_mean",
+        on: On = "all",
+        *,
+        until: float | None = None,
+        burn_in: float | None = None,
     ) -> Error:
         """The error at each step, with its standard error.
 
         Args:
-            kind: `"sup_of_mean"` is `sup_t E e(t)`, `"mean_of_sup"` is `E sup_t e(t)`, and
-                `"final"` is `E e(horizon)`.
+            kind: `"sup_of_mean"` is `sup_t E e(t)`, `"mean_of_sup"` is `E sup_t e(t)`, `"final"` is
+                `E e(horizon)`, and `"time_mean"` is the average of `E e(t)` over time.
             on: `"all"` reference times, or the filter's own `"grid"`.
-            until: For `"sup_of_mean"`, a shorter horizon.
+            until: For `"sup_of_mean"` and `"time_mean"`, a shorter horizon.
+            burn_in: For the same two, only later times count.
         """
-        return self._resampled(kind, on, until).error
+        return self._resampled(kind, on, until, burn_in).error
 
     def rate(
-        self, kind: Kind = "sup_of_mean", on: On = "all", *, until: float | None = None
+        self,
+        kind: Kind = "sup_of_mean",
+        on: On = "all",
+        *,
+        until: float | None = None,
+        burn_in: float | None = None,
     ) -> Rate:
         """The slope of log `error` on log step, with a 95% interval."""
-        return estimates.fit_rate(self._resampled(kind, on, until), falling=True)
+        return estimates.fit_rate(self._resampled(kind, on, until, burn_in), falling=True)
 
     def rates(self) -> dict[str, Rate | None]:
         """The rate of every kind of error, by name; `None` where there is none."""
-        views = {view_name(*view): self._resampled(*view, None) for view in VIEWS}
+        views = {view_name(*view): self._resampled(*view) for view in VIEWS}
         return {name: estimates.rate_if_any(view, falling=True) for name, view in views.items()}
 
     def _diagnose(self) -> Iterator[str]:
@@ -300,10 +237,11 @@ class ConvergenceStudy(Stored):
         *,
         kind: Kind = "sup_of_mean",
         on: On = "all",
+        burn_in: float | None = None,
         label: str | None = None,
     ) -> "Axes":
         """Draw error against step, with 95% bars and reference slopes. Reuse `ax` to compare."""
-        return draw(self, ax, kind=kind, on=on, label=label)
+        return draw(self, ax, kind=kind, on=on, burn_in=burn_in, label=label)
 
     def plot_growth(self, ax: "Axes | None" = None, *, on: On = "all") -> "Axes":
         """Draw how `sup_of_mean` grows with the horizon, at each step."""

@@ -10,8 +10,9 @@ from ...base.checks import check_scalar, check_type
 from ...base.results import Report, Result, Table, draw
 from ...base.types import Numbers
 from ..estimates import Rate
-from .convergence_result import ConvergenceStudy, MeanError, On
+from .convergence_result import ConvergenceStudy, On
 from .ensemble_size import EnsembleSizeStudy
+from .measures import MeanError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

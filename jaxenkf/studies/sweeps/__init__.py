@@ -1,0 +1,1 @@
+"""The mean and the rate of anything that a user can compute."""
