@@ -4,6 +4,7 @@ All levels of a study share their noise, so a regression's residuals say nothing
 """
 
 import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from ..base.results import Report, Result, Table, draw, plus_minus
 from ..execution.blocks import GROUPS
+from . import trust
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +82,9 @@ class Rate(Result):
 
     def cell(self) -> str:
         return f"{self.slope:.2f} [{self.low:.2f}, {self.high:.2f}]"
+
+    def _diagnose(self) -> Iterator[str]:
+        return trust.bent({"this error": self})
 
     def local_cell(self) -> str:
         return " ".join(f"{slope:.2f}" for slope in self.local_slopes)

@@ -1,13 +1,13 @@
 """The studies' warnings: reasons not to trust a measured error or rate."""
 
 from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
 from ..filters.enkf import DeterministicNoise, Filter
 from ..models.model import Model
 from ..models.priors import Gaussian
-from .estimates import Rate
 
 _LEAST_REFINEMENT = 8
 _FLOOR_MARGIN = 100
@@ -82,7 +82,14 @@ def dominated(what: str, at: np.ndarray, values: np.ndarray, ok: np.ndarray) -> 
         )
 
 
-def bent(rates: Mapping[str, Rate | None]) -> Iterator[str]:
+class _Line(Protocol):
+    @property
+    def bent(self) -> bool: ...
+
+    def local_cell(self) -> str: ...
+
+
+def bent(rates: Mapping[str, _Line | None]) -> Iterator[str]:
     lines = [f"{name}: {rate.local_cell()}" for name, rate in rates.items() if rate and rate.bent]
     if lines:
         yield (
