@@ -86,6 +86,21 @@ class TracedFunction:
         return jax.tree.structure(self.result).unflatten(results)
 
 
+@or_else(lambda *_: None)
+def without_closure(
+    function: Callable[[Value], PyTree], example: Value
+) -> tuple[Callable[[list[Value], Value], PyTree], list[Value]] | None:
+    """The function with the arrays that it closes over as a first argument, and those arrays."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+
+    def opened(constants: list[Value], argument: Value) -> PyTree:
+        return jax.tree.structure(shapes).unflatten(evaluate(jaxpr, [argument], consts=constants))
+
+    constants = open_jaxpr(jaxpr)[2]
+    jax.eval_shape(opened, constants, example)  # so that it fails here, if at all
+    return opened, constants
+
+
 def around_nan(equation: Equation, operands: list[PyTree]) -> list[PyTree]:
     """The same result, differentiated with 1 in the place of what makes it NaN."""
     name, dtypes = equation.primitive.name, [jnp.result_type(x) for x in operands]

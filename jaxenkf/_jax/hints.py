@@ -1,6 +1,8 @@
 """Hints to JAX and XLA that change no result: rare branches, fusion, and shared work."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -22,6 +24,31 @@ AXES = ("members", "variables")
 def barrier(values: Tree) -> Tree:
     """The same values, which XLA may not simplify together with what uses them."""
     return lax.optimization_barrier(values)
+
+
+_is_firm = contextvars.ContextVar("is_firm", default=False)
+
+
+@contextlib.contextmanager
+def firm_barriers() -> Iterator[None]:
+    """For lanes in a program that the user compiles, perhaps without our options.
+
+    XLA then drops each barrier before fusion, and draws every random number once for each use.
+    """
+    token = _is_firm.set(True)
+    try:
+        yield
+    finally:
+        _is_firm.reset(token)
+
+
+@or_else(barrier)
+def replayed_barrier(values: Tree) -> Tree:
+    """Among `firm_barriers`, a call that XLA may not inline."""
+    if not _is_firm.get():
+        return barrier(values)
+    with find("jax.experimental.xla_metadata", "set_xla_metadata")(inlineable="false"):
+        return jax.jit(lambda values: barrier(values))(values)
 
 
 def materialize(values: Tree) -> Tree:

@@ -80,5 +80,12 @@ def under_transformation() -> bool:
     return state() != untransformed
 
 
+@or_else(contextlib.nullcontext)
+def usual_scan() -> contextlib.AbstractContextManager:
+    """In JAX 0.12.1, `jax_scan3` cannot be mapped, and drops a scan that only carries values."""
+    is_on = getattr(jax.config, "jax_scan3", False)
+    return find("jax._src.config", "scan3")(False) if is_on else contextlib.nullcontext()
+
+
 def call_jaxpr(jaxpr: PyTree, inputs: Sequence[PyTree]) -> list[PyTree]:
     return find("jax.extend.core", "jaxpr_as_fun")(jaxpr)(*inputs)

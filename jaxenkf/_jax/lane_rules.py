@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import traces
-from .hints import materialize
+from .hints import materialize, replayed_barrier
 from .traces import Equation, Value
 
 Values = list[Value]
@@ -153,7 +153,8 @@ def _dot(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(("reduce_and", "reduce_or", "reduce_max", "reduce_min"), _unchanged),
-    **dict.fromkeys(("squeeze", "rev", "unstack", "split", "optimization_barrier"), _unchanged),
+    **dict.fromkeys(("squeeze", "rev", "unstack", "split"), _unchanged),
+    "optimization_barrier": lambda equation, inputs, mapped, lanes: replayed_barrier(inputs),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "transpose": _transpose,

@@ -45,6 +45,25 @@ def _accepted(options: Options) -> Options:
     return {name: value for name, value in options.items() if _accepts(name, value)}
 
 
+def compiler_options() -> Options:
+    """The XLA options that give a program of your own the speed of jaxenkf's.
+
+    A call from outside any `jit` sets them itself. JAX takes them only on the outermost `jit`.
+
+    Returns:
+        A dict for `jax.jit(..., compiler_options=)`, with only what this XLA accepts. It is empty
+        on a GPU or a TPU, and unless `JAXENKF_PATHS` is `auto`.
+
+    Example:
+        >>> model, times = jk.systems.ornstein_uhlenbeck(continuous=False), [0.0, 0.5, 1.0]
+        >>> def rmse(key):
+        ...     return jk.twin_experiment(model, jk.EnKF(8), times, replicates=4, key=key).rmse
+        >>> jax.jit(rmse, compiler_options=jk.compiler_options())(jax.random.key(0)).shape
+        (4,)
+    """
+    return _accepted(_options(is_short=True, is_threaded=False)) if paths().tuned else {}
+
+
 def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = True) -> Compiled:
     """A program that is not `threaded` is called from several threads at once."""
     if paths().tuned:

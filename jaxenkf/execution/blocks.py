@@ -22,7 +22,7 @@ from .calls import Call
 from .compilation import Traced, cached
 
 GROUPS = 32
-_LANES = 32  # enough to fill SIMD registers, few enough to stay in cache
+LANES = 32  # enough to fill SIMD registers, few enough to stay in cache
 _WORK_PER_CALL = 2**25  # array elements; some milliseconds, against which a dispatch is free
 _MOST_IN_SEQUENCE = 32
 _MOST_ON_ACCELERATOR = 2**16
@@ -150,8 +150,8 @@ def choose_layout(footprint: Footprint, paths: Paths, memory: float, most: int) 
         return BlockLayout("sequence", 1)
     if paths.batched:
         return BlockLayout("vmap", min(int(fitting), most))
-    if paths.tuned and footprint.tiny and fitting >= _LANES:
-        return BlockLayout("lanes", _LANES)
+    if paths.tuned and footprint.tiny and fitting >= LANES:
+        return BlockLayout("lanes", LANES)
     cheap = max(1, _WORK_PER_CALL // footprint.work)
     return BlockLayout("sequence", int(min(fitting, cheap, _MOST_IN_SEQUENCE)))
 
@@ -179,6 +179,12 @@ def run_block(
         leaves = jax.lax.map(if_wanted, indices)
     outcome = sum_in_groups(traced.unflatten(leaves), indices < stop)
     return outcome.with_sums(lambda sums: jnp.moveaxis(sums, 0, layout.axis_of_sums))
+
+
+def rounded_up(count: int) -> int:
+    """So that nearby counts share a program: a power of two, or past 64 up to a quarter more."""
+    unit = 1 << max(0, (count - 1).bit_length() - (3 if count > 64 else 0))
+    return count + -count % unit
 
 
 class Blocks:

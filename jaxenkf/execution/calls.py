@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._jax.fingerprints import ATOMS, Fingerprint, changed_since_last_trace
+from .._jax.internals import usual_scan
 from .._jax.paths import setting
 from .._jax.traces import Structure
 from ..base.parts import Part, is_number_list
@@ -177,5 +178,5 @@ def settings() -> Hashable:
 
 def precisely(function: Callable[..., Value], *arguments: PyTree) -> Value:
     """Trace with full-precision matrix products, which accelerators otherwise round."""
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), usual_scan():
         return function(*arguments)

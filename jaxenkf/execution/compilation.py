@@ -16,9 +16,9 @@ from jax.stages import Lowered
 
 from .._jax import traces
 from .._jax.footprint import Footprint, measure
-from .._jax.internals import call_jaxpr, or_else
+from .._jax.internals import call_jaxpr, or_else, usual_scan
 from .._jax.options import WORTH_SPLITTING, compile_for_device
-from .._jax.paths import default_device, setting
+from .._jax.paths import default_device, paths, setting
 from .._jax.threads import (
     Runner,
     calls_batched_lapack,
@@ -48,7 +48,8 @@ def cached(key: Hashable, build: Callable[[], Value]) -> Value:
             entry[0] = next(_clock)
             return entry[1]
     _make_room()
-    value = build()
+    with usual_scan():
+        value = build()
     with _cache_lock:
         _cache[key] = [next(_clock), value]
     return value
@@ -116,7 +117,7 @@ class Traced:
         return self.structure.unflatten(leaves)
 
 
-def trace(recipe: Recipe, arrays: list[AnyArray], *more: PyTree) -> Traced:
+def trace(recipe: Callable[..., PyTree], arrays: list[AnyArray], *more: PyTree) -> Traced:
     """A new function each time, since JAX would hold on to the trace of an old one."""
     with jax.disable_jit(False):
         tracer = jax.make_jaxpr(lambda *arguments: recipe(*arguments), return_shape=True)
@@ -218,11 +219,17 @@ def run_once(function: Callable[..., Value], *arguments: PyTree) -> Value:
     return _run(Recipe((template,)), arrays)
 
 
+def _sent(arrays: list[AnyArray]) -> list[AnyArray]:
+    return [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arrays]
+
+
 class Prepared(Generic[Value]):
     """A function whose first arguments have been read once, for many calls in a row."""
 
     def __init__(self, call: Call) -> None:
         self._templates, self._arrays = call.recipe.templates, call.arrays
+        if paths().batched and not traces.under_transformation():  # or each call would send them
+            self._arrays = call.arrays if meshes.in_force(call.arrays) else _sent(call.arrays)
 
     def __call__(self, *more: PyTree) -> Value:
         template, arrays = split(more)

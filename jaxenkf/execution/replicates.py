@@ -5,7 +5,6 @@ import json
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._jax import traces
@@ -15,15 +14,17 @@ from .._jax.threads import single_threaded_blas
 from ..base.memory import check_memory
 from ..base.types import Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
-from .blocks import GROUPS, Blocks, Outcome, sum_in_groups
+from .blocks import GROUPS, Blocks, Outcome, rounded_up
 from .calls import Call
 from .checkpoint import Store, key_in_words
 from .chunks import Work, on_every_process, plan
 from .compilation import Traced, cached, run_once, trace
 from .identity import Identity, Verbatim, identity_of, what_differs
 from .options import Computation, RunOptions
+from .traced import in_one_program
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder
+_SAVED_BATCHES, _LEAST_BATCH = 16, 64  # fewer on an accelerator, which small batches leave idle
 _WORK_PER_SECOND = 10**10  # array elements, on one core
 _SUMS_ON_DISK = 2**27  # bytes; each chunk has its own sums, so large ones call for fewer chunks
 _MOST_WORK_PER_CHUNK = 2**37  # array elements: some tens of seconds on one core
@@ -62,15 +63,13 @@ def run_one_or_many(computation: Computation, options: RunOptions) -> PyTree:
 def _all_at_once(
     function: Callable[..., Outcome], arguments: tuple, key: Key, count: int
 ) -> Outcome:
-    indices = jnp.arange(count, dtype=jnp.uint32)
-    stacked = jax.vmap(lambda index: _replicate(function, arguments, key, index))(indices)
-    return sum_in_groups(stacked, indices < count)
+    return in_one_program(lambda index: _replicate(function, arguments, key, index), count)
 
 
 def run_replicates(computation: Computation, options: RunOptions) -> Outcome:
     """Gather the computation over the replicates, as NumPy arrays.
 
-    Inside a JAX transformation there is no host to gather on, and they run as one `vmap`.
+    Inside a JAX transformation there is no host to gather on, and they run as one program.
     """
     if traces.under_transformation():
         if options.chunk_size or options.progress or options.checkpoint is not None:
@@ -114,9 +113,8 @@ def _run_from_host(computation: Computation, options: RunOptions) -> Outcome:
         calls_host = traced.footprint.calls_host
         store = Store(options.checkpoint, identity, calls_host, probed=computation.probed)
     found = on_every_process(lambda: {"saved": np.array(store.open("chunk") if store else [], int)})
-    most = min(options.chunk_size or options.count, options.count)
-    blocks = Blocks(call, traced, call.signature(), most)
-    size = most if options.chunk_size else _chunk_size(traced, blocks, options.count)
+    blocks = Blocks(call, traced, call.signature(), _largest_batch(traced, options))
+    size = options.chunk_size or _chunk_size(traced, blocks, options.count)
     # Processes may have different devices, so the first one's plan holds for all.
     size = int(on_every_process(lambda: {"size": np.array(size)})[0]["size"])
     work = Work(traced.shapes, blocks, store, options.progress)
@@ -162,6 +160,17 @@ def _check_results_fit(shapes: Outcome, replicates: int) -> None:
 def _bytes_of_sums(shapes: Outcome, replicates: int) -> int:
     sums = jax.tree.leaves((shapes.summed, shapes.log_summed))
     return min(replicates, GROUPS) * sum(8 * x.size for x in sums)
+
+
+def _largest_batch(traced: Traced, options: RunOptions) -> int:
+    """For an accelerator: all at once, unless a checkpoint should save some on the way."""
+    most = rounded_up(options.count)
+    if options.chunk_size:
+        return min(most, options.chunk_size)
+    if options.checkpoint is None:
+        return most
+    affordable = max(1, _MOST_WORK_PER_CHUNK // traced.footprint.work)
+    return min(most, max(_LEAST_BATCH, most // _SAVED_BATCHES), affordable)
 
 
 def _chunk_size(traced: Traced, blocks: Blocks, replicates: int) -> int:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.paths import paths
 from .._jax.traces import under_transformation
 from ..base.parts import construct_unchecked
 from ..base.storage import PathLike
@@ -31,6 +32,8 @@ from .health import fixed_factors
 from .problem import NOTHING, FilterProblem, conclude, read_problem, remedies_for
 from .results import FilterState, Run
 from .segments import RunCheckpoint, RunTask, Segment, concatenated, segments
+
+_MOST_SENT_BACK = 2**20  # bytes
 
 
 def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, Carry, Kept]:
@@ -116,6 +119,12 @@ def state_after(
     )  # fmt: skip
 
 
+def _delivered(kept: Kept) -> Kept:
+    """JAX's arrays, however the run went. But an accelerator's memory is not for long results."""
+    size = sum(rows.nbytes for rows in jax.tree.leaves(kept))
+    return kept if size > _MOST_SENT_BACK and paths().batched else jax.device_put(kept)
+
+
 def filter_record(
     problem: FilterProblem, spec: SaveSpec, options: RunOptions, kind: type[Made]
 ) -> Made:
@@ -124,8 +133,7 @@ def filter_record(
     with monitoring(model) as monitor:
         if goes_in_segments(task, options):
             kept, last, _ = run_in_segments(task, options)
-            # A single run's results are JAX's arrays, however it was run.
-            results = jax.device_put((kept, np.sum(kept.diagnostics.log_likelihood)))
+            results = _delivered(kept), jax.device_put(np.sum(kept.diagnostics.log_likelihood))
             outcome = (*results, jnp.asarray(last.ensemble), last.memory), last.status
         else:
             outcome = run_one_or_many(Computation(_whole, (task,), "run", _settings(task)), options)

@@ -13,11 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from ..._jax.paths import paths
 from ...base.checks import as_floats, check_scalar, check_type, host_floats
 from ...base.errors import Code, combined, is_sound
 from ...base.parts import Part
 from ...base.types import Index, Numbers, PyTree, Tree
 from ...base.warnings import WarningCode
+from ...execution.callbacks import is_external
 from ...filters.cycle import Cycle, FilterSetup, setup_of
 from ...filters.enkf import EnKF
 from ...filters.stages import Row
@@ -262,7 +264,7 @@ class _Runs:
         return _Level(analysis, step.weighed.forecast.ensemble, step.memory, doubts)
 
     def coarse_steps(self, now: Snapshot, sums: Sums, number: Array) -> tuple[Snapshot, Sums]:
-        """Advance the levels that are due. Mapped by `vmap`, every level would pay each time."""
+        """Advance the levels that are due: in turn, or on an accelerator all as one batch."""
         ratios = jnp.array(self.grid.ratios, number.dtype)
         is_due = number % ratios == 0
         order, count = jnp.argsort(~is_due), is_due.sum()
@@ -279,15 +281,20 @@ class _Runs:
         def if_due(place: Array, levels: _Level) -> _Level:
             return lax.cond(place < count, advance, lambda _, same: same, place, levels)
 
-        def unused(total: Array) -> Array:
-            return jnp.where(is_due.reshape(-1, *[1] * (total.ndim - 1)), 0, total)
+        def where_due(new: Array | int, old: Array) -> Array:
+            return jnp.where(is_due.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
-        # A gradient passes only through loops of fixed length.
-        loop = (len(ratios), if_due) if self._is_differentiated else (count, advance)
         before = _Level(now.analyses, now.forecasts, now.memories, now.doubts)
-        analyses, forecasts, memories, doubts = lax.fori_loop(0, *loop, before)
+        if paths().batched and not is_external(self.discrete.model):
+            # The others try their next step and discard it, so no time is outside the horizon.
+            tried = jax.vmap(self._coarse_step)(before, sums, ratios, number + -number % ratios)
+            after = jax.tree.map(where_due, tried, before)
+        else:  # a gradient passes only through loops of fixed length
+            loop = (len(ratios), if_due) if self._is_differentiated else (count, advance)
+            after = lax.fori_loop(0, *loop, before)
+        analyses, forecasts, memories, doubts = after
         now = now._replace(analyses=analyses, forecasts=forecasts, memories=memories, doubts=doubts)
-        return now, jax.tree.map(unused, sums)
+        return now, jax.tree.map(functools.partial(where_due, 0), sums)
 
 
 def coupled_scan(
