@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
-from scipy.special import chdtri
 
 from .._jax.paths import paths
 from ..base.checks import check_count, check_type
@@ -135,6 +134,8 @@ def by_columns(function: Callable[[Members, Tree], Tree], ensemble: Members, who
 
 def largest_plausible_misfit(count: int) -> float:
     """The misfit that noise alone exceeds once in 10,000 times, and at least 1.5."""
+    from scipy.special import chdtri  # slow to import
+
     return max(float(chdtri(count, 1e-4)) / count, 1.5)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..base.parts import is_number
 from ..base.types import AnyArray, State
@@ -51,8 +50,11 @@ def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np
     for start in {0, rows - max(rows // _RECENT, 1)}:
         recent = np.s_[..., start:, :]
         value, count = _mean_square(innovation[recent], variance[recent], rejected[recent])
-        by_chance = chdtri(count, _BY_CHANCE) / count
-        margin = np.where(count < _FEWEST_VALUES, by_chance, 1 + 2 / np.sqrt(count))
+        margin = 1 + 2 / np.sqrt(count)
+        if np.any((count < _FEWEST_VALUES) & (value > _LOST)):
+            from scipy.special import chdtri  # slow to import
+
+            margin = np.where(count < _FEWEST_VALUES, chdtri(count, _BY_CHANCE) / count, margin)
         highest = np.maximum(highest, np.where(value > _LOST * margin, value, 0))
         dropped = rejected[recent].sum(axis=(-2, -1))
         is_many = (dropped + count >= _FEWEST_VALUES) | ((count == 0) & (dropped > 1))

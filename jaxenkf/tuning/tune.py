@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Bool, Float
 
 from .._jax.traces import under_transformation
@@ -26,11 +25,11 @@ from ..runs.results import Run
 from .curvature import Ending, Errors, errors_at
 from .losses import LossLike, NegativeLogLikelihood
 from .objective import Objective
-from .search import automatic, default_optimizer, stepwise
 from .selection import Where
 from .surface import Surface, Trail
 
 if TYPE_CHECKING:
+    import optax
     from matplotlib.axes import Axes
 
 _CHEAP = 8  # numbers, whose Hessian costs less than the fit did
@@ -158,7 +157,7 @@ def tune(
     where: Where,
     key: Key,
     loss: LossLike = NegativeLogLikelihood(),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     window: int | None = None,
     draws: int = 1,
@@ -217,6 +216,8 @@ def tune(
     """
     if under_transformation():
         raise ValueError("`tune` loops on the host. Inside jit, vmap or grad, use `Objective`.")
+    from .search import automatic, default_optimizer, stepwise  # Optax is slow to import
+
     is_automatic = steps is None and optimizer is None
     steps = _STEPS if steps is None else steps
     check_count("steps", steps)

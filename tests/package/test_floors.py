@@ -79,11 +79,11 @@ def test_the_reference_shares_no_code_with_what_it_checks():
 
 def test_importing_changes_no_setting_and_loads_nothing_optional():
     code = """
-import os, sys, jax, equinox, optax
+import os, sys, jax, equinox
 before = dict(jax.config.values), dict(os.environ)
 import jaxenkf
 assert (dict(jax.config.values), dict(os.environ)) == before
-assert not {"pandas", "xarray", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "xarray", "matplotlib", "optax", "scipy.special"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused if a backend has started
 print(jax.device_count("cpu"))
 """
