@@ -253,6 +253,11 @@ class IEnKS(Filter):
             )
 
     def check_fits(self, model: Model) -> None:
+        if model.observation._likelihood is not None:
+            raise ValueError(
+                "An `IEnKS` takes no `likelihood`: its passes minimize a sum of squares, which "
+                "needs Gaussian noise. Use `EnKF`, with NETF() if the model is strongly nonlinear."
+            )
         blend = self.members * model.dynamics.is_noisy if self.lag > 1 else 0
         numbers = int(self.members) * (model.dimension + int(blend)) + _ROW_NUMBERS
         if (needed := _COPIES * 8 * numbers * (int(self.lag) - 1)) > _SURELY_FITS:

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..base.checks import as_floats, host_floats
-from ..base.errors import ErrorCode, Status, combined, finite, flag_unless, raise_on_fault
-from ..base.parts import construct_unchecked, is_traced
+from ..base.errors import ErrorCode, Remedies, Status, combined, finite, flag_unless, raise_on_fault
+from ..base.parts import construct_unchecked, hide_array, is_traced
 from ..base.results import Report, Result, counted
 from ..base.types import AnyArray, Numbers, PyTree, State
 from ..execution.compilation import run_once
@@ -26,6 +26,7 @@ from ..filters.localization.plan import Plan, plan_of
 from ..filters.localization.taper import Taper, taper_of
 from ..filters.stages import Diagnostics, Forecast, Notes, Row, Weighed
 from ..filters.update import AnalysisStage, with_moments
+from ..models.densities import Likelihoods, check_likelihood, check_values
 from ..models.functions import Context
 from ..models.observations import Predicted, Samples
 from ..models.priors import Ensemble, lost_spread
@@ -58,10 +59,12 @@ class Arrays(NamedTuple):
     ensemble: AnyArray
     values: AnyArray
     predicted: AnyArray
-    cov: AnyArray
+    cov: AnyArray | None
     period: AnyArray | None
     inputs: PyTree
     memory: list[AnyArray]
+    likelihood: Likelihoods | None = None
+    context: Context = Context()
 
 
 def unseen(t: Numbers, x: State) -> None:
@@ -111,8 +114,8 @@ def analyse_row(
     ensemble, values, predicted = map(as_floats, given[:3])
     size, zero = len(values), jnp.zeros(())
     taper = taper_of(filter.localization, plan, layout, size)
-    observation = Samples(unseen, given.cov, period=given.period)
-    space = ObservationSpace(observation, size, filter, taper, Context())
+    observation = Samples(unseen, given.cov, period=given.period, likelihood=given.likelihood)
+    space = ObservationSpace(observation, size, filter, taper, given.context)
 
     def repredict(weighed: Weighed, _: Members, factors: Factor) -> Predicted:
         return _inflated_predictions(space.gathered(weighed.forecast.predicted), weighed, factors)
@@ -270,6 +273,8 @@ def _read_row(
 
 def _weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyArray, AnyArray]:
     """The observations, with NaN where their variance is infinite, and their covariance R."""
+    if cov is None:
+        raise TypeError("`cov` is missing. Give the noise's covariance, or a `likelihood`.")
     if callable(cov):
         raise TypeError("`cov` must be this row's covariance, not a function. Call it yourself.")
     if isinstance(cov, float) and 0 < cov < np.inf:
@@ -287,8 +292,9 @@ def analyse(
     observations: Numbers,
     *,
     predicted: Numbers,
-    cov: Numbers,
+    cov: Numbers = None,
     key: Key,
+    likelihood: Likelihoods | None = None,
     memory: PyTree = None,
     period: Numbers = None,
     inputs: PyTree = None,
@@ -304,6 +310,7 @@ def analyse(
             aligned on both axes.
         cov: The observation noise covariance R: a scalar, variances or a matrix.
         key: A JAX key. Each call needs a new one, or it repeats the last one's perturbations.
+        likelihood: In place of `cov`, as in `Samples`. `predicted` is then its `g`.
         memory: The last call's `.memory`, for an inflation that learns.
         period: For angles, as in `Samples`.
         inputs: This row's, for `observation_positions` that are a function. It gets the time 0.
@@ -338,15 +345,23 @@ def analyse(
     cautions += lost_spread("`ensemble`", flat) or lost_spread("`predicted`", predicted)
     if period is not None:
         period = Samples(unseen, 1.0, period=by_columns("period", period, names)).period
-    values, cov = _weighted(values, cov, names)
-    inputs = None if inputs is None else read_row(inputs, layout.leaves, names)
-    given = Arrays(flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory))
+    inputs, context = None if inputs is None else read_row(inputs, layout.leaves, names), Context()
+    if likelihood is None:
+        values, cov = _weighted(values, cov, names)
+    else:
+        check_likelihood(likelihood, cov=cov, period=period)
+        names = None if names is None else np.asarray(names)
+        check_values("observations", likelihood, values, names)
+        context = Context(inputs, columns=hide_array(names))
+    given = Arrays(
+        flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory), likelihood, context
+    )
     plan = filter.localization and plan_of(
         filter.localization, layout, _one_row(inputs), names=names
     )
     results, status = run_once(analyse_row, filter, layout, plan, given, key)
     if throw:
-        results = raise_on_fault(results, status, None)
+        results = raise_on_fault(results, status, None, Remedies(likelihood=likelihood is not None))
     flat, diagnostics, memory, notes, ok = results
     return construct_unchecked(
         Analysed, ensemble=layout.unflatten(flat), diagnostics=diagnostics, memory=memory, ok=ok,

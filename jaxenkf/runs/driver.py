@@ -183,7 +183,8 @@ class SaveSpec(Part):
 
     Attributes:
         save: The user's function of `(t, ensemble)`.
-        predictions: Whether to keep each row's mean prediction, as the note `"predicted"`.
+        predictions: Whether to keep each row's mean prediction, as the note `"predicted"`, and a
+            likelihood's quantiles, as `"bands"`.
     """
 
     save: PyTree = eqx.field(default=None, converter=hide_function)
@@ -203,6 +204,9 @@ class SaveSpec(Part):
         layout, interval = cycle.model.layout, row.interval
         saved = self.saved(layout, interval.end, interval.inputs, step.ensemble)
         notes = step.notes | ({"predicted": step.weighed.expected} if self.predictions else {})
+        if self.predictions and (likelihood := cycle._observations.likelihood(row)) is not None:
+            key = step.weighed.row.noise.draws.stream("bands").keys(1)[0]
+            notes["bands"] = likelihood.bands(key, step.weighed.forecast.predicted)
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 
 

@@ -31,7 +31,7 @@ def _mean_square(
 ) -> tuple[AnyArray, AnyArray]:
     """The mean of innovation² over its variance, for the observations used; and their number."""
     xp = library(innovation)
-    kept = ~xp.isnan(innovation) & ~rejected
+    kept = ~xp.isnan(innovation) & ~rejected & ~xp.isinf(variance)  # as of Cauchy noise
     squares = xp.where(kept, innovation, 0) ** 2 / xp.where(kept, variance, 1)
     count = kept.sum(axis=(-2, -1))
     return xp.where(count > 0, squares.sum(axis=(-2, -1)) / xp.maximum(count, 1), np.nan), count

@@ -92,6 +92,11 @@ class Stress:
 
     def __init__(self, setting: FilterSetup, size: int, share: AnyArray) -> None:
         self._observation = observation = setting.model.observation.lined_up(setting.context.names)
+        if observation._likelihood is not None:
+            raise ValueError(
+                "`stress` adds Gaussian noise to the record, whose values a `likelihood` may then "
+                "be unable to give. Leave `stress` out."
+            )
         self._share, self._is_continuous = share, setting.model.is_continuous
         self._noise = Schedule(
             observation.cov_name, observation.cov, Layout.flat(size), whitening, setting.context

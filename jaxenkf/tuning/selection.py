@@ -180,7 +180,8 @@ def _with_domains(marked: PyTree, model: Model, filter: Filter) -> Iterator[Fitt
                 continue
             if domain == "covariance" and _is_matrix(part, field.name, model.layout):
                 domain = "matrix"
-            leaves = jax.tree.leaves(held)
+            nodes = jax.tree.leaves(held, is_leaf=lambda node: isinstance(node, Part))
+            leaves = [node for node in nodes if not isinstance(node, Part)]
             for leaf, limit in zip(leaves, _limits(part, len(leaves)), strict=False):
                 yield dataclasses.replace(leaf, domain=domain, limit=limit)
 
@@ -204,7 +205,7 @@ def _named(where: Where, marked: PyTree) -> tuple[list[FittedLeaf], list[FittedL
 
 
 def _is_tunable(leaf: FittedLeaf, value: Numbers, *, is_named: bool) -> bool:
-    if leaf.name.startswith(_SETTINGS):
+    if leaf.name.startswith(_SETTINGS) or leaf.domain == "fixed":
         if is_named:
             raise ValueError(
                 f"`where` names `{leaf.name}`, which the loss's gradient does not see. Compare a "

@@ -71,6 +71,13 @@ def as_numbers(column: Column, *, required: bool) -> np.ndarray | None:
         )
     # Mostly decimals are a measurement with a slip in it. Whole numbers may be stations' codes.
     if required or (bad.mean() < 0.5 and text[~bad].str.contains(".", regex=False).any()):
+        if (limits := text.str.match(r"[<>≤≥]=?\s*[-+]?\.?\d")).any():
+            _refuse(
+                text,
+                limits,
+                "which is a limit and no number. Write the limit itself there, and give `Samples` "
+                "the likelihood Censored(cov, low=..., high=...), which knows what that means.",
+            )
         _refuse(text, bad, "which is no number. Correct it, or make it NaN if there is no value.")
     return None
 
