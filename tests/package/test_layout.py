@@ -2,11 +2,13 @@
 
 import ast
 import collections
-import re
+import importlib
+import typing
 
 from ..support.processes import ROOT
 
 MOST_FILES = 14  # about a dozen, beside `__init__.py`
+MOST_VAGUE = 0.11  # of the annotations; lower it as aliases of `Any` get real types
 
 
 def _sources(top):
@@ -32,13 +34,34 @@ def _annotations(path):
             yield annotation
 
 
-def _holds_any(annotation):
-    return "Any" in re.findall(r"\w+", ast.unparse(annotation))
+def _is_any(value):
+    """Whether a type is `Any` or holds it, as `Any | None` and `list[Any]` do."""
+    parts = value if isinstance(value, list) else typing.get_args(value)
+    return value is typing.Any or any(map(_is_any, parts))
+
+
+def _holds_any(annotation, scope):
+    """Names are looked up in the module's `scope`, so an alias counts as what it stands for."""
+
+    def value(node):
+        if isinstance(node, ast.Attribute):
+            return getattr(value(node.value), node.attr, None)
+        return scope.get(node.id) if isinstance(node, ast.Name) else None
+
+    return any(_is_any(value(node)) for node in ast.walk(annotation))
+
+
+def test_an_alias_of_any_counts_as_any():
+    scope = {"Alias": typing.Any, "Nested": list[typing.Any] | None, "Real": int, "typing": typing}
+    texts = ["Alias", "dict[str, Nested]", "typing.Any", "Real | None"]
+    assert [_holds_any(ast.parse(text), scope) for text in texts] == [True, True, True, False]
 
 
 def test_few_annotations_say_nothing():
-    found = [(path, each) for path in _sources("jaxenkf") for each in _annotations(path)]
-    vague = collections.Counter(
-        str(path.relative_to(ROOT)) for path, annotation in found if _holds_any(annotation)
-    )
-    assert vague.total() <= 0.05 * len(found), vague.most_common(20)
+    vague, count = collections.Counter(), 0
+    for path in _sources("jaxenkf"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        scope = vars(importlib.import_module(name)) if path.stem != "__main__" else {}
+        found = [_holds_any(annotation, scope) for annotation in _annotations(path)]
+        vague[name], count = sum(found), count + len(found)
+    assert vague.total() <= MOST_VAGUE * count, (vague.total(), count, vague.most_common(20))
