@@ -29,6 +29,7 @@ from .filters.inflation import RTPP, RTPS, Additive, Inflation
 from .filters.localization.gaspari_cohn import GaspariCohn
 from .filters.localization.positions import on_sphere
 from .filters.localization.taper import Taper
+from .filters.particle import ParticleFilter
 from .filters.stages import Diagnostics, Forecast, Row, Step, Weighed
 from .inversion.eks import EKS
 from .inversion.invert import invert
@@ -58,6 +59,9 @@ from .records.files.stored import load
 from .records.tables.reports import Reports, record_from_table
 from .runs.analyse import Analysed, analyse
 from .runs.assimilate import Outlook, assimilate, forecast
+from .runs.exact.grid import grid_filter
+from .runs.exact.kalman import kalman_filter
+from .runs.exact.result import ExactRun
 from .runs.kernel import StepInfo, init, step
 from .runs.results import FilterState, Run, Smoothed
 from .runs.simulate import Simulation, simulate
@@ -116,6 +120,7 @@ __all__ = [
     "Error",
     "Euler",
     "Evidence",
+    "ExactRun",
     "FilterState",
     "FiniteSize",
     "Fit",
@@ -142,6 +147,7 @@ __all__ = [
     "Noise",
     "Objective",
     "Outlook",
+    "ParticleFilter",
     "PerturbedObs",
     "Plan",
     "Poisson",
@@ -180,8 +186,10 @@ __all__ = [
     "ensemble_size_study",
     "external",
     "forecast",
+    "grid_filter",
     "init",
     "invert",
+    "kalman_filter",
     "kalman_update",
     "level_study",
     "load",

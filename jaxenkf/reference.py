@@ -13,7 +13,7 @@ The `--8<--` comments mark the excerpts that the manual's page on the mathematic
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Ensemble = Float[np.ndarray, "M d"]
 Predictions = Float[np.ndarray, "M p"]
@@ -279,3 +279,34 @@ def kalman_bucy_step(
         errors = h / 2 * anomalies(gX)
     K = cov(X, gX) @ np.linalg.inv(C)
     return euler_forecast(X, f, Q, h, noise) + (dY + errors - h * gX) @ K.T
+
+
+Weights = Float[np.ndarray, " M"]
+
+
+# --8<-- [start:particles]
+def reweight(log_w: Weights, log_density: Weights) -> tuple[Weights, float]:
+    """Bayes' rule on normalized log-weights, and the log-likelihood of the observation."""
+    z = np.logaddexp.reduce(log_w + log_density)
+    return log_w + log_density - z, float(z)
+
+
+def systematic(w: Weights, u: float) -> Int[np.ndarray, " M"]:
+    """Each child's parent, from one uniform draw u."""
+    M = len(w)
+    return np.minimum(np.searchsorted(np.cumsum(w), (u + np.arange(M)) / M, side="right"), M - 1)
+
+
+def regularization(X: Ensemble, w: Weights, factor: float) -> StateCov:
+    """The covariance of the noise that is added to each child of a parent with several."""
+    (M, d), A = X.shape, X - w @ X
+    return factor**2 * M ** (-2 / (d + 4)) * (A.T * w) @ A / (1 - w @ w)
+
+
+def grid_step(
+    mass: Weights, transition: Float[np.ndarray, "M M"], log_density: Weights
+) -> tuple[Weights, float]:
+    """Bayes' filter on M nodes. `transition[i, j]` is the density from i to j times a cell."""
+    joint = mass @ transition * np.exp(log_density - log_density.max())
+    return joint / joint.sum(), float(np.log(joint.sum()) + log_density.max())
+    # --8<-- [end:particles]

@@ -42,6 +42,7 @@ class ErrorCode(enum.IntFlag):
     POSITIONS = enum.auto()
     WIDTH = enum.auto()
     NO_LIMIT = enum.auto()
+    NO_WEIGHT = enum.auto()
     ANALYSIS = enum.auto()
     RANDOM_STEP = enum.auto()
     NOT_COMMUTING = 1 << 30  # beyond the warnings' bits
@@ -53,6 +54,7 @@ class Remedies(NamedTuple):
     shorter_steps: bool = True  # the dynamics are an `SDE`
     max_failed: bool = True  # there is a filter, and it can redraw members
     likelihood: bool = False  # the observations have one, in place of `cov`
+    record: AnyArray | None = None  # to quote from
 
 
 _FAULTS = np.int32(sum(ErrorCode))
@@ -87,6 +89,8 @@ _EXPLANATIONS = {
     "the taper off. Raise `max_half_width`.",
     ErrorCode.NO_LIMIT: "a numeric `inflation` other than 1 has no continuous limit. Use RTPS or "
     "RTPP.",
+    ErrorCode.NO_WEIGHT: "every weight vanished, since no particle or node could have given what "
+    "was observed. Mark a wrong value with NaN, widen the prior or the noise, or use more of them.",
     ErrorCode.ANALYSIS: "the analysis overflowed or met a matrix that is not definite. Use "
     "float64, less inflation or a larger observation `cov`; on a periodic domain, keep "
     "`half_width` below a quarter of the period.",
@@ -180,6 +184,8 @@ def explain(status: Status, time_of_row: TimeOfRow, remedies: Remedies = Remedie
     row, faults = int(status.row), int(status.fault)
     cause = _cause(ErrorCode(faults & -faults), time_of_row is not None, remedies)
     when = "" if time_of_row is None else f" at time {time_of_row(row)} (row {row})"
+    if faults & -faults == ErrorCode.NO_WEIGHT and remedies.record is not None:
+        when += f", which holds {np.array2string(np.asarray(remedies.record[row]), threshold=20)}"
     return " ".join(
         [f"The run broke down{when}: {cause}"]
         + [f"Before that: {sentence}" for sentence in warnings_of(status.doubts)]

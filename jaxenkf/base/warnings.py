@@ -31,11 +31,18 @@ class WarningCode(enum.IntFlag):
     COSTLY = 1 << 23
     PARTLY_GLOBAL = 1 << 24
     NONLINEAR_ANALYSIS = 1 << 25
+    COLLAPSED = 1 << 28
+    COPIES = 1 << 29
     OUTSIDE_DOMAIN = 1 << 26
     HEAVY_TAILS = 1 << 27
 
 
 _WARNINGS = {
+    WarningCode.COLLAPSED: "The effective sample size collapsed: in some row, a few particles held "
+    "nearly all the weight, so the spread and the likelihood cannot be trusted. A run's `ess` "
+    "shows where. Add `members`, check for outliers, or use an `EnKF`.",
+    WarningCode.COPIES: "The model is deterministic, so resampled particles stay copies of each "
+    "other, and the filter loses track. Give the `ParticleFilter` a `regularization`, such as 1.",
     WarningCode.LONG_STEP: "A step is too long for the drift, so the forecast overshoots. Give the "
     "`SDE` a `max_step`, or raise `substeps`.",
     WarningCode.OVERSHOOT: "`DeterministicNoise` overshoots, since one step's noise is far larger "

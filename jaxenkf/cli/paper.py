@@ -9,6 +9,7 @@ import jax
 from ..base.checks import check_count
 from ..base.results import as_text
 from ..base.storage import write_atomically
+from .double_well import double_well
 from .experiments import (
     Bench,
     chaos,
@@ -39,6 +40,7 @@ EXPERIMENTS = {
     "chaos": chaos,
     "ensemble_size": ensemble_size,
     "weak": weak_rates,
+    "double_well": double_well,
 }
 _REPLICATES = {"quick": 256, "full": 4096}
 

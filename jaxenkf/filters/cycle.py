@@ -26,6 +26,7 @@ from .innovations import ObservationSpace, failures, redraw_failed, repaired, un
 from .localization.plan import Plan, plan_of
 from .localization.taper import taper_of
 from .stages import Forecast, Row, Step, Weighed
+from .swarm import SwarmModel
 from .update import AnalysisStage, mixed, with_moments
 
 
@@ -68,8 +69,7 @@ def setup_of(
     if isinstance(inflation := filter.inflation, Inflation):
         type(inflation).check_fits(inflation, model.layout)
     context = context_of(model, intervals, differentiated)
-    if filter.max_failed or names is not None:
-        may_fail = filter.max_failed > 0
+    if (may_fail := filter.max_failed > 0 or filter._has_weights) or names is not None:
         context = dataclasses.replace(context, may_fail=may_fail, columns=hide_array(names))
     plan = None
     if filter.localization is not None:
@@ -98,7 +98,8 @@ class Cycle(AnalysisStage):
         self.model, self.filter = model, filter = setting.model, setting.filter
         self._continuing, self.is_limit = continuing, isinstance(filter, EnKBF)
         # Euler–Maruyama reads all coefficients at the step's start.
-        self.flat = FlatModel(model, setting.context, filter.model_noise.add, early=self.is_limit)
+        flat_model = SwarmModel if filter._has_weights else FlatModel
+        self.flat = flat_model(model, setting.context, filter.model_noise.add, early=self.is_limit)
         self.size = size = self.flat.size
         self.taper = taper_of(filter.localization, setting.plan, model.layout, size)
         observations = ObservationSpace(
@@ -115,7 +116,8 @@ class Cycle(AnalysisStage):
         )
 
     def step(self, ensemble: Members, row: Row, memory: PyTree = None) -> Step:
-        return with_moments(self.filter.scheme.step(self, ensemble, row, memory))
+        step = self.filter.scheme.step(self, ensemble, row, memory)
+        return step if self.filter._has_weights else with_moments(step)
 
     def forecast(self, ensemble: Members, row: Row) -> Forecast:
         """Advance the last analysis ensemble to this time, and apply the observation operator."""

@@ -6,7 +6,7 @@ paper" is Lange and Stannat's, on the continuous-time limit of the EnKF.
 
 import abc
 import dataclasses
-from typing import Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -146,6 +146,7 @@ class Filter(Part):
     outlier_limit: eqx.AbstractVar[float | None]
     max_failed: eqx.AbstractVar[int]
     scheme: eqx.AbstractVar[Scheme]
+    _has_weights: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("members", self.members, 2)

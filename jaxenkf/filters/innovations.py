@@ -20,7 +20,7 @@ from ..models.likelihoods import Column
 from ..models.observations import Increments, Observation, Predicted
 from ..numerics.covariance import Whitening, apply, variances, whitening
 from ..numerics.draws import Noise
-from ..numerics.ensembles import center, variance
+from ..numerics.ensembles import Weights, center, variance, weighted_moments
 from ..records.layout import Layout
 from .analyses.interface import whitened
 from .analyses.matching import matched
@@ -110,6 +110,21 @@ class ObservationSpace:
         misfit += jnp.sum(present.astype(float)) * jnp.log(2 * math.pi * exposure)
         code = flag_unless(finite(log_determinant), ErrorCode.OBSERVATION_COV)
         return jnp.where(failed, -jnp.inf, -misfit / 2), code
+
+    def innovations(
+        self, predicted: Predicted, weights: Weights, row: Row
+    ) -> tuple[Array, Array, Array]:
+        """From weighted members: the mean prediction, the innovation and its variance."""
+        interval, present, values = row.interval, self.present(row), row.values
+        if (likelihood := self.likelihood(row)) is not None:
+            expected, spread = likelihood.moments(predicted, weights)
+            values = likelihood.recorded(values)
+        else:
+            exposure = self._observation.exposure(interval)
+            expected, spread = weighted_moments(exposure * predicted, weights)
+            spread += exposure * variances(self._noise.cov(interval.end, interval.inputs))
+        gap = self._observation.difference(*(jnp.where(present, x, 0) for x in (values, expected)))
+        return expected, jnp.where(present, gap, jnp.nan), spread
 
     def weigh(self, forecast: Forecast, row: Row, kept: Mask | None = None) -> Weighed:
         """Compute the innovation, screen it, and whiten it and the observation anomalies.

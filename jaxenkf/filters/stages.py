@@ -8,7 +8,7 @@ from ..base.errors import Code
 from ..base.types import AnyArray, Crossing, PyTree, Vector
 from ..models.observations import Predicted, Values
 from ..numerics.draws import Noise
-from ..numerics.ensembles import Members
+from ..numerics.ensembles import Members, Weights
 from ..records.times import Interval
 from .analyses.interface import Evidence
 from .localization.taper import Taper
@@ -115,3 +115,9 @@ class Step(NamedTuple):
     notes: Notes
     mean: Vector = None  # pyright: ignore[reportAssignmentType]
     variance: Vector = None  # pyright: ignore[reportAssignmentType]
+
+    @property
+    def _weighted(self) -> tuple[Members, Weights | None]:
+        """The members that `mean` is taken over, with their weights if they are particles."""
+        weights = self.weighed.notes.get("weights")
+        return (self.ensemble, None) if weights is None else (self.analysed, weights)

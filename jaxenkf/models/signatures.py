@@ -22,26 +22,28 @@ _STATE_DEPENDENT = {
 }
 
 
-def _inputs_parameter(function: UserFunction, filled: int) -> inspect.Parameter | None:
-    """The parameter named `inputs`, unless a partial or one of `filled` arguments takes it."""
+def named_parameter(
+    function: UserFunction, filled: int, name: str = "inputs"
+) -> inspect.Parameter | None:
+    """The parameter of this name, unless a partial or one of `filled` arguments takes it."""
     if hasattr(function, "func") and hasattr(function, "keywords"):  # any kind of partial
-        if "inputs" in function.keywords:  # pyright: ignore[reportFunctionMemberAccess]
+        if name in function.keywords:  # pyright: ignore[reportFunctionMemberAccess]
             return None
-        return _inputs_parameter(function.func, filled + len(function.args))  # pyright: ignore
+        return named_parameter(function.func, filled + len(function.args), name)  # pyright: ignore
     try:
         signature = inspect.signature(function)
         taken = signature.bind_partial(*[None] * filled).arguments
     except (TypeError, ValueError):
         return None
-    return None if "inputs" in taken else signature.parameters.get("inputs")
+    return None if name in taken else signature.parameters.get(name)
 
 
 def takes_inputs(function: UserFunction, filled: int) -> bool:
-    return _inputs_parameter(function, filled) is not None
+    return named_parameter(function, filled) is not None
 
 
 def call(name: str, function: UserFunction, *arguments: PyTree, inputs: PyTree = None) -> PyTree:
-    parameter = _inputs_parameter(function, len(arguments))
+    parameter = named_parameter(function, len(arguments))
     if parameter is not None and inputs is None and parameter.default is parameter.empty:
         raise TypeError(
             f"`{name}` has a parameter named `inputs`, but none were given. Pass `inputs=`, with "

@@ -96,7 +96,7 @@ class _TransitionStepper(Stepper):
     def step(
         self, ensemble: Members, part: Interval, noise: Noise, number: Index
     ) -> tuple[Members, Code]:
-        keys = noise.draws.stream("simulator", number).keys(len(ensemble))
+        keys = noise._keys(len(ensemble), number)
         arguments = (part.start, part.end), part.held, ensemble, keys
         moved, doubts = self._step.each(*arguments), self._step.doubts(part.length, *arguments)
         if not self._is_noisy:

@@ -192,3 +192,7 @@ class Noise(eqx.Module):
         if purpose in self.given:
             return self.given[purpose]
         return self.draws.stream(purpose, number).normal(shape)
+
+    def _keys(self, count: int, number: Index) -> PRNGKeyArray:
+        """A key for each member's simulator."""
+        return self.draws.stream("simulator", number).keys(count)

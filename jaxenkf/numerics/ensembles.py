@@ -3,7 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.hints import materialize
+
 Members = Float[Array, "members d"]
+Weights = Float[Array, " members"]
+"""They sum to 1."""
 
 
 def center(ensemble: Members) -> tuple[Float[Array, " d"], Members]:
@@ -31,3 +35,17 @@ def moments(ensemble: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
 def inflate(ensemble: Members, factors: Float[Array, "#d"]) -> Members:
     """With each variable's anomalies multiplied by its factor."""
     return ensemble + (factors - 1)[None] * center(ensemble)[1]
+
+
+def weighted_moments(
+    ensemble: Members, weights: Weights
+) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The mean and variance of the distribution that puts these weights on the members."""
+    columns, row = materialize(ensemble.T), weights[None]  # sums run fastest along the last axis
+    mean = jnp.sum(row * columns, axis=1)
+    anomalies = jnp.where(row > 0, columns - mean[:, None], 0)  # whose square may overflow
+    return mean, jnp.sum(row * anomalies**2, axis=1)
+
+
+def effective_size(weights: Weights) -> Float[Array, ""]:
+    return 1 / jnp.sum(weights**2)

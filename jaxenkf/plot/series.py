@@ -11,6 +11,7 @@ from ..filters.stages import Diagnostics
 from ..records.dates import are_dates, instants
 from ..records.leaves import Leaf
 from ..records.series import Series, date_text
+from ..runs.exact.result import ExactRun
 from ..runs.results import Estimate, Run, Shown, View
 from ..runs.simulate import Simulation
 from .selection import MOST_LINES, Selection, place_of, select
@@ -130,7 +131,9 @@ def _is_image(selection: Selection) -> bool:
     return free == 2 or (free == 1 and selection.leaf.shape[-1] > MOST_LINES)
 
 
-def _picture(estimate: Estimate, selection: Selection, truth: State, show: Shown) -> Picture:
+def _picture(
+    estimate: Estimate | ExactRun, selection: Selection, truth: State, show: Shown
+) -> Picture:
     mean, show = selection.of(estimate.mean), show or ("mean" if truth is None else "error")
     if show == "mean":
         return Picture(_real(mean), _quantity(selection, "ensemble mean"))
@@ -148,7 +151,13 @@ def _picture(estimate: Estimate, selection: Selection, truth: State, show: Shown
 
 @draw.register
 def _(
-    estimate: Estimate, ax: Canvas, *, view: View, truth: State, observations: Numbers, show: Shown
+    estimate: Estimate | ExactRun,
+    ax: Canvas,
+    *,
+    view: View,
+    truth: State,
+    observations: Numbers,
+    show: Shown,
 ) -> Drawn:
     if show not in (None, "mean", "spread", "error", "truth"):
         raise ValueError(f'`show` must be "mean", "spread", "error" or "truth", not {show!r}.')
@@ -167,11 +176,15 @@ def _(
 
 
 def _band(
-    ax: Drawn, estimate: Estimate, selection: Selection, truth: State, observations: Numbers
+    ax: Drawn,
+    estimate: Estimate | ExactRun,
+    selection: Selection,
+    truth: State,
+    observations: Numbers,
 ) -> Drawn:
     times, middle = time_axis(estimate), _real(selection.of(estimate.mean))
     margin = Z95 * np.sqrt(selection.of(estimate.variance))
-    shade = colour(0 if isinstance(estimate, Run) else 1)
+    shade = colour(0 if isinstance(estimate, Run) else 1 + isinstance(estimate, ExactRun))
     ax.fill_between(times, middle - margin, middle + margin, color=shade, alpha=0.2, linewidth=0)
     ax.plot(times, middle, color=shade, label=f"{estimate.adjective} mean, 95% band")
     if truth is not None:

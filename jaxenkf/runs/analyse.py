@@ -24,6 +24,7 @@ from ..filters.inflation import Factor, Inflation
 from ..filters.innovations import ObservationSpace, failures, repaired
 from ..filters.localization.plan import Plan, plan_of
 from ..filters.localization.taper import Taper, taper_of
+from ..filters.particle import refuse_particles
 from ..filters.stages import Diagnostics, Forecast, Notes, Row, Weighed
 from ..filters.update import AnalysisStage, with_moments
 from ..models.densities import Likelihoods, check_likelihood, check_values
@@ -328,6 +329,7 @@ def analyse(
     """
     check_filter(filter)
     check_key(key)
+    refuse_particles(filter, "`analyse` returns members of equal weight")
     if not isinstance(filter, EnKF) or not isinstance(filter.scheme, OnePass):
         raise ValueError(
             "`filter` must be an `EnKF` with one pass, since this one needs the model's own "

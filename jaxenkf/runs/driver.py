@@ -13,12 +13,12 @@ from jax import lax
 from .._jax.hints import sharded
 from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
 from ..base.parts import Part, construct_unchecked, hide_function, is_traced
-from ..base.types import AnyArray, Crossing, Flag, Index, PyTree, Scalar, State
+from ..base.types import AnyArray, Crossing, Flag, Index, PyTree, Scalar, State, UserFunction
 from ..filters.cycle import Cycle
 from ..filters.stages import Diagnostics, Notes, Row, Step
-from ..models.signatures import call
+from ..models.signatures import call, named_parameter
 from ..numerics.draws import Draws, Noise
-from ..numerics.ensembles import Members
+from ..numerics.ensembles import Members, Weights
 from ..records.layout import Layout
 from ..records.observations import shaped
 from ..records.times import Interval
@@ -178,6 +178,12 @@ class Kept(NamedTuple):
     saved: PyTree
 
 
+def weights_wanted(save: UserFunction) -> list[str]:
+    """The parameters of `save` that ask for the weights. One with a default keeps it."""
+    found = (named_parameter(save, 2, name) for name in ("weights", "log_weights"))
+    return [each.name for each in found if each is not None and each.default is each.empty]
+
+
 class SaveSpec(Part):
     """What a run stores at each analysis time. The smoothers subclass it to store ensembles.
 
@@ -196,17 +202,33 @@ class SaveSpec(Part):
 
     def saved(self, layout: Layout, time: Scalar, inputs: PyTree, ensemble: Members) -> PyTree:
         """`Kept.saved` for one row, or arrays of the same size, by which memory is estimated."""
-        if self.save is None:
+        return self._save(layout, time, inputs, ensemble)
+
+    def _save(
+        self,
+        layout: Layout,
+        time: Scalar,
+        inputs: PyTree,
+        ensemble: Members,
+        weights: Weights | None = None,
+    ) -> PyTree:
+        if (save := self.save) is None:
             return None
-        return call("save", self.save, time, layout.unflatten(ensemble), inputs=inputs)
+        if wanted := weights_wanted(save):
+            weights = jnp.full(len(ensemble), 1 / len(ensemble)) if weights is None else weights
+            given = {"weights": weights, "log_weights": jnp.log(weights)}
+            save = functools.partial(save, **{name: given[name] for name in wanted})
+        return call("save", save, time, layout.unflatten(ensemble), inputs=inputs)
 
     def keep(self, cycle: Cycle, carry: Carry, row: Row, step: Step) -> tuple[Carry, Kept]:
         layout, interval = cycle.model.layout, row.interval
-        saved = self.saved(layout, interval.end, interval.inputs, step.ensemble)
+        saved = self._save(layout, interval.end, interval.inputs, *step._weighted)
         notes = step.notes | ({"predicted": step.weighed.expected} if self.predictions else {})
         if self.predictions and (likelihood := cycle._observations.likelihood(row)) is not None:
             key = step.weighed.row.noise.draws.stream("bands").keys(1)[0]
-            notes["bands"] = likelihood.bands(key, step.weighed.forecast.predicted)
+            notes["bands"] = likelihood.bands(
+                key, step.weighed.forecast.predicted, step._weighted[1]
+            )
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 
 

@@ -23,6 +23,12 @@ _RUNAWAY = 1000  # the growth of a variance
 _FAR = 0.1  # standard deviations; a last step below this changes no conclusion
 _USUAL_SHARE = 0.2  # of rows: with chaos, a few do not settle in any run
 _STRIDE = 4  # rows between comparisons, so that fluctuations of the variance cancel
+_MUCH_FAILED = 0.05  # of the weight, in one row
+_FOR_KALMAN = (
+    "Add inflation, such as AdaptiveInflation(), localization or members, or raise a `cov` that is "
+    "too small. If a few values are far off, set `outlier_limit`."
+)
+_FOR_PARTICLES = "Add members or `regularization`, or raise a `cov` that is too small."
 
 
 @np.errstate(all="ignore")  # a run that broke down may hold anything
@@ -63,16 +69,14 @@ def _worst(diagnostics: Diagnostics, rejected: AnyArray) -> tuple[np.ndarray, np
 
 
 def divergence_warnings(
-    diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray
+    diagnostics: Diagnostics, rejected: AnyArray, ok: AnyArray, remedy: str = _FOR_KALMAN
 ) -> Iterator[str]:
     """Warn if the innovations are far too large, or if many observations were rejected."""
     highest, refused = (np.where(ok, values, 0) for values in _worst(diagnostics, rejected))
     if lost := np.count_nonzero(highest):
         yield (
             f"The filter may have lost the truth: its consistency reaches {highest.max():.3g}, "
-            "where a healthy one has 1. Add inflation, such as AdaptiveInflation(), localization "
-            "or members, or raise a `cov` that is too small. If a few values are far off, set "
-            f"`outlier_limit`.{share(lost, highest.size)}"
+            f"where a healthy one has 1. {remedy}{share(lost, highest.size)}"
         )
     if locked := np.count_nonzero(refused > _MUCH_REJECTED):
         yield (
@@ -163,6 +167,23 @@ def _unconverged(notes: Notes, ok: AnyArray) -> Iterator[str]:
         )
 
 
+def _particle_warnings(notes: Notes, ok: AnyArray) -> Iterator[str]:
+    if "ess" not in notes:
+        return
+    failed = np.where(ok, np.max(notes["failed_weight"], axis=-1), 0)
+    if count := np.count_nonzero(failed > _MUCH_FAILED):
+        yield (
+            f"In one row, particles that held {failed.max():.0%} of the weight failed, so the "
+            "results describe only the others. Check the domain of the model's functions, or give "
+            f"it `bounds`.{share(count, ok.size)}"
+        )
+    if count := np.count_nonzero(np.any(notes.get("few_ancestors", [False]), axis=-1) & ok):
+        yield (
+            "At some times the smoothed particles descend from only a few, so their variance is "
+            f"too small. Shorten the `lag`, or add `members`.{share(count, ok.size)}"
+        )
+
+
 def filter_warnings(
     layout: Layout,
     variance: State,
@@ -173,6 +194,8 @@ def filter_warnings(
 ) -> Iterator[str]:
     """All that is said of a filter's run, by `assimilate` and `smooth` alike."""
     ok, rejected = np.asarray(ok), np.broadcast_to(False, np.shape(diagnostics.innovation))
-    yield from divergence_warnings(diagnostics, notes.get("rejected", rejected), ok)
+    remedy = _FOR_PARTICLES if "ess" in notes else _FOR_KALMAN
+    yield from divergence_warnings(diagnostics, notes.get("rejected", rejected), ok, remedy)
+    yield from _particle_warnings(notes, ok)
     yield from runaway_warnings(layout, variance, notes.get("inflation"), fixed, diagnostics, ok)
     yield from _unconverged(notes, ok)

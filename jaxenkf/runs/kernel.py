@@ -16,6 +16,7 @@ from ..base.types import AnyArray, Numbers, PyTree, Scalar, State
 from ..execution.compilation import run_once
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import Filter, OnePass
+from ..filters.particle import Bootstrap
 from ..models.model import Model
 from ..numerics.draws import Key, check_key, draws_from
 from ..numerics.ensembles import Members
@@ -52,7 +53,8 @@ class StepInfo(NamedTuple):
 def _init(setting: FilterSetup, intervals: Interval, key: Key) -> tuple[Members, PyTree]:
     cycle = Cycle(setting)
     ensemble = from_prior(cycle, draws_from(key).replicate(0), intervals)
-    if isinstance(cycle.filter.scheme, OnePass):  # an IEnKS iterates on the members as drawn
+    # An IEnKS iterates on the members as drawn.
+    if isinstance(cycle.filter.scheme, OnePass | Bootstrap):
         ensemble = cycle.flat.clip(ensemble)[0]
     carry = begin(cycle, ensemble, intervals)
     return carry.ensemble, carry.memory

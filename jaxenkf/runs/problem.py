@@ -10,7 +10,7 @@ from ..base.parts import is_traced
 from ..base.types import AnyArray, Numbers, PyTree, Tree
 from ..execution.callbacks import CallbackMonitor
 from ..execution.options import RunOptions
-from ..filters.cycle import FilterSetup, setup_of
+from ..filters.cycle import FilterSetup, check_filter, setup_of
 from ..filters.enkf import Filter
 from ..filters.gauss_newton import Window
 from ..filters.ienks import IEnKS
@@ -78,6 +78,18 @@ def _window(start: FilterState | None) -> Window | None:
     return start.memory if start is not None and isinstance(start.memory, Window) else None
 
 
+def _with_own_memory(start: FilterState, filter: Filter) -> FilterState:
+    """Weights must not be dropped, and a particle filter has no use for any other memory."""
+    check_filter(filter)
+    if start.log_weights is not None and not filter._has_weights:
+        raise ValueError(
+            "`start` holds weighted particles, and this `filter` would ignore their weights. Go on "
+            "with a `ParticleFilter`, or draw an `Ensemble` prior from them by `log_weights`."
+        )
+    is_foreign = filter._has_weights and start.log_weights is None
+    return dataclasses.replace(start, memory=None) if is_foreign else start
+
+
 def read_problem(
     model: Model,
     filter: Filter,
@@ -92,6 +104,7 @@ def read_problem(
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
     if start is not None:
         check_type("start", start, FilterState, "the `.state` of an earlier run")
+        start = _with_own_memory(start, filter)
     after, layout = start and start.moment, model.layout
     timeline = read_times(times, time_unit, after, at_prior=start is not None and start.rows == 0)
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
@@ -138,7 +151,7 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
 
 
 def remedies_for(model: Model, filter: Filter | None = None) -> Remedies:
-    can_redraw = filter is not None and not isinstance(filter, IEnKS)
+    can_redraw = filter is not None and not (isinstance(filter, IEnKS) or filter._has_weights)
     return Remedies(
         isinstance(model.dynamics, SDE), can_redraw, model.observation._likelihood is not None
     )

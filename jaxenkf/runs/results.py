@@ -49,6 +49,11 @@ class FilterState(Stored):
         """The time at which the ensemble holds."""
         return self.moment.value
 
+    @property
+    def log_weights(self) -> AnyArray | None:
+        """The normalized log-weights of a `ParticleFilter`'s members. Other filters have `None`."""
+        return self.memory.get("log_weights") if isinstance(self.memory, dict) else None
+
     def with_inputs(self, row: PyTree) -> "FilterState":
         """The same state, with the row of `inputs` that will drive the next forecast.
 
@@ -103,7 +108,8 @@ def _table(estimate: "Estimate") -> Report:
     def cell(mean: float, variance: float) -> str:
         return plus_minus(mean, np.sqrt(variance))
 
-    title, legend = f"A {estimate.adjective} estimate", ", as mean ± standard deviation"
+    article = "An" if estimate.adjective[0] in "aeiou" else "A"
+    title, legend = f"{article} {estimate.adjective} estimate", ", as mean ± standard deviation"
     return estimate._report(title, legend, cell, estimate.mean, estimate.variance)
 
 
@@ -178,6 +184,11 @@ class Run(Series):
         return self._noted("converged", self.diagnostics.log_likelihood, np.True_)
 
     @property
+    def ess(self) -> AnyArray | None:
+        """For each row, a `ParticleFilter`'s effective sample size 1/Σw², before resampling."""
+        return self.notes.get("ess")
+
+    @property
     def inflation(self) -> State | None:
         """The prior inflation factors at each time, in the state's form, if there are any."""
         factors = self.notes.get("inflation")
@@ -204,6 +215,9 @@ class Run(Series):
         for name, noun in _COUNTS.items():
             if count := int(self.of_replicate(getattr(self, name), replicate).sum()):
                 parts.append(f"{counted(count, noun)} {name}")
+        if self.ess is not None:
+            sizes = self.of_replicate(self.ess, replicate)
+            parts.append(f"least effective size {sizes.min():,.1f} (row {sizes.argmin()})")
         if "converged" in self.notes:
             passes = self.of_replicate(self.iterations, replicate).mean()
             unsettled = np.count_nonzero(~self.of_replicate(self.converged, replicate))
@@ -260,7 +274,7 @@ class Run(Series):
         if self.names is not None and len(self.names) == width:  # a forecast's are the last run's
             export.label("observed", self.names)
         self._add_fit(export)
-        for name in (*_COUNTS, "iterations", "converged"):
+        for name in (*_COUNTS, "iterations", "converged", "ess"):
             if name in self.notes:
                 export.add(name, ("time",), self.notes[name])
         if (factors := self.inflation) is not None:

@@ -26,6 +26,7 @@ from ..records.dates import TimeUnit
 from .assimilate import goes_in_segments, run_in_segments, scan_rows, task_of
 from .driver import Carry, Kept
 from .health import filter_warnings, fixed_factors
+from .particle_smoother import ParticleSmoother
 from .problem import FilterProblem, conclude, read_problem, remedies_for
 from .results import Smoothed
 from .segments import RunTask
@@ -39,6 +40,7 @@ from .smoothers import (
 
 _MOST_TAPERED = 20_000  # variables: each (d, d) matrix then takes 3 GB
 _FOR_WARNINGS = ("rejected", "converged", "last_step", "inflation")
+_FOR_WARNINGS += ("ess", "failed_weight", "few_ancestors")
 
 Results = tuple[tuple[tuple[AnyArray, AnyArray], Diagnostics, Notes], Status]
 
@@ -50,7 +52,7 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
     if lag is not None:
         lag = min(int(lag), len(problem.timeline.intervals.end))
         check_memory(8 * 3 * lag * filter.members * size, "The ensembles of this `lag`")
-        return LaggedSmoother(lag=lag)
+        return (ParticleSmoother if filter._has_weights else LaggedSmoother)(lag=lag)
     if filter.localization is None:
         return BackwardSmoother()
     if size > _MOST_TAPERED:
@@ -64,9 +66,8 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
 def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: Kept) -> Results:
     moments, code = smoother.revise(cycle, draws, last, kept)
     # A smoothed variable that is pinned to a bound has no spread, and that is no rounding error.
-    is_precise = cycle.flat.bounds is not None or keeps_digits(
-        jnp.asarray(kept.variance), moments[1]
-    )
+    may_be_sharp = cycle.flat.bounds is not None or cycle.filter._has_weights
+    is_precise = may_be_sharp or keeps_digits(jnp.asarray(kept.variance), moments[1])
     code = combined(
         code,
         flag_unless(finite(moments), ErrorCode.ANALYSIS),
@@ -97,6 +98,12 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
             raise ValueError(
                 f"`lag` is {lag}, but this `IEnKS` smooths at its own lag of {filter.lag}. Leave "
                 f"`lag` out, or use IEnKS({filter.members}, lag={lag})."
+            )
+    elif filter._has_weights:
+        if lag is None:
+            raise ValueError(
+                "A `ParticleFilter` smooths by each particle's ancestors, which dwindle to one "
+                "over a long record. Give a `lag` of a few rows."
             )
     elif not isinstance(filter.scheme, OnePass):
         raise ValueError(
@@ -141,7 +148,8 @@ def smooth(
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all
             are used, in the backward (Rauch–Tung–Striebel) form, whose sampling error does not grow
             with the record. That keeps three ensembles for each time and, with localization,
-            inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`.
+            inverts a `(d, d)` matrix for each. An `IEnKS` smooths at its own `lag`, and
+            a `ParticleFilter` needs one.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         replicates: How many runs with independent noise to stack, or `None` for one.
         throw: Whether a single run that breaks down raises, rather than setting `ok`.
@@ -172,7 +180,7 @@ def smooth(
                 outcome = run_once(_after_segments, task.setting, smoother, key, last, kept)
         else:
             outcome = run_one_or_many(Computation(_whole, (task,)), options)
-        remedies = remedies_for(model, filter)
+        remedies = remedies_for(model, filter)._replace(record=problem.record)
         found, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])
     cautions = (*problem.cautions, *sentences)

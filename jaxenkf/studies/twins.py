@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float
 
-from .._jax.hints import materialize
 from ..base.checks import check_scalar
 from ..base.parts import is_traced
 from ..base.results import Report, Table, draw, plus_minus
@@ -27,64 +26,26 @@ from ..filters.analyses.gain import DEnKF, PerturbedObs
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import EnKF, Filter
 from ..filters.localization.gaspari_cohn import GaspariCohn
+from ..filters.particle import ParticleFilter
 from ..filters.stages import Row, Step
 from ..models import systems
 from ..models.flat import Signal
 from ..models.functions import Context
 from ..models.model import Model, check_model, context_of
 from ..numerics.draws import Draws, Key
-from ..numerics.ensembles import Members
-from ..numerics.roots import safe_sqrt
 from ..records.dates import TimeUnit
 from ..records.files.stored import Stored
 from ..records.times import Interval
 from ..runs.driver import Carry, begin, from_prior, take_row
 from ..runs.problem import SIMULATED, read_problem
 from .sampling import experiment
+from .scores import crps, rank_counts, root_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_FOR_PAIRS = 128  # members; a sort costs more until then
 SCORES = ("rmse", "spread", "crps")
 _CYCLES = 1000
-
-
-State = Float[Array, " d"]
-
-
-def root_mean(squares: State) -> Float[Array, ""]:
-    return safe_sqrt(jnp.mean(squares))
-
-
-def _gaps_around_a_ring(errors: Members) -> State:
-    """Over all ordered pairs of members. Taken as shifts, they are one vectorized pass."""
-    members = len(errors)
-    ring = materialize(jnp.concatenate([errors, errors[: members // 2]]))
-    gaps = (
-        (1 if 2 * shift == members else 2) * jnp.abs(ring[:members] - ring[shift : shift + members])
-        for shift in range(1, members // 2 + 1)
-    )
-    return jnp.sum(materialize(sum(gaps, jnp.zeros_like(errors))), axis=0)
-
-
-def crps(ensemble: Members, truth: State) -> State:
-    """The fair continuous ranked probability score (Ferro, 2014) of each variable."""
-    members, errors = len(ensemble), ensemble - truth[None]
-    if members <= _MOST_FOR_PAIRS:
-        pairs = _gaps_around_a_ring(errors)
-    else:
-        pairs = 2 * jnp.arange(1 - members, members, 2, dtype=float) @ jnp.sort(errors, axis=0)
-    return jnp.mean(jnp.abs(errors), axis=0) - pairs / (2 * members * (members - 1))
-
-
-def rank_counts(ensemble: Members, truth: State, uniform: State) -> Int32[Array, " members+1"]:
-    """How many variables have 0, 1, 2, … members below the truth. Ties are split by `uniform`."""
-    below = jnp.sum((ensemble < truth[None]).astype(float), axis=0)
-    ties = jnp.sum((ensemble == truth[None]).astype(float), axis=0)
-    ranks = below + jnp.floor(uniform * (ties + 1))
-    hits = ranks[:, None] == jnp.arange(len(ensemble) + 1, dtype=float)[None]
-    return jnp.sum(hits, axis=0, dtype=jnp.int32)
 
 
 class TwinExperiment(Stored):
@@ -161,10 +122,11 @@ class _Progress(NamedTuple):
 
 
 def _scores(step: Step, truth: Vector) -> dict[str, Scalar]:
+    ensemble, weights = step._weighted
     return {
         "rmse": root_mean((step.mean - truth) ** 2),
         "spread": root_mean(step.variance),
-        "crps": jnp.mean(crps(step.ensemble, truth)),
+        "crps": jnp.mean(crps(ensemble, truth, weights)),
     }
 
 
@@ -187,7 +149,8 @@ def _replicate(
         carry, step = take_row(cycle, draws, carry, Row(interval, values, number))
         totals = jax.tree.map(lambda a, b: a + weight * b, before.totals, _scores(step, state))
         uniform = draws.at(number).stream("ties").uniform(len(state))
-        ranks = jnp.where(weight > 0, rank_counts(step.ensemble, state, uniform), 0)
+        ensemble, shares = step._weighted
+        ranks = jnp.where(weight > 0, rank_counts(ensemble, state, uniform, shares), 0)
         return _Progress(state, carry, totals, before.ranks + ranks), None
 
     start = _Progress(
@@ -284,7 +247,7 @@ class Setup:
     """A twin experiment, and the analysis RMSE that is published for it."""
 
     model: Model
-    filter: EnKF
+    filter: EnKF | ParticleFilter
     times: Float[np.ndarray, " times"]
     burn_in: float
     rmse: float
@@ -298,20 +261,20 @@ class Setup:
 
 
 def published_setups() -> dict[str, Setup]:
-    """The seven set-ups, named after their papers and filters.
+    """The set-ups, named after their papers and filters.
 
     Returns:
         Each `Setup` by name. Its `.run` repeats the experiment, whose published score is `.rmse`.
 
     Example:
-        >>> len(jk.published_setups())
-        7
+        >>> jk.published_setups()["sakov2008_etkf"].rmse
+        0.18
     """
 
     def sakov2008(rmse: float, filter: EnKF) -> Setup:
         return Setup(systems.lorenz96(), filter, 0.05 * np.arange(_CYCLES + 1), 20.0, rmse)
 
-    def sakov2012(rmse: float, filter: EnKF) -> Setup:
+    def sakov2012(rmse: float, filter: EnKF | ParticleFilter) -> Setup:
         return Setup(
             systems.lorenz63(substeps=25), filter, 0.25 * np.arange(_CYCLES + 1), 16.0, rmse
         )
@@ -328,4 +291,6 @@ def published_setups() -> dict[str, Setup]:
         "sakov2008_eakf": sakov2008(0.23, EnKF(7, eakf, inflation=1.07, localization=ring(10.92))),
         "sakov2012_perturbed": sakov2012(0.65, EnKF(10, centred, inflation=1.04)),
         "sakov2012_etkf": sakov2012(0.60, EnKF(10, etkf, inflation=1.02)),
+        "sakov2012_particles_100": sakov2012(0.38, ParticleFilter(100, 0.3, 2.4)),
+        "sakov2012_particles_800": sakov2012(0.28, ParticleFilter(800, 0.2, 0.9)),
     }

@@ -21,7 +21,7 @@ from ..records.observations import read_observations, shaped
 from ..records.rows import TimeAxis
 from ..runs.problem import FilterProblem
 from ..runs.results import Run
-from ..studies.twins import crps, root_mean
+from ..studies.scores import crps, root_mean
 
 
 def _check_times(truth: State, times: TimeAxis, axis: int) -> None:
@@ -179,7 +179,8 @@ class CRPS(AgainstTruth):
     name: ClassVar[str] = "CRPS"
 
     def row_score(self, step: Step, truth: Float[Array, " d"], known: Bool[Array, " d"]) -> Scalar:
-        return jnp.mean(_share(known) * crps(step.ensemble, truth))
+        ensemble, weights = step._weighted
+        return jnp.mean(_share(known) * crps(ensemble, truth, weights))
 
 
 class UsersLoss(Loss):

@@ -25,7 +25,7 @@ _FINE_INFLATION = 0.02  # a filter is sensitive to changes of this size near 1
 _EDGE = 0.01  # a start on the edge of an interval is moved this far in, so that it can move
 SAFER = {"factor": 1, "fraction": 1, "covariance": 1, "matrix": 1}
 """The way in which a filter's leaf makes it less likely to lose the truth. A width has none."""
-_SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit")
+_SETTINGS = ("model.bounds", "model.observation.period", "filter.outlier_limit", "filter.threshold")
 _EXAMPLE = "such as `where=lambda model, filter: (filter.inflation, model.observation.cov)`"
 
 

@@ -16,6 +16,7 @@ from ...base.parts import Part, function_field
 from ...base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction
 from ...filters.cycle import FilterSetup
 from ...filters.enkf import Filter
+from ...filters.particle import refuse_particles
 from ...models.flat import observation_function
 from ...models.functions import FlatFunction
 from ...models.model import Model
@@ -122,6 +123,7 @@ def check_resizable(model: Model, why: str) -> None:
 
 
 def _check_refinable(model: Model, filter: Filter) -> SDE:
+    refuse_particles(filter, "resampling would break the coupling between levels")
     if not isinstance(sde := model.dynamics, SDE):
         raise ValueError(
             "Levels halve the step of an `SDE`, but the `model` has a `Transition`, whose step is "

@@ -22,6 +22,7 @@ from ...base.warnings import WarningCode
 from ...execution.callbacks import is_external
 from ...filters.cycle import Cycle, FilterSetup, setup_of
 from ...filters.enkf import EnKF
+from ...filters.particle import refuse_particles
 from ...filters.stages import Row
 from ...models.flat import Signal
 from ...models.model import Model, check_model
@@ -180,6 +181,7 @@ class Coupling(Part):
 
 def couple(model: Model, filter: EnKF, grid: Grid, initial_gap: float | None = None) -> Coupling:
     check_model("model", model, read_times([0, grid.reference_step]).intervals)
+    refuse_particles(filter, "this study needs an ensemble Kalman–Bucy limit")
     check_type("filter", filter, EnKF, "classical(members): the study takes its limit itself")
     limit = setup_of(model, filter.limit())
     if isinstance(model.dynamics, SDE) and model.dynamics.substeps != 1:

@@ -5,16 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...base.checks import check_count
+from ...base.checks import check_callable, check_count
 from ...base.errors import combined
+from ...base.parts import is_traced
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
-from ...base.types import Index, Numbers, PyTree, Vector
+from ...base.types import AnyArray, Index, Numbers, PyTree, UserFunction, Vector
 from ...execution.blocks import Outcome
 from ...execution.options import RunOptions
 from ...filters.cycle import Cycle, FilterSetup, check_filter, setup_of
@@ -23,15 +25,17 @@ from ...filters.stages import Row
 from ...models.flat import Signal
 from ...models.model import Model, check_model, read_timeline
 from ...models.priors import Gaussian
+from ...models.signatures import takes_inputs
 from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.files.stored import Stored
+from ...records.observations import shaped
 from ...records.times import Interval
 from ...runs.driver import Carry, begin, from_prior, take_row
+from ...runs.exact.kalman import Belief, Kalman, is_linear_gaussian
 from .. import estimates, trust
 from ..estimates import Error, Rate
 from ..sampling import experiment, run_experiment
-from .kalman import Belief, Kalman, is_linear_gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +52,8 @@ class EnsembleSizeStudy(Stored):
         members: The ensemble sizes, in the order given.
         errors: `(replicates, sizes)`: the squared distance between the means, averaged over time.
         ok: `(replicates, sizes)`: false where the signal, the reference or the filter diverged.
-        reference: Says whether the reference is the exact Kalman filter or a larger ensemble.
+        reference: Says whether the reference is the exact Kalman filter, a larger ensemble or a
+            function.
     """
 
     kind: ClassVar[str] = "ensemble size study"
@@ -102,32 +107,65 @@ class _Progress(NamedTuple):
 
 
 def _replicate(
-    settings: list[FilterSetup], exact: bool, intervals: Interval, draws: Draws, _: Index
+    settings: list[FilterSetup], exact: bool | None, intervals: Interval, draws: Draws, _: Index
 ) -> Outcome:
-    """Unless the reference is `exact`, it is the last of the settings."""
+    """Unless the reference is `exact`, it is the last of the settings.
+
+    With `None` there is none yet, so the record and the means are kept.
+    """
     model, context, time = settings[0].model, settings[0].context, intervals.end[0]
     signal, kalman = Signal(model, draws, context), Kalman(model, context) if exact else None
     runs = [(Cycle(s, complete=True), draws.stream("size", s.filter.members)) for s in settings]
 
-    def body(before: _Progress, place: tuple[Interval, Index]) -> tuple[_Progress, None]:
+    def body(before: _Progress, place: tuple[Interval, Index]) -> tuple[_Progress, PyTree]:
         truth, values, code = signal.step(before.truth, *place)
         row = Row(place[0], values, place[1])
         carries = [carry._replace(status=carry.status.noting(code)) for carry in before.carries]
         after = [take_row(*run, carry, row) for run, carry in zip(runs, carries, strict=True)]
         means = [step.mean for _, step in after]
-        belief = kalman and before.belief and kalman.step(before.belief, row.interval, values)
+        belief = kalman and before.belief and kalman.step(before.belief, row)[0]
+        carries = [carry for carry, _ in after]
+        if exact is None:
+            return _Progress(truth, None, carries, before.total), (values, jnp.stack(means))
         reference = means.pop() if belief is None else belief.mean
         total = before.total + jnp.sum((jnp.stack(means) - reference[None]) ** 2, axis=1)
-        return _Progress(truth, belief, [carry for carry, _ in after], total), None
+        return _Progress(truth, belief, carries, total), None
 
     carries = [begin(cycle, from_prior(cycle, own, intervals), intervals) for cycle, own in runs]
-    count, sizes = len(intervals.end), len(runs) - 1 + exact
+    count, sizes = len(intervals.end), len(runs) - (exact is False)
     start = _Progress(signal.start(time), kalman and kalman.start(time), carries, jnp.zeros(sizes))
-    last = lax.scan(body, start, (intervals, jnp.arange(count)))[0]
+    last, paths = lax.scan(body, start, (intervals, jnp.arange(count)))
     sound = jnp.stack([carry.status.fault == 0 for carry in last.carries])
     ok = jnp.isfinite(last.total) & sound[:sizes] & sound[sizes:].all()
     doubts = combined(*(carry.status.doubts for carry in last.carries))
-    return Outcome({"errors": last.total / count, "ok": ok, "doubts": doubts})
+    errors = last.total / count if paths is None else paths
+    return Outcome({"errors": errors, "ok": ok, "doubts": doubts})
+
+
+def _against(
+    reference: UserFunction, model: Model, intervals: Interval, kept: dict[str, PyTree]
+) -> tuple[dict[str, AnyArray], list[str]]:
+    """The errors from a user's reference, which need not be JAX's, and its first warnings."""
+    (records, means), said = kept["errors"], []
+    reads_inputs = intervals.inputs is not None and takes_inputs(reference, 3)
+    inputs = {"inputs": intervals.inputs} if reads_inputs else {}
+
+    def mean_of(record: AnyArray) -> AnyArray:
+        result = reference(model, intervals.end, record, **inputs)
+        if callable(getattr(result, "mean", callable)):
+            raise TypeError("`reference` must return a result that holds `.mean`, as runs do.")
+        if not (said or is_traced(record)):
+            said.extend(f"Of the reference: {x}" for x in getattr(result, "warnings", ()))
+        mean = model.layout.flatten_stack(result.mean, "reference(...).mean")
+        return shaped("reference(...).mean", mean, len(record), model.dimension)
+
+    if is_traced(records):
+        wanted = jax.vmap(mean_of)(records)
+    else:  # a signal that diverged left no record to filter
+        pairs, unknown = zip(records, kept["ok"], strict=True), np.nan * means[0, :, 0]
+        wanted = np.stack([mean_of(record) if ok.any() else unknown for record, ok in pairs])
+    errors = ((means - wanted[:, :, None]) ** 2).sum(axis=-1).mean(axis=1)
+    return {"errors": errors, "ok": kept["ok"] & (errors < np.inf)}, said
 
 
 def _read_sizes(members: Numbers, reference: int | None) -> list[int]:
@@ -151,6 +189,7 @@ def ensemble_size_study(
     key: Key,
     inputs: PyTree = None,
     reference_members: int | None = None,
+    reference: UserFunction | None = None,
     time_unit: TimeUnit | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -169,6 +208,9 @@ def ensemble_size_study(
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         reference_members: The size of an ensemble to take as the reference. By default, for a model
             that is not linear, 16 times the largest of `members`.
+        reference: In place of those, a function of `(model, times, observations)` whose result has
+            `.mean`, such as `functools.partial(grid_filter, grid=...)`. It is called for each
+            record, with the times as numbers, and with `inputs` if it has that parameter.
         time_unit: With dates, the length of one unit of the model's time.
         chunk_size: How many replicates are computed together. It changes no result.
         progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
@@ -195,6 +237,13 @@ def ensemble_size_study(
     sizes = _read_sizes(members, reference_members)
     exact = reference_members is None and is_linear_gaussian(model) and filter.outlier_limit is None
     largest = [] if exact else [reference_members or _REFERENCE_FACTOR * max(sizes)]
+    title = EXACT if exact else f"an ensemble of {largest[0]} members"
+    if reference is not None:
+        check_callable("reference", reference, "(model, times, observations)")
+        if reference_members is not None:
+            raise ValueError("`reference` takes the place of `reference_members`. Give only one.")
+        name = getattr(getattr(reference, "func", reference), "__name__", "<lambda>")
+        exact, largest, title = None, [], "the reference" if name == "<lambda>" else name
     filters = [dataclasses.replace(filter, members=size) for size in sizes + largest]
     arguments = ([setup_of(model, each, intervals) for each in filters], exact, intervals)
     span = intervals.end[0], intervals.end[-1]
@@ -202,16 +251,20 @@ def ensemble_size_study(
     settings |= {"reference_members": largest or None, "inputs": intervals.inputs}
     computation = experiment(EnsembleSizeStudy.kind, _replicate, arguments, span, settings)
     outcome, said = run_experiment(computation, options)
+    kept, warned = outcome.kept, []
+    if reference is not None:
+        kept, warned = _against(reference, model, intervals, kept)
     cautions = [
         *timeline.cautions,
         *trust.few_members(model, filters[int(np.argmin(sizes))]),
         *said,
+        *warned,
     ]
-    cautions += () if exact else trust.small_reference(largest[0] / max(sizes))
+    cautions += trust.small_reference(largest[0] / max(sizes)) if largest else ()
     study = EnsembleSizeStudy(
         np.array(sizes),
-        **outcome.kept,
-        reference=EXACT if exact else f"an ensemble of {largest[0]} members",
+        **kept,
+        reference=title,
         filter_name=filter.name,
         cautions=tuple(cautions),
     )

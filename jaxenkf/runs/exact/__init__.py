@@ -1,0 +1,1 @@
+"""The exact filters, which ensembles are measured against."""
