@@ -27,7 +27,18 @@ from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
 from ..records.series import Export
-from .driver import Carry, Kept, Made, SaveSpec, drive, read_start, resume, rows_of, run_of
+from .driver import (
+    Carry,
+    Kept,
+    Made,
+    SaveSpec,
+    drive,
+    read_start,
+    resume,
+    rows_of,
+    run_of,
+    weights_wanted,
+)
 from .health import fixed_factors
 from .problem import NOTHING, FilterProblem, conclude, read_problem, remedies_for
 from .results import FilterState, Run
@@ -137,9 +148,13 @@ def filter_record(
             outcome = (*results, jnp.asarray(last.ensemble), last.memory), last.status
         else:
             outcome = run_one_or_many(Computation(_whole, (task,), "run", _settings(task)), options)
-        remedies = remedies_for(model, filter)
+        remedies = remedies_for(model, filter)._replace(record=problem.record)
         results, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     kept, likelihood, ensemble, memory = results
+    if filter._has_weights and spec.save is not None and not weights_wanted(spec.save):
+        sentences += (
+            "`save` sees the particles without their weights. Give it a parameter named `weights`.",
+        )
     rows = task.start.done + np.int32(len(timeline.intervals.end))
     return run_of(
         layout, kept, status, state_after(problem, ensemble, rows, memory), timeline.intervals.end,
@@ -181,6 +196,7 @@ def assimilate(
         start: An earlier run's `.state`, to go on to later `times`. With the same key, the two runs
             together equal an unbroken one.
         save: A function of `(t, ensemble)`, whose values are stacked in `.saved`.
+            A third parameter named `weights` or `log_weights` gets those of the members.
         throw: Whether a single run that breaks down raises, rather than setting `ok`.
         time_unit: With dates, the length of one unit of the model's time, such as `"day"`.
         chunk_size: How many replicates are computed together. It changes no result.
