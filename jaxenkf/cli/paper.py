@@ -26,6 +26,7 @@ from .experiments import (
     without_perturbations,
 )
 from .output import writable_folder, write_figure
+from .questions import correlated, long_times, observation_noise, step_and_size
 
 EXPERIMENTS = {
     "rates": rates,
@@ -40,6 +41,10 @@ EXPERIMENTS = {
     "chaos": chaos,
     "ensemble_size": ensemble_size,
     "weak": weak_rates,
+    "correlated": correlated,
+    "long_times": long_times,
+    "observation_noise": observation_noise,
+    "step_and_size": step_and_size,
     "double_well": double_well,
 }
 _REPLICATES = {"quick": 256, "full": 4096}

@@ -253,6 +253,11 @@ class IEnKS(Filter):
             )
 
     def check_fits(self, model: Model) -> None:
+        if model._is_correlated:
+            raise ValueError(
+                "`IEnKS` reruns the dynamics with noise that is independent of the observations, "
+                "so it cannot take a `cross_cov`. Use `EnKF`."
+            )
         if model.observation._likelihood is not None:
             raise ValueError(
                 "An `IEnKS` takes no `likelihood`: its passes minimize a sum of squares, which "

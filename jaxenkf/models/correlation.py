@@ -82,8 +82,8 @@ class Correlation:
     def __init__(
         self, sde: Dynamics, observation: Observation, layout: Layout, size: int, context: Context
     ) -> None:
-        self._cross = as_floats(_cross_cov(observation, layout, context.names))
-        _check_shape(self._cross, layout.size, size)
+        self.cross = as_floats(_cross_cov(observation, layout, context.names))
+        _check_shape(self.cross, layout.size, size)
         cov, columns = observation.lined_up(context.names).cov, Layout.named(size, context.names)
         self._noise = Schedule(observation.cov_name, cov, columns, variances, context)
         self._model = sde.forcing(layout, context.of_dynamics)
@@ -93,7 +93,7 @@ class Correlation:
 
     def _gain(self, cov: Cov, counted: Counted) -> Cross:
         """`S C⁻¹` of the counted components alone, and zero for the others."""
-        cross = jnp.where(counted[None], self._cross, 0)
+        cross = jnp.where(counted[None], self.cross, 0)
         if cov.ndim == 1:
             return cross / jnp.where(counted, cov, 1)[None]
         inverse = whitening(cov, counted).inverse
@@ -104,7 +104,7 @@ class Correlation:
         cov = self._noise.cov(interval.end, interval.inputs)
         counted = jnp.isfinite(variances(cov))
         gain = self._gain(cov, counted)
-        shared = (gain @ self._cross.T + self._cross @ gain.T) / 2
+        shared = (gain @ self.cross.T + self.cross @ gain.T) / 2
         # Where all of the noise is shared, rounding must not leave a negative variance.
         slack = 8 * sum(gain.shape) * jnp.finfo(gain.dtype).eps * jnp.diag(variances(shared))
         rest = as_matrix(self._model.cov(interval.start, interval.held)) - shared + slack

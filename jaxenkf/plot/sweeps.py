@@ -41,7 +41,7 @@ def _lines(
             linestyle="-" if is_numeric else "",
             label=rate_legend(name, rate, f"up to {lost:,} diverged" * bool(lost)),
         )  # fmt: skip
-        show_warnings(ax, rate.warnings[:1] if rate and rate.bent else (), name)
+        show_warnings(ax, rate._diagnose() if rate else (), name)
     if is_power:
         ax.set(xscale="log", yscale="log")
     if not is_numeric:

@@ -59,6 +59,23 @@ def test_the_mean_is_the_kalman_bucy_filters(truth):
     close(run.mean[-1], mean, rtol=0, atol=4 * STEP)
 
 
+def test_the_exact_filter_conditions_the_joint_law_and_settles_there_too(truth):
+    model = dataclasses.replace(linear(), prior=jk.Gaussian(np.zeros(2), 0.0))
+    run = jk.kalman_filter(model, TIMES, truth.observations)
+    close(run.variance[-1], np.diag(settled([0, 1])), rtol=0, atol=2 * STEP)
+    joint, mixing = STEP * np.block([[Q, S], [S.T, C]]), np.hstack([STEP * H, np.eye(2)])
+    gain = joint[:2] @ mixing.T @ np.linalg.inv(mixing @ joint @ mixing.T)
+    close(run.mean[1], gain @ truth.observations[1])
+    close(run.variance[1], np.diag(STEP * Q - gain @ mixing @ joint[:, :2]))
+
+
+def test_a_subclass_of_increments_still_takes_its_own_fields():
+    class Scaled(jk.Increments):
+        scale: float
+
+    assert Scaled(identity, 1.0, 2.0).cross_cov is None
+
+
 def test_with_nothing_observed_members_get_all_of_the_noise():
     observation = jk.Increments(identity, C, S)
     model = jk.Model(jk.SDE(still, Q), observation, jk.Gaussian(np.zeros(2), 0.0))

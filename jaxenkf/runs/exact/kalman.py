@@ -43,7 +43,6 @@ def _lacking(model: Model) -> list[str]:
         "a `cov` in place of `diffusion`": getattr(sde, "diffusion", None) is None,
         "a `Linear` `g`": _is_linear(observation.g),
         "a `cov` in place of `likelihood`": observation._likelihood is None,
-        "no `cross_cov`": not model._is_correlated,
         "no `period`": getattr(observation, "period", None) is None,
         "a `Gaussian` prior": isinstance(model.prior, Gaussian),
         "no `bounds`": model.bounds is None,
@@ -88,15 +87,23 @@ class Kalman:
         noise = jnp.where(seen[:, None] & seen[None], exposure * noise, jnp.eye(len(seen)))
         innovation = jnp.where(seen, row.values, 0) - matrix @ mean
 
-        inverse, pivots = invert(matrix @ cov @ matrix.T + noise)
-        gain = cov @ matrix.T @ inverse
+        joint, total = cov @ matrix.T, matrix @ cov @ matrix.T + noise
+        if correlation := self._flat.correlation:  # of the step's noise with the row's
+            cross = jnp.where(seen[None], exposure * correlation.cross, 0)
+            joint, total = joint + cross, total + matrix @ cross + (matrix @ cross).T
+        inverse, pivots = invert(total)
+        gain = joint @ inverse
         kept = jnp.eye(len(mean)) - gain @ matrix
         mean = (mean + gain @ innovation)[:size]
         cov = (kept @ cov @ kept.T + gain @ noise @ gain.T)[:size, :size]
+        is_valid = ~jnp.any(diagonal(forecast[0].cov) < 0)
+        if correlation:
+            cov -= (shared := kept @ cross @ gain.T) + shared.T  # pyright: ignore
+            is_valid &= (row.number == 0) | finite(correlation.independent(interval).root)
         misfit = innovation @ inverse @ innovation + jnp.sum(jnp.log(pivots))
         likelihood = -(misfit + jnp.sum(seen, dtype=float) * math.log(2 * math.pi)) / 2
         code = combined(
-            flag_unless(~jnp.any(diagonal(forecast[0].cov) < 0), ErrorCode.MODEL_COV),
+            flag_unless(is_valid, ErrorCode.MODEL_COV),
             flag_unless(finite(forecast), ErrorCode.DYNAMICS),
             flag_unless(
                 jnp.all(diagonal(noise) > 0) & jnp.all(pivots > 0), ErrorCode.OBSERVATION_COV

@@ -236,6 +236,7 @@ def ensemble_size_study(
         raise ValueError("An `Ensemble` prior fixes the number of members. Use a `Gaussian` prior.")
     sizes = _read_sizes(members, reference_members)
     exact = reference_members is None and is_linear_gaussian(model) and filter.outlier_limit is None
+    exact &= not model._is_correlated  # infinitely many members are then off by the step's order
     largest = [] if exact else [reference_members or _REFERENCE_FACTOR * max(sizes)]
     title = EXACT if exact else f"an ensemble of {largest[0]} members"
     if reference is not None:

@@ -93,7 +93,7 @@ def _fit(name: str, resampled: Resampled, replicates: int) -> Rate:
         raise ValueError(f"There is no rate in `{name}`: {reason}.")
     falling = bool(error.log_mean[error.at.argmax()] > error.log_mean[error.at.argmin()])
     found = estimates.fit_rate(resampled, falling=falling)
-    cautions = list(trust.bent({name: found}))
+    cautions = []
     if error.diverged.any():
         where = f"{name} = {trust.listed(error.at[error.diverged > 0])}"
         cautions.append(_lost(error.diverged.max(), replicates, where))
