@@ -29,6 +29,7 @@ nav:
       - iterative.md
       - own-loop.md
       - tuning.md
+      - many-records.md
       - calibration.md
       - studies.md
       - levels.md
@@ -44,6 +45,7 @@ nav:
       - notebooks/7-sea-temperature.md
       - notebooks/8-levels.md
       - notebooks/9-calibration.md
+      - notebooks/10-neural-drift.md
   - Explanation:
       - mathematics.md
       - paper.md

@@ -63,6 +63,9 @@ from .runs.exact.grid import grid_filter
 from .runs.exact.kalman import kalman_filter
 from .runs.exact.result import ExactRun
 from .runs.kernel import StepInfo, init, step
+from .runs.likelihood import log_likelihood
+from .runs.many.records import Records
+from .runs.many.runs import Runs
 from .runs.results import FilterState, Run, Smoothed
 from .runs.simulate import Simulation, simulate
 from .runs.smooth import smooth
@@ -152,9 +155,11 @@ __all__ = [
     "Plan",
     "Poisson",
     "Rate",
+    "Records",
     "Reports",
     "Row",
     "Run",
+    "Runs",
     "SampledNoise",
     "Samples",
     "Scheme",
@@ -193,6 +198,7 @@ __all__ = [
     "kalman_update",
     "level_study",
     "load",
+    "log_likelihood",
     "mean_field",
     "mixed",
     "modified",

@@ -55,6 +55,7 @@ class Remedies(NamedTuple):
     max_failed: bool = True  # there is a filter, and it can redraw members
     likelihood: bool = False  # the observations have one, in place of `cov`
     record: AnyArray | None = None  # to quote from
+    max_gap: bool = False  # the dynamics have one
 
 
 _FAULTS = np.int32(sum(ErrorCode))
@@ -173,6 +174,9 @@ class Status(NamedTuple):
 def _cause(fault: ErrorCode, has_model: bool, remedies: Remedies) -> str:
     text = (_EXPLANATIONS if has_model else _EXPLANATIONS | _WITHOUT_MODEL)[fault]
     text = _WITH_LIKELIHOOD.get(fault, text) if remedies.likelihood else text
+    if remedies.max_gap and fault == ErrorCode.GAP:
+        too_long = "the gap between two of `times` is longer than `max_gap`. Raise `max_gap`."
+        text = too_long if remedies.shorter_steps else f"{too_long} Or else {text}"
     if has_model and remedies.shorter_steps and fault in ErrorCode.DYNAMICS | ErrorCode.ANALYSIS:
         text += " If the steps are too long, raise `substeps`, or use `RK4`."
     if remedies.max_failed and fault in ErrorCode.DYNAMICS | ErrorCode.OBSERVATION:

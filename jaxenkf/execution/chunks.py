@@ -104,6 +104,7 @@ class Work:
     blocks: Blocks
     store: Store | None
     progress: bool | None
+    unit: str = "replicates"
 
     def _load(self, chunk: Chunk) -> Saved | None:
         """A saved chunk, or `None` if it is absent or torn and must be computed."""
@@ -174,7 +175,7 @@ class Work:
         """In order, so that sums do not depend on which thread finishes first."""
         stopped, lock = threading.Event(), threading.Lock()
         shown = self.progress if jax.process_index() == 0 else False
-        bar = progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), "replicates", shown)
+        bar = progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), self.unit, shown)
 
         def advance(count: int) -> bool:
             with lock:

@@ -11,17 +11,19 @@ from ..base.types import AnyArray, PyTree
 from ..numerics.draws import Key, check_key
 from .blocks import Outcome
 from .identity import Probed
+from .mapping import Stacked, nothing_stacked
 
 _MOST_CHUNKS = 10**6
 
 
 class Computation(NamedTuple):
-    """What each replicate does: `function(*arguments, draws, index)`. The rest is for checkpoints.
+    """What each replicate does: `function(*arguments, draws, index)`.
 
     Attributes:
         kind: The kind of run or study.
         settings: The user's arguments by name, so that a refusal can say which one differs.
         probed: The model's functions, as the first release's checkpoints identified them.
+        stacked: Picks from the arguments the arrays that have an item for each replicate.
     """
 
     function: Callable[..., Outcome]
@@ -29,6 +31,7 @@ class Computation(NamedTuple):
     kind: str = "run"
     settings: Mapping[str, PyTree] = {}
     probed: Callable[[], Probed] = dict
+    stacked: Stacked = nothing_stacked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +70,14 @@ class RunOptions:
     def count(self) -> int:
         """How many runs there are."""
         return self.replicates or 1
+
+    def check_untraced(self) -> None:
+        """For a call inside a JAX transformation."""
+        if self.chunk_size or self.progress or self.checkpoint is not None:
+            raise ValueError(
+                "`chunk_size`, `progress` and `checkpoint` need the host, so they cannot be used "
+                "inside jit, vmap or grad. Leave them out, or make this call outside."
+            )
 
     def within(self, name: str) -> "RunOptions":
         """For one of several computations, which has a checkpoint folder of its own."""

@@ -11,8 +11,9 @@ from .._jax import traces
 from .._jax.footprint import certain_work
 from .._jax.paths import cores, default_device
 from .._jax.threads import single_threaded_blas
+from ..base.errors import Status
 from ..base.memory import check_memory
-from ..base.types import Index, PyTree
+from ..base.types import Flag, Index, PyTree
 from ..numerics.draws import Key, check_key, draws_from
 from .blocks import GROUPS, Blocks, Outcome, rounded_up
 from .calls import Call
@@ -20,8 +21,8 @@ from .checkpoint import Store, key_in_words
 from .chunks import Work, on_every_process, plan
 from .compilation import Traced, cached, run_once, trace
 from .identity import Identity, Verbatim, identity_of, what_differs
+from .mapping import Stacked, run_mapped
 from .options import Computation, RunOptions
-from .traced import in_one_program
 
 _CHUNKS = 64  # enough for little to be lost to a kill, few enough for a small folder
 _SAVED_BATCHES, _LEAST_BATCH = 16, 64  # fewer on an accelerator, which small batches leave idle
@@ -60,10 +61,18 @@ def run_one_or_many(computation: Computation, options: RunOptions) -> PyTree:
     return run_once(_single, *computation[:2], options.key).kept
 
 
-def _all_at_once(
-    function: Callable[..., Outcome], arguments: tuple, key: Key, count: int
-) -> Outcome:
-    return in_one_program(lambda index: _replicate(function, arguments, key, index), count)
+def _flagged(
+    function: Callable[..., Outcome], arguments: tuple, key: Key, _: Stacked, index: Index
+) -> tuple[Outcome, Flag | None]:
+    """A replicate, and whether it is sound, as its `Status` or its `"ok"` says."""
+    outcome = _replicate(function, arguments, key, index)
+    nodes = jax.tree.leaves(outcome.kept, is_leaf=lambda node: isinstance(node, Status))
+    ok = outcome.kept.get("ok") if isinstance(outcome.kept, dict) else None
+    return outcome, next((node.ok for node in nodes if isinstance(node, Status)), ok)
+
+
+def _stacked(function: Callable[..., Outcome], arguments: tuple, key: Key, pick: Stacked) -> PyTree:
+    return pick(*arguments)
 
 
 def run_replicates(computation: Computation, options: RunOptions) -> Outcome:
@@ -72,12 +81,9 @@ def run_replicates(computation: Computation, options: RunOptions) -> Outcome:
     Inside a JAX transformation there is no host to gather on, and they run as one program.
     """
     if traces.under_transformation():
-        if options.chunk_size or options.progress or options.checkpoint is not None:
-            raise ValueError(
-                "`chunk_size`, `progress` and `checkpoint` need the host, so they cannot be used "
-                "inside jit, vmap or grad. Leave them out, or make this call outside."
-            )
-        return run_once(_all_at_once, *computation[:2], options.key, options.count)
+        options.check_untraced()
+        arguments = *computation[:2], options.key, computation.stacked
+        return run_mapped(_flagged, arguments, options.count, _stacked)
     try:
         with jax.disable_jit(False), jax.set_mesh(None):  # replicates have a mesh of their own
             return _run_from_host(computation, options)
@@ -117,7 +123,8 @@ def _run_from_host(computation: Computation, options: RunOptions) -> Outcome:
     size = options.chunk_size or _chunk_size(traced, blocks, options.count)
     # Processes may have different devices, so the first one's plan holds for all.
     size = int(on_every_process(lambda: {"size": np.array(size)})[0]["size"])
-    work = Work(traced.shapes, blocks, store, options.progress)
+    unit = "records" if computation.kind == "records" else "replicates"
+    work = Work(traced.shapes, blocks, store, options.progress, unit)
     saved = found[0]["saved"].tolist()
     chunks = plan(saved, options.count, size)
     with single_threaded_blas() if traced.footprint.may_factor else contextlib.nullcontext():

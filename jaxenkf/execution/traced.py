@@ -23,12 +23,12 @@ def in_one_program(function: Callable[[Index], Outcome], count: int) -> Outcome:
     """The first `count` replicates, by `vmap`. On a CPU, many tiny ones go on the lanes."""
     is_candidate = paths().tuned and count >= 2 * LANES
     if not (opened := is_candidate and without_closure(function, np.uint32(0))):
-        return _by_vmap(function, count)
+        return by_vmap(function, count)
     one, constants = opened
     traced = trace(one, constants, np.uint32(0))
 
     def plain(constants: list[AnyArray]) -> Outcome:
-        return _by_vmap(functools.partial(one, constants), count)
+        return by_vmap(functools.partial(one, constants), count)
 
     # The lanes keep no checkpoints, so a gradient there would store every step.
     fast = jax.custom_jvp(lambda constants: _in_blocks(traced, constants, count))
@@ -36,7 +36,9 @@ def in_one_program(function: Callable[[Index], Outcome], count: int) -> Outcome:
     return (fast if traced.footprint.tiny else plain)(constants)
 
 
-def _by_vmap(function: Callable[[Index], Outcome], count: int) -> Outcome:
+def by_vmap(function: Callable[[Index], Outcome], count: int) -> Outcome:
+    if count == 1:  # without `vmap`, a branch that is not taken is not run
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(jnp.uint32(0)))
     indices = jnp.arange(count, dtype=jnp.uint32)
     return sum_in_groups(jax.vmap(function)(indices), indices < count)
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax.functions import TracedFunction
-from .._jax.hints import barrier, materialize
+from .._jax.hints import anywhere_mapped, barrier, materialize
 from ..base.checks import check_scalar, finite_shape
 from ..base.errors import Code, combined, flag_unless
 from ..base.parts import Part, is_literally, is_number_list, is_traced
@@ -123,6 +123,15 @@ def check_step_length(name: str, length: float | None) -> None:
         raise TypeError(f"`{name}` must be a fixed number: it sets how many steps are taken.")
     if length is not None:
         check_scalar(name, length)
+
+
+def check_max_gap(gap: float | None, step: float | None) -> None:
+    check_step_length("max_gap", gap)
+    if gap is not None and step is not None and gap / step >= 2**30:
+        raise ValueError(
+            f"`max_gap` is {gap:g}, which would take {gap / step:.3g} steps of {step:g}. Give the "
+            "longest gap that can occur."
+        )
 
 
 def check_step_count(name: str, length: float | None, intervals: Interval) -> None:
@@ -272,6 +281,7 @@ def step_doubts(
         )
 
     try:
-        return lax.cond(part.probed, probe, combined)
+        # Records have times of their own, and the test must stay a branch when they are mapped.
+        return jnp.where(part.probed, lax.cond(anywhere_mapped(part.probed), probe, combined), 0)
     except (NotImplementedError, TypeError, ValueError):  # a drift need not have a derivative
         return combined()

@@ -26,6 +26,8 @@ from .model import Count, Model, read_bounds
 from .observations import Predicted, Values
 from .sde import SDEStepper
 
+_ROUNDING = 1e-3  # of `max_gap`; traced float32 times are off by nearly as much
+
 
 class Moved(NamedTuple):
     """An ensemble at the end of a forecast interval.
@@ -58,6 +60,11 @@ class FlatModel:
         early: bool = False,
     ) -> None:
         self._model, self._longest, layout = model, context.longest, model.layout
+        self._max_gap = getattr(model.dynamics, "max_gap", None)
+        if self._max_gap is not None:
+            self._max_gap = float(self._max_gap) * (1 + _ROUNDING)
+            if context.differentiated:
+                self._longest = min(self._longest or math.inf, self._max_gap)
         self.early = early and model.is_continuous
         self.bounds = read_bounds(with_labels(model, "bounds"), layout)
         self.stepper = model.dynamics.stepper(layout, context, add_noise)
@@ -92,6 +99,11 @@ class FlatModel:
         count, misfit = interval.substeps, combined()
         if count is None:
             count, misfit = self._model.dynamics.count(interval.length)
+        if self._max_gap is not None:
+            fits = interval.length <= self._max_gap
+            count = count if isinstance(count, int) else jnp.where(fits, count, 0)
+            misfit = combined(misfit, flag_unless(fits, ErrorCode.GAP))
+            ensemble = jnp.where(fits, ensemble, jnp.nan)
         gathers = self._model.is_continuous and not (isinstance(count, int) and count == 1)
         nothing = jnp.zeros((len(ensemble), self.size)) if gathers else None
 

@@ -144,21 +144,21 @@ def context_of(
     if intervals is None:
         return Context(None, differentiated)
     needs_bound = differentiated and model.dynamics.step_length
-    longest = _bound(intervals.length) if needs_bound else None
+    longest = gap_bound(intervals.length) if needs_bound else None
     return Context(_row(intervals.inputs, 0), differentiated, longest)
 
 
 def going_on(context: Context, intervals: Interval, repeated: AnyArray | None) -> Context:
     """The context of a run with `start=`. `repeated` are the earlier gaps that an IEnKS reruns."""
     if repeated is not None and context.longest is not None:
-        longest = _bound(repeated)
+        longest = gap_bound(repeated)
         context = dataclasses.replace(context, longest=longest and max(longest, context.longest))
     if intervals.held is not None and _form(intervals.held) != _form(intervals.inputs):
         context = dataclasses.replace(context, held=_row(intervals.held, 0))
     return context
 
 
-def _bound(lengths: AnyArray) -> float | None:
+def gap_bound(lengths: AnyArray) -> float | None:
     """An upper bound on the gaps, rounded up so that similar records share a compiled program."""
     return None if is_traced(lengths) else 2.0 ** math.frexp(np.asarray(lengths).max())[1]
 

@@ -29,6 +29,7 @@ from .dynamics import (
     Solver,
     Stepper,
     add_samples,
+    check_max_gap,
     check_step_count,
     check_step_length,
     check_unless_a_field,
@@ -52,6 +53,8 @@ class SDE(Dynamics):
         substeps: How many equal steps are taken between two times.
         max_step: With this, each gap takes the fewest equal steps that are no longer, and at least
             `substeps`.
+        max_gap: The longest gap between two times. A reverse gradient through `max_step` needs
+            it if the times are traced. A longer gap is a breakdown.
     """
 
     drift: UserFunction = function_field()
@@ -60,12 +63,14 @@ class SDE(Dynamics):
     solver: Solver = eqx.field(default=Euler(), kw_only=True)
     substeps: int = eqx.field(default=1, kw_only=True, static=True)
     max_step: float | None = fixed_field(None, kw_only=True)
+    max_gap: float | None = fixed_field(None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_callable("drift", self.drift, "(t, x)")
         check_type("solver", self.solver, Solver, "Euler() or RK4()")
         check_count("substeps", self.substeps)
         check_step_length("max_step", self.max_step)
+        check_max_gap(self.max_gap, self.max_step)
         check_unless_a_field(self.cov_name, self.cov)
         if self.diffusion is not None:
             check_callable("diffusion", self.diffusion, "(t, x)")

@@ -21,6 +21,7 @@ from .dynamics import (
     AddNoise,
     Dynamics,
     Stepper,
+    check_max_gap,
     check_step_count,
     check_step_length,
     check_unless_a_field,
@@ -41,15 +42,19 @@ class Transition(Dynamics):
         cov: The covariance of noise added once per step. A function of `t` is called at `t1`.
         dt: With this, `step` advances exactly `dt`. It is repeated across a gap, with `cov` added
             each time, and a gap that `dt` does not divide is refused.
+        max_gap: The longest gap between two times. A reverse gradient through `dt` needs
+            it if the times are traced. A longer gap is a breakdown.
     """
 
     step: UserFunction = function_field()
     cov: Numbers = array_field("covariance", 0.0)
     dt: float | None = fixed_field(None, kw_only=True)
+    max_gap: float | None = fixed_field(None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_callable("step", self.step, "(t0, t1, x, key)")
         check_step_length("dt", self.dt)
+        check_max_gap(self.max_gap, self.dt)
         check_unless_a_field(self.cov_name, self.cov)
 
     @property

@@ -37,7 +37,7 @@ def read_observations(
         warnings = _check_rows(name, labels, times)
         if len(labels.dims) > 1 and (own := labels.index(-1, names)) is not None:
             values, names = _in_order(name, values, own, names)
-            warnings += _doubt_order(name, names, state_names)
+            warnings += doubt_order(name, names, state_names)
     names = _if_they_fit(names, values)
     too_large = np.abs(values) > np.finfo(jax.dtypes.canonicalize_dtype(float)).max
     if too_large.any():
@@ -167,7 +167,7 @@ def _in_order(
     return reordered(name, values, -1, have, order_wanted, "the earlier run's columns"), want
 
 
-def _doubt_order(name: str, names: np.ndarray, state_names: Index | None) -> tuple[str, ...]:
+def doubt_order(name: str, names: np.ndarray, state_names: Index | None) -> tuple[str, ...]:
     if state_names is None or len(names) != len(state_names):
         return ()
     columns, variables = comparable(names, state_names)

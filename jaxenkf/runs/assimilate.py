@@ -1,6 +1,7 @@
 """`assimilate` and `forecast`: run a filter over observations, or beyond them."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,6 +41,9 @@ from .driver import (
     weights_wanted,
 )
 from .health import fixed_factors
+from .many.problem import read_records
+from .many.records import Records
+from .many.runs import Runs, runs_of
 from .problem import NOTHING, FilterProblem, conclude, read_problem, remedies_for
 from .results import FilterState, Run
 from .segments import RunCheckpoint, RunTask, Segment, concatenated, segments
@@ -56,6 +60,12 @@ def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, 
     carry = resume(cycle, draws, intervals, start, index)
     carry = carry._replace(past=spec.past(carry.ensemble))
     return cycle, *drive(cycle, draws, carry, rows, spec.keep)
+
+
+def own_arrays(task: RunTask) -> PyTree:
+    """The record and the start, if each replicate has its own."""
+    start = task.start[:2] if task.start.ensemble.ndim == 3 else None
+    return task.record if np.ndim(task.record) == 3 else None, start
 
 
 def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
@@ -136,6 +146,14 @@ def _delivered(kept: Kept) -> Kept:
     return kept if size > _MOST_SENT_BACK and paths().batched else jax.device_put(kept)
 
 
+def _unweighted(filter: Filter, save: UserFunction | None) -> tuple[str, ...]:
+    if not filter._has_weights or save is None or weights_wanted(save):
+        return ()
+    return (
+        "`save` sees the particles without their weights. Give it a parameter named `weights`.",
+    )
+
+
 def filter_record(
     problem: FilterProblem, spec: SaveSpec, options: RunOptions, kind: type[Made]
 ) -> Made:
@@ -147,14 +165,12 @@ def filter_record(
             results = _delivered(kept), jax.device_put(np.sum(kept.diagnostics.log_likelihood))
             outcome = (*results, jnp.asarray(last.ensemble), last.memory), last.status
         else:
-            outcome = run_one_or_many(Computation(_whole, (task,), "run", _settings(task)), options)
+            whole = Computation(_whole, (task,), "run", _settings(task), stacked=own_arrays)
+            outcome = run_one_or_many(whole, options)
         remedies = remedies_for(model, filter)._replace(record=problem.record)
         results, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     kept, likelihood, ensemble, memory = results
-    if filter._has_weights and spec.save is not None and not weights_wanted(spec.save):
-        sentences += (
-            "`save` sees the particles without their weights. Give it a parameter named `weights`.",
-        )
+    sentences += _unweighted(filter, spec.save)
     rows = task.start.done + np.int32(len(timeline.intervals.end))
     return run_of(
         layout, kept, status, state_after(problem, ensemble, rows, memory), timeline.intervals.end,
@@ -167,8 +183,8 @@ def filter_record(
 def assimilate(
     model: Model,
     filter: Filter,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Records,
+    observations: Numbers | None = None,
     *,
     key: Key,
     inputs: PyTree = None,
@@ -180,13 +196,13 @@ def assimilate(
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
-) -> Run:
+) -> Run | Runs:
     """Estimate the state at each time from the observations up to that time.
 
     Args:
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
-        times: Strictly increasing numbers or dates.
+        times: Strictly increasing numbers or dates, or `Records` with no `observations`.
         observations: A record `(len(times), p)`, with NaN for what was not observed: a list, an
             array, or a pandas or xarray object. Replicates may each have their own, stacked.
         key: A JAX key.
@@ -205,7 +221,7 @@ def assimilate(
 
     Returns:
         A `Run`: the analysis `.mean` and `.variance` at each time, the `.log_likelihood`, the
-        innovations in `.diagnostics`, and the last `.state`.
+        innovations in `.diagnostics`, and the last `.state`. For `Records`, `Runs`.
 
     Raises:
         BreakdownError: If a single run gives NaN or infinity, naming the time and the cause.
@@ -219,6 +235,12 @@ def assimilate(
     """
     if save is not None and not callable(save):
         raise TypeError("`save` must be a function of (t, ensemble), or None.")
+    if isinstance(times, Records):
+        unused = {"observations": observations, "inputs": inputs, "replicates": replicates}
+        many = read_records(model, filter, times, time_unit, None, start=start, **unused)
+        many = dataclasses.replace(many, cautions=many.cautions + _unweighted(filter, save))
+        options = RunOptions(key, len(times), chunk_size, progress, checkpoint)
+        return runs_of(many, construct_unchecked(SaveSpec, save=save), options)
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
     options = RunOptions(key, replicates, chunk_size, progress, checkpoint, throw)
     return filter_record(problem, construct_unchecked(SaveSpec, save=save), options, Run)

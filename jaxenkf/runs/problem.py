@@ -152,8 +152,12 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
 
 def remedies_for(model: Model, filter: Filter | None = None) -> Remedies:
     can_redraw = filter is not None and not (isinstance(filter, IEnKS) or filter._has_weights)
+    has_limit = getattr(model.dynamics, "max_gap", None) is not None
     return Remedies(
-        isinstance(model.dynamics, SDE), can_redraw, model.observation._likelihood is not None
+        isinstance(model.dynamics, SDE),
+        can_redraw,
+        model.observation._likelihood is not None,
+        max_gap=has_limit,
     )
 
 

@@ -1,20 +1,22 @@
 """What filtering and smoothing return, and the state from which a run goes on."""
 
 import dataclasses
+import operator
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..base.parts import fixed_field, hide_array
+from ..base.parts import fixed_field, hide_array, is_traced
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
 from ..filters.stages import Diagnostics, Notes
 from ..records.files.stored import Stored
 from ..records.inputs import read_row
 from ..records.layout import Layout
+from ..records.leaves import library
 from ..records.series import Export, Series
 from ..records.times import Moment
 from .health import consistency, filter_warnings
@@ -120,10 +122,28 @@ def _with_moments(export: Export, estimate: "Estimate") -> Export:
     return export
 
 
+def _replicate(self: "Made", index: int) -> "Made":
+    """One replicate's own result, or one of those that `vmap` has stacked."""
+    if np.ndim(self.ok) == 0:
+        raise TypeError(
+            "This is a single run. Index its arrays, such as `.mean`, or pass `replicates`."
+        )
+    count = len(self.ok)
+    if not is_traced(index) and not -count <= operator.index(index) < count:
+        raise IndexError(f"There is no replicate {index} among {count}.")
+    shared = () if np.ndim(self.times) > 1 else ("times", "_fixed_factors", "rows", "moment")
+
+    def own(path: jax.tree_util.KeyPath, array: AnyArray) -> AnyArray:
+        field = path[1] if path[0].name == "state" else path[0]
+        return array if field.name in shared else library(array, index).asarray(array)[index]
+
+    return jax.tree.map_with_path(own, self)
+
+
 class Run(Series):
     """The result of `assimilate`: the analyses, after any posterior inflation.
 
-    With `replicates`, they lead every array but `times`.
+    With `replicates`, they lead every array but `times`, and `run[i]` is one replicate's run.
 
     Attributes:
         mean: The state's form, after an axis for the times: `(len(times), d)` for a vector.
@@ -151,6 +171,8 @@ class Run(Series):
     layout: Layout = eqx.field(default=None, kw_only=True)
     notes: Notes = eqx.field(default_factory=dict, kw_only=True)
     _fixed_factors: AnyArray | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    __getitem__ = _replicate
 
     def __post_init__(self) -> None:
         self.layout = self.layout or Layout.flat(np.shape(self.mean)[-1])
@@ -314,6 +336,8 @@ class Smoothed(Series):
     plot = Run.plot
     """Draw the estimate, with the arguments of `Run.plot`."""
 
+    __getitem__ = _replicate
+
     def __post_init__(self) -> None:
         self.layout = self.layout or Layout.flat(np.shape(self.mean)[-1])
 
@@ -324,5 +348,6 @@ class Smoothed(Series):
         return _with_moments(super()._export(), self)
 
 
+Made = TypeVar("Made", Run, Smoothed)
 Estimate: TypeAlias = Run | Smoothed
 """A mean and a variance at each time."""

@@ -23,9 +23,13 @@ from ..filters.stages import Diagnostics, Notes
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
-from .assimilate import goes_in_segments, run_in_segments, scan_rows, task_of
-from .driver import Carry, Kept
+from .assimilate import goes_in_segments, own_arrays, run_in_segments, scan_rows, task_of
+from .driver import Carry, Kept, SaveSpec
 from .health import filter_warnings, fixed_factors
+from .many.problem import read_records
+from .many.records import Records
+from .many.runs import Finished, Runs, runs_of
+from .many.smoothing import Shortened
 from .particle_smoother import ParticleSmoother
 from .problem import FilterProblem, conclude, read_problem, remedies_for
 from .results import Smoothed
@@ -50,7 +54,7 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
     if isinstance(filter, IEnKS):
         return IteratedSmoother(lag=filter.lag)
     if lag is not None:
-        lag = min(int(lag), len(problem.timeline.intervals.end))
+        lag = min(int(lag), problem.intervals.end.shape[-1])
         check_memory(8 * 3 * lag * filter.members * size, "The ensembles of this `lag`")
         return (ParticleSmoother if filter._has_weights else LaggedSmoother)(lag=lag)
     if filter.localization is None:
@@ -63,7 +67,9 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
     return TaperedSmoother()
 
 
-def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: Kept) -> Results:
+def _revised(
+    cycle: Cycle, smoother: Smoother | Shortened, draws: Draws, last: Carry, kept: Kept
+) -> Results:
     moments, code = smoother.revise(cycle, draws, last, kept)
     # A smoothed variable that is pinned to a bound has no spread, and that is no rounding error.
     may_be_sharp = cycle.flat.bounds is not None or cycle.filter._has_weights
@@ -82,6 +88,16 @@ def _revised(cycle: Cycle, smoother: Smoother, draws: Draws, last: Carry, kept: 
 def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
     cycle, last, kept = scan_rows(task, draws, index)
     return Outcome(_revised(cycle, cast(Smoother, task.spec), draws, last, kept))
+
+
+def _of_one_record(
+    cycle: Cycle, smoother: SaveSpec, draws: Draws, last: Carry, kept: Kept, length: Index
+) -> Finished:
+    own = Shortened(smoother=cast(Smoother, smoother), length=length)
+    (moments, diagnostics, notes), status = _revised(cycle, own, draws, last, kept)
+    status = status._replace(row=jnp.minimum(status.row, length - 1))
+    likelihood = jnp.sum(diagnostics.log_likelihood)
+    return Finished(status, likelihood, Kept(*moments, diagnostics, notes, None))
 
 
 def _after_segments(
@@ -125,8 +141,8 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
 def smooth(
     model: Model,
     filter: Filter,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Records,
+    observations: Numbers | None = None,
     *,
     key: Key,
     lag: int | None = None,
@@ -136,13 +152,13 @@ def smooth(
     time_unit: TimeUnit | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Smoothed:
+) -> Smoothed | Runs:
     """Estimate the state at each time from later observations too, localized if the filter is.
 
     Args:
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
-        times: Strictly increasing numbers or dates.
+        times: Strictly increasing numbers or dates, or `Records` with no `observations`.
         observations: A record `(len(times), p)`, as for `assimilate`.
         key: A JAX key.
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all
@@ -159,6 +175,7 @@ def smooth(
 
     Returns:
         The smoothed `.mean` and `.variance`, which revise those of `assimilate` with the same key.
+        For `Records`, `Runs` that hold these.
 
     Example:
         >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
@@ -166,6 +183,12 @@ def smooth(
         >>> jk.smooth(model, jk.EnKF(20), times, record, key=key).mean.shape
         (3, 1)
     """
+    if isinstance(times, Records):
+        unused = {"observations": observations, "inputs": inputs, "replicates": replicates}
+        many = read_records(model, filter, times, time_unit, None, **unused)
+        _check_smoothable(model, filter, lag)
+        options = RunOptions(key, len(times), chunk_size, progress)
+        return runs_of(many, _smoother(many, lag), options, _of_one_record)
     problem = read_problem(model, filter, times, observations, time_unit, inputs=inputs)
     _check_smoothable(model, filter, lag)
     timeline, layout = problem.timeline, model.layout
@@ -179,7 +202,7 @@ def smooth(
             if not (throw and last.status.fault):
                 outcome = run_once(_after_segments, task.setting, smoother, key, last, kept)
         else:
-            outcome = run_one_or_many(Computation(_whole, (task,)), options)
+            outcome = run_one_or_many(Computation(_whole, (task,), stacked=own_arrays), options)
         remedies = remedies_for(model, filter)._replace(record=problem.record)
         found, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])

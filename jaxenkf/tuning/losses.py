@@ -17,8 +17,11 @@ from ..filters.enkf import Filter
 from ..filters.stages import Step
 from ..models.model import Model
 from ..records.containers import Given, Labelled, array_field, opened, with_labels
+from ..records.leaves import library
 from ..records.observations import read_observations, shaped
 from ..records.rows import TimeAxis
+from ..runs.many.problem import RecordsProblem
+from ..runs.many.records import in_record, padded
 from ..runs.problem import FilterProblem
 from ..runs.results import Run
 from ..studies.scores import crps, root_mean
@@ -32,7 +35,31 @@ def _check_times(truth: State, times: TimeAxis, axis: int) -> None:
             raise ValueError("The times of `truth` are not `times`. Line it up with .reindex.")
 
 
+def _read_truths(truth: State, problem: RecordsProblem) -> Float[AnyArray, "records rows d"]:
+    """From a list with one for each record, or from a stack that is padded as the records are."""
+    count, width = problem.stack.record.shape[:2]
+    given = truth.value if isinstance(truth, Given) else truth
+    if isinstance(given, list) and len(given) == count and not is_traced(problem.stack.rows):
+        truths = []
+        for place, own in enumerate(given):
+            with in_record(place):
+                truths.append(read_truth(own, problem.single(place))[0])
+        flat = padded(truths)
+        flat = library(flat).pad(flat, [(0, 0), (0, width - flat.shape[1]), (0, 0)])
+    else:
+        flat = None if isinstance(given, list) else problem.layout.flatten_stack(truth, "truth")
+    if flat is None or flat.shape[:-1] != (count, width):
+        raise ValueError(
+            f"`truth` must be a list with one item for each of the {count} records, or a stack "
+            f"with {width} rows for each. A traced minibatch needs the stack."
+        )
+    is_real = np.arange(width)[None, :, None] < problem.stack.rows[:, None, None]
+    return library(flat, is_real).where(is_real, flat, np.nan)
+
+
 def read_truth(truth: State, problem: FilterProblem) -> Float[AnyArray, "records rows d"]:
+    if isinstance(problem, RecordsProblem):
+        return _read_truths(truth, problem)
     layout, times, stacked = problem.setting.model.layout, problem.timeline.axis, problem.record
     assert stacked is not None
     flat, names, rows = None, None, len(problem.timeline.intervals.end)
@@ -67,6 +94,10 @@ class Loss(Part):
     def _targets(self, which: Index, shape: tuple[int, ...]) -> AnyArray | None:
         """What each row of this record is compared with. `shape` is that of all the means."""
         return None
+
+    def _of_records(self, places: AnyArray) -> Self:
+        """For some of the records that it was prepared for."""
+        return self
 
     def unit(self, observed: float) -> float:
         """An optimizer sees the loss divided by this, so that it is of order 1."""
@@ -135,6 +166,9 @@ class AgainstTruth(RowLoss):
 
     def _targets(self, which: Index, shape: tuple[int, ...]) -> AnyArray:
         return as_floats(self.truth)[which]
+
+    def _of_records(self, places: AnyArray) -> Self:
+        return construct_unchecked(type(self), **vars(self) | {"truth": self.truth[places]})
 
     def score(self, step: Step, target: AnyArray | None) -> Scalar:
         truth = as_floats(target)

@@ -1,7 +1,6 @@
 """The loss of a model and a filter, as a pure function of the leaves to fit."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax
@@ -12,10 +11,12 @@ from jax import lax
 from .._jax.paths import paths
 from ..base.checks import as_floats, check_count, check_scalar
 from ..base.errors import Status, explain
-from ..base.parts import Part, hide_array, is_literally, is_traced
-from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
+from ..base.parts import Part, construct_unchecked, hide_array, is_literally, is_traced
+from ..base.results import counted
+from ..base.types import AnyArray, Flag, Index, Numbers, PyTree, Scalar
 from ..execution.callbacks import is_external
 from ..execution.compilation import run_once
+from ..execution.mapping import nothing_stacked, run_mapped
 from ..filters.cycle import FilterSetup
 from ..filters.enkf import Filter
 from ..filters.localization.plan import plan_of
@@ -23,6 +24,9 @@ from ..models.model import Model
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
 from ..records.times import Interval
+from ..runs.many.problem import RecordsProblem, read_records
+from ..runs.many.records import Records
+from ..runs.many.runs import named
 from ..runs.problem import FilterProblem, read_problem, remedies_for
 from . import selection
 from .losses import LossLike, NegativeLogLikelihood, as_loss
@@ -49,8 +53,8 @@ class Objective(Part):
         self,
         model: Model,
         filter: Filter,
-        times: Numbers,
-        observations: Numbers,
+        times: Numbers | Records,
+        observations: Numbers | None = None,
         *,
         where: Where,
         key: Key,
@@ -66,9 +70,13 @@ class Objective(Part):
                 "`model` calls an `external` simulator, which has no derivative to tune by. Fit "
                 "its parameters with `invert`, or put them in the state."
             )
-        problem = read_problem(
-            model, filter, times, observations, time_unit, None, inputs, differentiated=True
-        )
+        if isinstance(times, Records):
+            unused = {"observations": observations, "inputs": inputs}
+            problem = read_records(model, filter, times, time_unit, True, **unused)
+        else:
+            problem = read_problem(
+                model, filter, times, observations, time_unit, None, inputs, differentiated=True
+            )
         check_key(key)
         check_count("draws", draws)
         check_scalar("stress", stress, 0, 100, closed=True)
@@ -81,6 +89,13 @@ class Objective(Part):
             hide_array(problem.names), as_loss(loss).prepared(problem), leaves,
             _window(window, model, timeline.intervals),
         )  # fmt: skip
+        if isinstance(problem, RecordsProblem):
+            self.task = self.task.with_stack(problem.stack)
+            if problem.stack.priors is not None and any("model.prior" in x.name for x in leaves):
+                raise ValueError(
+                    "`where` names the model's prior, but the `Records` have `priors` in its "
+                    "place. Leave one of them out."
+                )
         self.key, self.draws = key, int(draws)
         self.stress = None if is_literally(stress, 0) else stress
 
@@ -129,7 +144,8 @@ class Objective(Part):
     def __call__(self, offsets: Offsets, key: Key | None = None) -> Scalar:
         """The loss, averaged over records and draws; infinite if a run breaks down.
 
-        With `key`, the noise is drawn from that one, which compiles nothing.
+        Such a run adds nothing to the gradient. With `key`, the noise is drawn from that one, which
+        compiles nothing.
         """
         return self.value(offsets, self.trial(key))
 
@@ -144,12 +160,21 @@ class Objective(Part):
         return Trial(self.key if key is None else key, stress)
 
     def value(self, offsets: Offsets, trial: Trial) -> Scalar:
-        return run_once(_evaluate, self.task, self.draws, offsets, trial, False)[0]
+        return self._scored(offsets, trial)[0]
+
+    def _scored(self, offsets: Offsets, trial: Trial) -> tuple[Scalar, Status]:
+        count, arguments = self.task.records * self.draws, (self.task, self.draws, offsets, trial)
+        stacked = _of_each_record if self.draws == 1 else nothing_stacked
+        losses, status = run_mapped(_loss, arguments, count, stacked, np.arange(count))
+        return jnp.mean(jnp.where(status.ok, losses, jnp.inf)), status
+
+    def _of_records(self, places: AnyArray) -> "Objective":
+        return construct_unchecked(Objective, **vars(self) | {"task": self.task.of_records(places)})
 
     def evaluate(
         self, offsets: Offsets, trial: Trial | None = None
     ) -> tuple[Scalar, Offsets, Status]:
-        return run_once(_evaluate, self.task, self.draws, offsets, trial or self.trial(), True)
+        return run_once(_evaluate, self.task, self.draws, offsets, trial or self.trial())
 
     def under_stress(self, stress: float) -> "Objective":
         return eqx.tree_at(lambda x: x.stress, self, stress, is_leaf=lambda node: node is None)
@@ -157,12 +182,23 @@ class Objective(Part):
     def breakdown(self, status: Status) -> str | None:
         """Where and why a run broke down, if one did."""
         times, remedies = self.intervals.end, remedies_for(self.setting.model, self.setting.filter)
-        return explain(status, lambda row: f"{times[row]:.12g}", remedies) if status.fault else None
+        if not np.any(status.fault):
+            return None
+        if self.task.many is None:
+            return explain(status, lambda row: f"{times[row]:.12g}", remedies)
+        runs = np.flatnonzero(status.fault)
+        numbers = np.asarray(self.task.many.numbers)[runs // self.draws].tolist()
+        first, own = jax.tree.map(lambda x: x[runs[0]], status), times[runs[0] // self.draws]
+        return (
+            f"{len(set(numbers)):,} of {counted(self.task.records, 'record')} broke down: "
+            f"{named(list(dict.fromkeys(numbers)))}. In record {numbers[0]}: "
+            + explain(first, lambda row: f"{own[row]:.12g}", remedies)
+        )
 
 
 def _window(window: int | None, model: Model, intervals: Interval) -> int:
     if window is None:
-        return max(_WINDOW, model.is_continuous * len(intervals.end) // _WINDOWS_OF_INCREMENTS)
+        return max(_WINDOW, model.is_continuous * intervals.end.shape[-1] // _WINDOWS_OF_INCREMENTS)
     check_count("window", window, 2)
     return int(window)
 
@@ -178,16 +214,37 @@ def _for_any_width(problem: FilterProblem, leaves: tuple[FittedLeaf, ...]) -> Fi
     return dataclasses.replace(setting, plan=plan)
 
 
+def _of_each_record(task: FitTask, *_: PyTree) -> PyTree:
+    return task.record if task.many is None and task.records > 1 else task.many and task.stack
+
+
+def _loss(
+    task: FitTask, draws: int, offsets: Offsets, trial: Trial, index: Index
+) -> tuple[tuple[Scalar, Status], Flag]:
+    loss, status = Pass(task, trial, index, draws).loss(offsets)
+    return (loss, status), status.ok
+
+
 def _evaluate(
-    task: FitTask, draws: int, offsets: Offsets, trial: Trial, with_gradient: bool
+    task: FitTask, draws: int, offsets: Offsets, trial: Trial
 ) -> tuple[Scalar, Offsets, Status]:
-    def one(index: Index) -> tuple[tuple[Scalar, Status], Offsets]:
-        each = Pass(task, trial, index, index // draws)
-        return each.loss_and_gradient(offsets) if with_gradient else (each.loss(offsets), {})
+    """The status is each run's for `Records`, and otherwise that of the first to break down."""
+
+    def one(index: Index) -> tuple[Offsets, tuple[Scalar, Status]]:
+        (loss, status), gradient = Pass(task, trial, index, draws).loss_and_gradient(offsets)
+        return jax.tree.map(lambda x: jnp.where(status.ok, x, 0), gradient), (loss, status)
+
+    def add(total: Offsets, index: Index) -> tuple[Offsets, tuple[Scalar, Status]]:
+        gradient, rest = one(index)
+        return jax.tree.map(jnp.add, total, gradient), rest
 
     indices = jnp.arange(task.records * draws)
-    every = jax.vmap(one) if paths().batched else functools.partial(lax.map, one)
-    (losses, status), gradients = every(indices)
-    status = jax.tree.map(lambda x: x[jnp.argmax(status.fault != 0)], status)
-    loss = jnp.where(status.fault == 0, jnp.mean(losses), jnp.inf)
-    return loss, jax.tree.map(lambda x: jnp.mean(x, axis=0), gradients), status
+    if paths().batched:
+        gradients, (losses, status) = jax.vmap(one)(indices)
+        total = jax.tree.map(lambda x: jnp.sum(x, axis=0), gradients)
+    else:
+        total, (losses, status) = lax.scan(add, jax.tree.map(jnp.zeros_like, offsets), indices)
+    loss = jnp.mean(jnp.where(status.ok, losses, jnp.inf))
+    if task.many is None:
+        status = jax.tree.map(lambda x: x[jnp.argmax(status.fault != 0)], status)
+    return loss, jax.tree.map(lambda x: x / len(indices), total), status

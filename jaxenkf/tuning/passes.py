@@ -14,7 +14,7 @@ from jax import lax
 
 from ..base.checks import as_floats
 from ..base.errors import Status
-from ..base.parts import Part, Static
+from ..base.parts import Part, Static, construct_unchecked
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import Filter
@@ -28,6 +28,8 @@ from ..records.layout import Layout
 from ..records.observations import shaped
 from ..records.times import Interval, Moment
 from ..runs.driver import Carry, Kept, SaveSpec, begin, from_prior, run_of, take_row
+from ..runs.many.problem import unless_padding, with_prior
+from ..runs.many.records import Stack, taken
 from ..runs.results import FilterState
 from . import selection
 from .losses import RowLoss, UsersLoss
@@ -126,6 +128,21 @@ class FitTask(Part):
     loss: RowLoss | UsersLoss
     leaves: tuple[FittedLeaf, ...] = eqx.field(static=True)
     window: int = eqx.field(static=True)
+    many: Stack | None = None  # of `Records`, without the arrays that are above
+
+    @property
+    def stack(self) -> Stack:
+        assert self.many is not None
+        return self.many._replace(intervals=self.intervals, last=self.last, record=self.record)
+
+    def with_stack(self, stack: Stack) -> "FitTask":
+        many = stack._replace(intervals=None, last=None, record=None)
+        fields = {"intervals": stack.intervals, "last": stack.last, "record": stack.record}
+        return construct_unchecked(FitTask, **vars(self) | fields | {"many": many})
+
+    def of_records(self, places: AnyArray) -> "FitTask":
+        task = construct_unchecked(FitTask, **vars(self) | {"loss": self.loss._of_records(places)})
+        return task.with_stack(taken(self.stack, places))
 
     @property
     def records(self) -> int:
@@ -168,25 +185,40 @@ class Trial(NamedTuple):
         return self._replace(key=jax.tree.map(lambda x: jax.random.fold_in(x, number), self.key))
 
 
-class Pass:
-    """Over record `which`, with the noise of replicate `index`."""
+def _missing_after(length: Index, kept: Kept) -> Kept:
+    """NaN in the padding, so that no loss takes it for an estimate. It adds no log-likelihood."""
+    is_real = jnp.arange(len(kept.mean))[:, None] < length
+    arrays = kept.mean, kept.variance, *kept.diagnostics[:2]
+    mean, variance, innovation, spread = (jnp.where(is_real, x, jnp.nan) for x in arrays)
+    diagnostics = kept.diagnostics._replace(innovation=innovation, innovation_variance=spread)
+    return kept._replace(mean=mean, variance=variance, diagnostics=diagnostics)
 
-    def __init__(self, task: FitTask, trial: Trial, index: Index, which: Index) -> None:
-        self._task, self._trial, self._draws = task, trial, draws_from(trial.key).replicate(index)
-        setting, count = task.setting, len(task.intervals.end)
+
+class Pass:
+    """Run `index` of all, where each record has `draws` in a row."""
+
+    def __init__(self, task: FitTask, trial: Trial, index: Index, draws: int) -> None:
+        which, setting, count = index // draws, task.setting, task.intervals.end.shape[-1]
+        self._own = Stack(task.intervals, task.last, task.record, None, which, None)
+        if task.many is not None:
+            self._own = taken(task.stack, which)
+        replicate = jnp.uint32(self._own.numbers) * draws + jnp.uint32(index % draws)
+        self._task, self._trial = task, trial
+        self._draws = draws_from(trial.key).replicate(replicate)
         (size,) = observation_function(setting.model, setting.context).shape
         records = shaped("observations", task.record, count, size).reshape(-1, count, size)
-        rows = Row(task.intervals, as_floats(records)[which], jnp.arange(count))
+        rows = Row(self._own.intervals, as_floats(records)[which], jnp.arange(count))
         means = (*task.record.shape[:-2], count, setting.model.layout.size)
         self._record = Stretch(rows, task.loss._targets(which, means))
         self._stress = None if trial.stress is None else Stress(setting, size, trial.stress)
 
     def _cycle(self, offsets: Offsets) -> Cycle:
         model, filter = self._task.build(offsets)
-        return Cycle(dataclasses.replace(self._task.setting, model=model, filter=filter))
+        setting = dataclasses.replace(self._task.setting, model=model, filter=filter)
+        return Cycle(with_prior(setting, self._own.priors))
 
     def _begin(self, offsets: Offsets) -> Carry:
-        cycle, intervals = self._cycle(offsets), self._task.intervals
+        cycle, intervals = self._cycle(offsets), self._own.intervals
         return begin(cycle, from_prior(cycle, self._draws, intervals), intervals)
 
     def _window(self, offsets: Offsets, carry: Carry, window: Stretch) -> tuple[Carry, PyTree]:
@@ -200,16 +232,25 @@ class Pass:
                 return carry, loss.score(step, one.targets)
             return SaveSpec().keep(cycle, carry, row, step)
 
-        return run_window(take, cut(carry, window, self._trial.exact), window)
+        def take_if_real(carry: Carry, one: Stretch) -> tuple[Carry, Scalar | Kept]:
+            if self._own.lengths is None:
+                return take(carry, one)
+            return unless_padding(take, one.rows.number < self._own.lengths, carry, one)
+
+        return run_window(take_if_real, cut(carry, window, self._trial.exact), window)
 
     def loss(self, offsets: Offsets) -> tuple[Scalar, Status]:
         task, window = self._task, functools.partial(self._window, offsets)
         last, kept = scan_in_windows(window, self._begin(offsets), self._record, task.window)
         if isinstance(task.loss, RowLoss):
             return jnp.sum(kept) / task.loss.divisor(self._record.targets), last.status
-        layout, times = task.setting.model.layout, task.intervals.end
+        layout, times = task.setting.model.layout, self._own.intervals.end
+        rows = np.array(len(times), np.int32)
+        if self._own.lengths is not None:
+            rows = self._own.lengths
+            kept = _missing_after(rows, kept)
         ensemble = layout.unflatten(last.ensemble)
-        state = FilterState(ensemble, np.array(len(times), np.int32), task.last, last.memory)
+        state = FilterState(ensemble, rows, self._own.last, last.memory)
         run = run_of(layout, kept, last.status, state, times, dates=None, names=task.names)
         return task.loss(run, *task.build(offsets)), last.status
 

@@ -201,7 +201,7 @@ def default_optimizer(steps: int) -> optax.GradientTransformation:
 
 
 @eqx.filter_jit
-def _propose(
+def propose(
     optimizer: optax.GradientTransformation,
     objective: Objective,
     state: optax.OptState,
@@ -214,7 +214,7 @@ def _propose(
     return optax.with_extra_args_support(optimizer).update(gradient, state, offsets, **extras)
 
 
-def _shortfall(surface: Surface, recent: list[Point]) -> str | None:
+def shortfall_of(surface: Surface, recent: list[Point]) -> str | None:
     """Why the search has not converged: the leaves whose gradients stay steep and of one sign."""
     gradients = np.array([point.gradient for point in recent])
     one_way = (gradients > 0).all(axis=0) | (gradients < 0).all(axis=0)
@@ -241,7 +241,7 @@ def stepwise(
     for step in range(1, steps + 1):
         offsets, gradient = surface.offsets(point.position), surface.offsets(point.gradient)
         at = offsets, np.asarray(point.loss), gradient
-        change, state = _propose(optimizer, objective, state, at, unit)
+        change, state = propose(optimizer, objective, state, at, unit)
         trial = surface.at(point.position + stride * surface.flat(change))
         setback = loss.is_setback(trial.loss, point.loss, observed)
         rejected = setback or not trial.is_finite
@@ -249,4 +249,4 @@ def stepwise(
         trail.add(point, rejected)
         best = Ending(point, step) if point.loss < best.point.loss else best
         recent = [*recent[1 - _RECENT :], point]
-    return best._replace(shortfall=_shortfall(surface, recent))
+    return best._replace(shortfall=shortfall_of(surface, recent))

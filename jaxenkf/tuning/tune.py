@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from .._jax.traces import under_transformation
 from ..base.checks import check_count
+from ..base.errors import BreakdownError
 from ..base.parts import is_number
 from ..base.results import Report, Result, Table, draw
 from ..base.types import AnyArray, Numbers, PyTree
@@ -21,7 +22,10 @@ from ..models.model import Model
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
 from ..runs.assimilate import assimilate
+from ..runs.many.records import Records
+from ..runs.many.runs import Runs
 from ..runs.results import Run
+from .batches import as_records, in_batches, sound_records
 from .curvature import Ending, Errors, errors_at
 from .losses import LossLike, NegativeLogLikelihood
 from .objective import Objective
@@ -40,7 +44,14 @@ _STRESS = 0.2
 class Review:
     """`run` is `assimilate` with the fitted model and filter, so that both give one verdict."""
 
-    def __init__(self, surface: Surface, ending: Ending, run: Callable[[], Run]) -> None:
+    def __init__(
+        self,
+        surface: Surface,
+        ending: Ending,
+        run: Callable[[], Run | Runs],
+        cautions: tuple[str, ...] = (),
+    ) -> None:
+        self._cautions = cautions
         self._surface, self._ending, self._run = surface, ending, run
 
     def prepare(self) -> None:
@@ -65,7 +76,8 @@ class Review:
     @property
     def warnings(self) -> tuple[str, ...]:
         shortfall = self._ending.shortfall
-        return (*([shortfall] if shortfall else []), *self.known.warnings, *self._of_run)
+        of_search = (*self._cautions, *([shortfall] if shortfall else []))
+        return (*of_search, *self.known.warnings, *self._of_run)
 
 
 class Fit(Result):
@@ -132,7 +144,13 @@ def _cell(value: AnyArray | tuple[()]) -> str:
     return np.array2string(np.ravel(value), threshold=6, formatter={"all": "{:.4g}".format})[1:-1]
 
 
-def _fit(surface: Surface, trail: Trail, ending: Ending, run: Callable[..., Run]) -> Fit:
+def _fit(
+    surface: Surface,
+    trail: Trail,
+    ending: Ending,
+    run: Callable[..., Run | Runs],
+    cautions: tuple[str, ...],
+) -> Fit:
     task, values = surface.objective.task, surface.values(ending.point.position)
     fitted = task.with_values(
         {
@@ -141,7 +159,7 @@ def _fit(surface: Surface, trail: Trail, ending: Ending, run: Callable[..., Run]
         }
     )
     history = jax.tree.map(lambda *column: np.array(column), *trail.values)
-    review = Review(surface, ending, functools.partial(run, *fitted))
+    review = Review(surface, ending, functools.partial(run, *fitted), cautions)
     return Fit(
         *fitted, np.array(trail.losses), np.array(trail.rejected), history, task.loss.name,
         ending.step, ending.shortfall is None, review,
@@ -151,8 +169,8 @@ def _fit(surface: Surface, trail: Trail, ending: Ending, run: Callable[..., Run]
 def tune(
     model: Model,
     filter: Filter,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Records,
+    observations: Numbers | None = None,
     *,
     where: Where,
     key: Key,
@@ -165,6 +183,7 @@ def tune(
     inputs: PyTree = None,
     time_unit: TimeUnit | None = None,
     progress: bool | None = None,
+    batch_size: int | None = None,
 ) -> Fit:
     """Fit the leaves that `where` names, until the search has converged or can say why not.
 
@@ -178,7 +197,7 @@ def tune(
     Args:
         model: The model, with starting values.
         filter: The filter, with starting values.
-        times: Strictly increasing numbers or dates.
+        times: Strictly increasing numbers or dates, or `Records` with no `observations`.
         observations: A record, or several stacked as `(records, len(times), p)`.
         where: A function of `(model, filter)` that returns leaves, or modules that hold them.
         key: A JAX key.
@@ -186,7 +205,7 @@ def tune(
             model, filter)`. It is averaged over records and draws.
         optimizer: Any Optax optimizer. It moves offsets, in which 0.1 is a change of about a tenth.
             With `steps` alone, Adam with a rate that falls from 0.15.
-        steps: How many steps to take; with `optimizer` alone, 100. Each runs over all records.
+        steps: How many steps to take; with `optimizer` alone, 100.
         window: How many rows a gradient may cross, except in the quasi-Newton method. By default
             40, or a twentieth of a long record of increments.
         draws: How many runs with independent noise to average for each record.
@@ -197,13 +216,17 @@ def tune(
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
         progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
+        batch_size: How many records each step takes, in a new random order for each pass. The fit
+            is the best point by the loss of all records, which is taken after each pass, but at
+            most every ten steps. By default there are 100 `steps`.
 
     Returns:
         A `Fit` with the fitted `.model` and `.filter`, and the `.losses` along the way.
 
     Raises:
         BreakdownError: If the filter diverges at the start. The default search first tries less
-            inflation and a narrower taper, if those are being fitted.
+            inflation and a narrower taper, if those are being fitted. If only some `Records`
+            diverge there, they are left out, and `warnings` names them.
 
     Example:
         >>> model, key = jk.systems.ornstein_uhlenbeck(continuous=False), jax.random.key(0)
@@ -218,7 +241,10 @@ def tune(
         raise ValueError("`tune` loops on the host. Inside jit, vmap or grad, use `Objective`.")
     from .search import automatic, default_optimizer, stepwise  # Optax is slow to import
 
-    is_automatic = steps is None and optimizer is None
+    is_automatic = steps is None and optimizer is None and batch_size is None
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+        times, observations, inputs = as_records(times, observations, inputs)
     steps = _STEPS if steps is None else steps
     check_count("steps", steps)
     optimizer = default_optimizer(steps) if optimizer is None else optimizer
@@ -230,19 +256,30 @@ def tune(
     )  # fmt: skip
     if is_automatic and stress is None and not any(x.is_models for x in objective.leaves):
         objective = objective.under_stress(_STRESS)
-    surface = Surface(objective, either=is_automatic and not objective.stress)
-    with progress_bar(0 if is_automatic else steps + 1, "steps", progress) as bar:
-        trail = Trail(surface, bar)
-        if is_automatic:
-            ending = automatic(surface, trail)
-        else:
-            ending = stepwise(surface, trail, optimizer, steps)
+
+    def search(objective: Objective) -> tuple[Surface, Trail, Ending]:
+        surface = Surface(objective, either=is_automatic and not objective.stress)
+        with progress_bar(0 if is_automatic else steps + 1, "steps", progress) as bar:
+            trail = Trail(surface, bar)
+            if is_automatic:
+                return surface, trail, automatic(surface, trail)
+            if batch_size is None or batch_size >= objective.task.records:
+                return surface, trail, stepwise(surface, trail, optimizer, steps)
+            return surface, trail, in_batches(surface, trail, optimizer, steps, batch_size)
+
+    try:
+        found, cautions = search(objective), ()
+    except BreakdownError:
+        if (sound := sound_records(objective)) is None:
+            raise
+        found, cautions = search(sound[0]), (sound[1],)
+    is_stacked = objective.record.ndim == 3 and not isinstance(times, Records)
     run = functools.partial(
         assimilate, times=times, observations=observations, key=key, inputs=inputs, throw=False,
-        replicates=len(objective.record) if objective.record.ndim == 3 else None,
+        replicates=len(objective.record) if is_stacked else None,
         time_unit=time_unit, progress=False,
     )  # fmt: skip
-    fit = _fit(surface, trail, ending, run)
+    fit = _fit(*found, run, cautions)
     if is_automatic and fit.review:
         fit.review.prepare()
     return fit

@@ -28,6 +28,9 @@ NEW = {
     "Plan": "warnings",
     "Rate": "warnings",
     "Reports": "warnings",
+    "Runs": "log_likelihood mean ok report variance",
+    "SDE": "max_gap",
+    "Transition": "max_gap",
     "StepInfo": "innovation innovation_variance log_likelihood mean ok variance",
     "StudentT": "df scale",
 }

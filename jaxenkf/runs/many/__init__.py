@@ -1,0 +1,1 @@
+"""Many records of any lengths, run as one computation."""
