@@ -24,7 +24,7 @@ mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arith
 shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 _UNROLLED_TERMS, _STORED_TERMS = 8, 4
-_STACKED_PIECES = 8
+_STACKED_PIECES, _FUSED_LANES = 8, 64
 
 
 def widen(value: Value, lanes: int) -> Value:
@@ -93,7 +93,9 @@ def _join(pieces: Values, axis: int, shape: tuple[int, ...]) -> Value:
     if len(pieces) > _STACKED_PIECES or any(piece.shape[axis] != 1 for piece in pieces):
         return lax.concatenate(pieces, axis)
     position = lax.broadcasted_iota(jnp.int32, shape, axis)
-    return lax.select_n(position, *(jnp.broadcast_to(piece, shape) for piece in pieces))
+    joined = lax.select_n(position, *(jnp.broadcast_to(piece, shape) for piece in pieces))
+    # A chain of fused selections, as in unrolled steps, recomputes every piece for every row.
+    return materialize(joined) if shape[-1] > _FUSED_LANES else joined
 
 
 def _concatenate(equation: Equation, inputs: Values, mapped: list[bool], lanes: int) -> Results:

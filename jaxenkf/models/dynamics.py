@@ -28,6 +28,7 @@ from .functions import Context, Schedule
 
 SLACK = 1e-6  # of a step: by how much rounding may have changed a gap
 _POWERS = 4
+_FEW_NUMBERS = 8
 _MOST_BEND = 0.4  # of the drift's size, away from a straight line in time
 
 
@@ -189,7 +190,8 @@ class RK4(Solver):
 
     def step(self, drift: Field, t: Scalar, x: States, h: Scalar) -> States:
         def stage(time: Scalar, state: States) -> States:
-            return materialize(drift(time, materialize(state)))
+            is_tiny = jnp.size(state) <= _FEW_NUMBERS  # which cost less to recompute than to store
+            return materialize(drift(time, state if is_tiny else materialize(state)))
 
         k1 = stage(t, x)
         k2 = stage(t + h / 2, x + h / 2 * k1)
