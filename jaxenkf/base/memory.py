@@ -5,6 +5,7 @@ import ctypes
 import math
 import os
 import re
+import sys
 from pathlib import Path
 
 from .._jax.paths import Device
@@ -71,6 +72,24 @@ def _left_under_ulimit() -> float:
 
 def host_memory() -> float:
     return min(_physical_memory(), group_limit())
+
+
+def peak_host_memory() -> int:
+    """The most bytes that this process has held, or 0 if the system does not say."""
+    if hasattr(ctypes, "windll"):
+        counters = (ctypes.c_size_t * 9)()  # PROCESS_MEMORY_COUNTERS; the second is the peak
+        this_process, system = ctypes.c_void_p(-1), vars(ctypes)["windll"].kernel32
+        system.K32GetProcessMemoryInfo(this_process, counters, ctypes.sizeof(counters))
+        return counters[1]
+    with contextlib.suppress(ImportError):
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        # Linux counts in kilobytes, and starts at the size of the parent process.
+        return _linux_figure("self/status", "VmHWM") or peak * (
+            1 if sys.platform == "darwin" else 1024
+        )
+    return 0
 
 
 def mapped_regions() -> int:

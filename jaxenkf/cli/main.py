@@ -14,7 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from ..base.storage import make_writable_folder
 from ..base.version import __version__
 from ..base.warnings import StudyWarning
-from . import levels, paper, rates
+from . import check, levels, paper, rates
 from .options import check_limits
 from .output import spell_out_symbols
 
@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxenkf {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name, module in (("rates", rates), ("levels", levels), ("paper", paper)):
+    for name, module in {"rates": rates, "levels": levels, "paper": paper, "check": check}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.add_argument(
@@ -82,17 +82,17 @@ def _wants_float64() -> bool:
     return False
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace) -> int:
     check_limits(options)
     if getattr(options, "distributed", False):  # before anything asks for a device
         jax.distributed.initialize()
     with (
         compilation_cache_on(not options.no_cache),
-        jax.enable_x64(_wants_float64()),
+        jax.enable_x64(not getattr(options, "float32", False) and _wants_float64()),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", StudyWarning)  # each report repeats its own
-        options.run(options)
+        return options.run(options) or 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -100,11 +100,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     spell_out_symbols()
     options = _parser().parse_args(arguments)
     try:
-        _run(options)
+        return _run(options)
     except KeyboardInterrupt as stop:
         print(f"\njaxenkf: {str(stop) or 'Stopped.'}", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, RuntimeError, MemoryError, OverflowError) as error:
         print(f"jaxenkf: error: {str(error) or 'out of memory.'}", file=sys.stderr)
         return _BAD_INPUT
-    return 0
