@@ -12,6 +12,7 @@ from .filters.analyses.eakf import EAKF
 from .filters.analyses.etkf import ETKF
 from .filters.analyses.gain import DEnKF, GainAnalysis, PerturbedObs, UnperturbedObs, kalman_update
 from .filters.analyses.interface import Analysis, Evidence, Update
+from .filters.analyses.netf import NETF
 from .filters.cycle import Cycle
 from .filters.enkf import (
     DeterministicNoise,
@@ -95,6 +96,7 @@ __all__ = [
     "EKS",
     "ESMDA",
     "ETKF",
+    "NETF",
     "RK4",
     "RMSE",
     "RTPP",

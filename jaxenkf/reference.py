@@ -173,6 +173,51 @@ def letkf(
     # --8<-- [end:letkf]
 
 
+# --8<-- [start:matching]
+def matched(
+    m: float, v: float, log_density: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, float, float]:
+    """The Gaussian observation of h ~ N(m, v) that gives the posterior's mean and variance.
+
+    Returns its value, its variance, and the log-likelihood of the real one.
+    """
+    z, step = np.linspace(-12, 12, 200_001, retstep=True)
+    h = m + np.sqrt(v) * z
+    mass = np.exp(log_density(h) - z**2 / 2) * step / np.sqrt(2 * np.pi)
+    mean = np.average(h, weights=mass)
+    precision = 1 / np.average((h - mean) ** 2, weights=mass) - 1 / v
+    precision = max(precision, min(-precision, 0.001 / v))  # no Gaussian observation widens
+    return m + (mean - m) * (1 + 1 / (precision * v)), 1 / precision, np.log(mass.sum())
+    # --8<-- [end:matching]
+
+
+# --8<-- [start:netf]
+def netf(
+    X: Ensemble,
+    HX: Predictions,
+    y: Observations,
+    R: ObservationCov,
+    L: Float[np.ndarray, " M"],
+    min_ess: float = 0.5,
+) -> Ensemble:
+    """The NETF for a share β of the members' log-likelihoods L, and the ETKF for the rest.
+
+    For one variable of a localized filter, R is divided by rho_xy, and L sums rho_xy times each
+    value's log-likelihood.
+    """
+    M, beta = len(X), 0.0
+    for step in 0.5 ** np.arange(1, 41):
+        w = np.exp((beta + step) * (L - L.max()))
+        beta += step * (w.sum() ** 2 / np.sum(w**2) >= min_ess * M)
+    w = np.exp(beta * (L - L.max()))
+    w /= w.sum()
+    u, e = np.sqrt(w), 1 / np.sqrt(M)
+    reflect = np.eye(M) - np.outer(u + e, np.full(M, e)) / (1 + e * u.sum())
+    T = w[None] + np.sqrt(M) * reflect @ (np.diag(u) - np.outer(u, w))
+    return etkf(T @ X, T @ HX, y, R / (1 - beta))
+    # --8<-- [end:netf]
+
+
 # --8<-- [start:smoothers]
 def lagged_smoother(
     X: Ensemble,

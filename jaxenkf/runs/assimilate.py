@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._jax.paths import paths
 from .._jax.traces import under_transformation
+from ..base.checks import check_scalar
 from ..base.parts import construct_unchecked
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
@@ -24,6 +26,7 @@ from ..execution.options import Computation, RunOptions
 from ..execution.replicates import run_one_or_many
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
+from ..models.densities import LEVELS
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
@@ -263,6 +266,35 @@ class Outlook(Run):
         """The observations' `.mean` and `.variance`, their noise included."""
         return Prediction(self.notes["predicted"], self.diagnostics.innovation_variance)
 
+    def band(self, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
+        """The range in which each observation should fall, its noise included.
+
+        With a `likelihood`, the ends are quantiles of values drawn from the members, so those of
+        a count are counts. With a `cov` they are those of a Gaussian with the `predicted` moments.
+
+        Args:
+            level: The share that lies inside. A `likelihood` has 0.5, 0.8, 0.9, 0.95 and 0.99.
+
+        Returns:
+            The low and the high ends, each `(len(times), p)`.
+
+        Example:
+            >>> counts = jk.Samples(lambda t, x: x, likelihood=jk.Poisson())
+            >>> model = jk.Model(jk.SDE(lambda t, x: 0 * x), counts, jk.Gaussian([1.0], 0.0))
+            >>> outlook = jk.forecast(model, jk.EnKF(4), [0.0], start=None, key=jax.random.key(0))
+            >>> print(*outlook.band(0.9))
+            [[0.]] [[3.]]
+        """
+        check_scalar("level", level, 0, 1)
+        if "bands" not in self.notes:
+            mean, variance = self.predicted
+            margin = NormalDist().inv_cdf((1 + level) / 2) * variance**0.5
+            return mean - margin, mean + margin
+        if level not in LEVELS:
+            raise ValueError(f"`level` is {level}, but this forecast kept {LEVELS}. Choose one.")
+        ends = self.notes["bands"][..., LEVELS.index(level), :, :]
+        return ends[..., 0, :], ends[..., 1, :]
+
     def _diagnose(self) -> Iterator[str]:
         yield from super()._diagnose()
         mean, variance = self.predicted  # an infinite variance is a weight of zero
@@ -280,6 +312,9 @@ class Outlook(Run):
         export = super()._export()
         for name, values in self.predicted._asdict().items():
             export.add(f"predicted_{name}", ("time", "observed"), values)
+        if "bands" in self.notes:  # the moments alone would suggest a symmetric band
+            for name, values in zip(("low", "high"), self.band(), strict=True):
+                export.add(f"predicted_{name}", ("time", "observed"), values)
         return export
 
 

@@ -212,7 +212,7 @@ def tune(
         stress: The variance of noise that is added to the record unknown to the filter, as a share
             of the observation's own. It keeps a fitted filter away from where it loses the truth,
             but biases a fitted noise level. By default 0.2 if only the filter's leaves are fitted
-            and neither `steps` nor `optimizer` is given, and otherwise 0.
+            and neither `steps` nor `optimizer` is given, and otherwise 0. A `likelihood` has none.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         time_unit: With dates, the length of one unit of the model's time.
         progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
@@ -254,7 +254,8 @@ def tune(
         model, filter, times, observations, where=where, key=key, loss=loss, window=window,
         draws=draws, stress=0.0 if stress is None else stress, inputs=inputs, time_unit=time_unit,
     )  # fmt: skip
-    if is_automatic and stress is None and not any(x.is_models for x in objective.leaves):
+    is_open = is_automatic and stress is None and model.observation._likelihood is None
+    if is_open and not any(x.is_models for x in objective.leaves):
         objective = objective.under_stress(_STRESS)
 
     def search(objective: Objective) -> tuple[Surface, Trail, Ending]:
