@@ -1,10 +1,10 @@
 """Fit many records in minibatches, so that no step gains by making some of them break down."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import optax
 from jaxtyping import Int
 
 from ..base.types import Numbers, PyTree
@@ -14,9 +14,6 @@ from .curvature import Ending, unfinished
 from .objective import Objective
 from .search import propose, shortfall_of
 from .surface import Point, Position, Surface, Trail
-
-if TYPE_CHECKING:
-    import optax
 
 _FEWEST_STEPS = 10  # between two losses of all records
 _RECOVERY = 1.25  # how fast the stride grows back after it has been halved
@@ -58,7 +55,7 @@ def _batches(key: Key, count: int, size: int) -> Iterator[Int[np.ndarray, " size
 
 
 def in_batches(
-    surface: Surface, trail: Trail, optimizer: "optax.GradientTransformation", steps: int, size: int
+    surface: Surface, trail: Trail, optimizer: optax.GradientTransformation, steps: int, size: int
 ) -> Ending:
     """A step that breaks its batch is taken back, and so is a pass that breaks any record."""
     objective, count = surface.objective, surface.objective.task.records

@@ -25,7 +25,6 @@ from ..runs.assimilate import assimilate
 from ..runs.many.records import Records
 from ..runs.many.runs import Runs
 from ..runs.results import Run
-from .batches import as_records, in_batches, sound_records
 from .curvature import Ending, Errors, errors_at
 from .losses import LossLike, NegativeLogLikelihood
 from .objective import Objective
@@ -239,7 +238,9 @@ def tune(
     """
     if under_transformation():
         raise ValueError("`tune` loops on the host. Inside jit, vmap or grad, use `Objective`.")
-    from .search import automatic, default_optimizer, stepwise  # Optax is slow to import
+    # Optax is slow to import.
+    from .batches import as_records, in_batches, sound_records
+    from .search import automatic, default_optimizer, stepwise
 
     is_automatic = steps is None and optimizer is None and batch_size is None
     if batch_size is not None:
