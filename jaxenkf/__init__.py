@@ -2,6 +2,7 @@
 
 from . import compat as _compat  # noqa: F401  adds the members that only old programs use
 from . import plot as _figures  # noqa: F401  registers what each `.plot()` draws
+from ._jax.options import compiler_options
 from .base.errors import BreakdownError
 from .base.storage import DamagedFileError
 from .base.version import __version__
@@ -188,6 +189,7 @@ __all__ = [
     "cheapest_setting",
     "classical",
     "clear_caches",
+    "compiler_options",
     "convergence_study",
     "coupled_path",
     "ensemble_size_study",

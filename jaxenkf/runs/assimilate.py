@@ -175,8 +175,11 @@ def filter_record(
     kept, likelihood, ensemble, memory = results
     sentences += _unweighted(filter, spec.save)
     rows = task.start.done + np.int32(len(timeline.intervals.end))
+    state = state_after(problem, ensemble, rows, memory)
+    if options.replicates is not None:
+        state._complete()
     return run_of(
-        layout, kept, status, state_after(problem, ensemble, rows, memory), timeline.intervals.end,
+        layout, kept, status, state, timeline.intervals.end,
         kind, log_likelihood=likelihood, dates=timeline.labels, names=problem.names,
         cautions=(*problem.cautions, *sentences), _fixed_factors=fixed_factors(filter, layout),
     )  # fmt: skip

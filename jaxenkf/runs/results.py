@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..base.mapped import Repeated
 from ..base.parts import fixed_field, hide_array, is_traced
 from ..base.results import Report, counted, draw, plus_minus
 from ..base.types import AnyArray, Numbers, PyTree, State
@@ -45,6 +46,17 @@ class FilterState(Stored):
     memory: PyTree = None
     names: np.ndarray | None = fixed_field(None)
     layout: Layout | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._complete()
+
+    def _complete(self) -> None:
+        """Give every array of a state of replicates their axis, so that `vmap` takes it whole."""
+        shape = getattr(next(iter(jax.tree.leaves(self.ensemble)), None), "shape", ())
+        own = len(self.layout.leaves[0].shape) if self.layout else 1
+        if len(shape) == own + 2 and np.ndim(self.rows) == 0:
+            shared = {"rows": self.rows, "moment": self.moment}
+            vars(self).update({name: Repeated.of(x, shape[0]) for name, x in shared.items()})
 
     @property
     def time(self) -> AnyArray:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.checks import check_scalar
+from ..base.mapped import one_at_a_time
 from ..base.parts import is_traced
 from ..base.results import Report, Table, draw, plus_minus
 from ..base.storage import PathLike
@@ -48,6 +49,7 @@ SCORES = ("rmse", "spread", "crps")
 _CYCLES = 1000
 
 
+@one_at_a_time("rank_histogram")
 class TwinExperiment(Stored):
     """Each replicate's scores after analysis, averaged over the times after the burn-in.
 

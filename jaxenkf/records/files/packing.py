@@ -117,6 +117,8 @@ def own_record(name: str, values: dict[str, PyTree]) -> PyTree:
     for field in dataclasses.fields(kind):
         convert = field.metadata.get("converter") or (lambda value: value)
         object.__setattr__(record, field.name, convert(values.get(field.name, field.default)))
+    if hasattr(kind, "_complete"):  # what a file leaves out, since it follows from the rest
+        record._complete()  # pyright: ignore[reportAttributeAccessIssue]
     return record
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...base.mapped import one_at_a_time
 from ...base.results import Report, Table, draw
 from ...records.files.stored import Stored
 from .. import estimates, trust
@@ -105,6 +106,7 @@ Along = Literal["step", "members"]
 MEASURES: tuple[Of, ...] = ("mean", "variance", "distance")
 
 
+@one_at_a_time("steps")
 class LevelStudy(Stored):
     """How much a filter changes when its step is doubled, or its ensemble is halved.
 

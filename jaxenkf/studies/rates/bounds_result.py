@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...base.checks import check_scalar
+from ...base.mapped import one_at_a_time
 from ...base.parts import Part
 from ...base.results import Report, Table, draw
 from ...models.flat import FlatModel
@@ -176,6 +177,7 @@ class History(NamedTuple):
     paths: np.ndarray
 
 
+@one_at_a_time("steps")
 class BoundsStudy(Stored):
     """Gains, spreads and smallest eigenvalues of a filter (`k`) and its limit (`t`), and bounds.
 

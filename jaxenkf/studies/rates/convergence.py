@@ -9,6 +9,7 @@ import numpy as np
 from ..._jax.hints import materialize
 from ...base.checks import check_type
 from ...base.errors import combined
+from ...base.mapped import one_at_a_time
 from ...base.memory import check_memory
 from ...base.results import Report, Result, Table, draw
 from ...base.storage import PathLike
@@ -145,6 +146,7 @@ def convergence_study(
     return run_study(experiment_of(coupling, measure), options)._announced()
 
 
+@one_at_a_time("steps")
 class CoupledPath(Result):
     """A signal, a filter's limit, and the filter at several steps, at every reference time.
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ...base.checks import check_scalar
+from ...base.mapped import one_at_a_time
 from ...base.results import Report, Table, draw
 from ...filters.enkf import Filter
 from ...records.files.stored import Stored
@@ -60,6 +61,7 @@ def view_name(kind: str, on: str) -> str:
     return kind if kind == "final" else f"{kind}, {on}"
 
 
+@one_at_a_time("steps")
 class ConvergenceStudy(Stored):
     """How far a filter is from its continuous limit, at several steps.
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ...base.checks import check_callable, check_count
 from ...base.errors import combined
+from ...base.mapped import one_at_a_time
 from ...base.parts import is_traced
 from ...base.results import Report, Table, draw
 from ...base.storage import PathLike
@@ -45,6 +46,7 @@ _REFERENCE_FACTOR = 16
 EXACT = "the exact Kalman filter"
 
 
+@one_at_a_time("members")
 class EnsembleSizeStudy(Stored):
     """How far a filter's mean is from a reference's, at several ensemble sizes.
 
