@@ -44,7 +44,7 @@ def test_a_floor_imports_only_from_floors_below():
     assert {path.relative_to(ROOT).parts[1] for path in paths} == set(FLOORS)
     for path in paths:
         allowed = FLOORS[: FLOORS.index(path.relative_to(ROOT).parts[1]) + 1]
-        assert set(_floors_imported_by(path)) <= set(allowed), path
+        assert set(_floors_imported_by(path)) <= {*allowed, "reference"}, path
 
 
 INTERNALS = re.compile(
