@@ -58,6 +58,7 @@ from .models.sde import SDE
 from .models.transition import Transition
 from .numerics.draws import FullPrecision, Noise
 from .records.files.stored import load
+from .records.tables.departures import desroziers
 from .records.tables.reports import Reports, record_from_table
 from .runs.analyse import Analysed, analyse
 from .runs.assimilate import Outlook, assimilate, forecast
@@ -192,6 +193,7 @@ __all__ = [
     "compiler_options",
     "convergence_study",
     "coupled_path",
+    "desroziers",
     "ensemble_size_study",
     "external",
     "forecast",

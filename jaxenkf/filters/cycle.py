@@ -19,7 +19,9 @@ from ..models.observations import Predicted
 from ..models.sde import SDE
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members, center, inflate
+from ..records.tables.held import has_own_times, refuse_own_times
 from ..records.times import Interval
+from .departures import departures
 from .enkf import EnKBF, Filter
 from .inflation import Factor, Inflation, spread_ratio
 from .innovations import ObservationSpace, failures, redraw_failed, repaired, unpredicted
@@ -39,6 +41,7 @@ class FilterSetup:
     filter: Filter
     plan: Plan | None
     context: Context
+    departures: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def check_filter(filter: Filter) -> None:
@@ -96,6 +99,7 @@ class Cycle(AnalysisStage):
         self, setting: FilterSetup, *, complete: bool = False, continuing: bool = False
     ) -> None:
         self.model, self.filter = model, filter = setting.model, setting.filter
+        self._departures = setting.departures
         self._continuing, self.is_limit = continuing, isinstance(filter, EnKBF)
         # Euler–Maruyama reads all coefficients at the step's start.
         flat_model = SwarmModel if filter._has_weights else FlatModel
@@ -117,7 +121,19 @@ class Cycle(AnalysisStage):
 
     def step(self, ensemble: Members, row: Row, memory: PyTree = None) -> Step:
         step = self.filter.scheme.step(self, ensemble, row, memory)
+        if self._departures:
+            step = self._with_departures(step, row)
         return step if self.filter._has_weights else with_moments(step)
+
+    def _with_departures(self, step: Step, row: Row) -> Step:
+        """A scheme whose `analysed` is of an earlier time notes its own predictions."""
+        notes, interval = dict(step.notes), row.interval
+        analysed = notes.pop("analysed", None)
+        if analysed is None and not (self.model.is_continuous or has_own_times(interval.inputs)):
+            inside = self.flat.clip(step.analysed)[0]
+            analysed = self.flat.observe(interval.end, inside, interval.inputs)
+        exposure = self.model.observation.exposure(interval)
+        return step._replace(notes=notes | departures(self, step.weighed, analysed, exposure))
 
     def forecast(self, ensemble: Members, row: Row) -> Forecast:
         """Advance the last analysis ensemble to this time, and apply the observation operator."""
@@ -133,6 +149,10 @@ class Cycle(AnalysisStage):
 
     def predict(self, ensemble: Members, row: Row) -> Forecast:
         """Apply the observation operator to an ensemble that is already at this row's time."""
+        refuse_own_times(
+            row.interval.inputs,
+            "this `scheme` predicts them from the last state alone",
+        )
         return self._predict(ensemble, Moved(ensemble, None, None, combined()), row)
 
     def _predict(self, before: Members, moved: Moved, row: Row) -> Forecast:
@@ -174,13 +194,14 @@ class Cycle(AnalysisStage):
     def _predict_anew(self, weighed: Weighed, ensemble: Members, _: Factor) -> Predicted:
         forecast, interval = weighed.forecast, weighed.row.interval
         predicted = self.flat.observe(interval.end, ensemble, interval.inputs)
-        if not self.model.is_continuous:
+        if not (self.model.is_continuous or has_own_times(interval.inputs)):
             return predicted
-        # An increment's prediction averages `g` over the substeps, whose states are gone. Inflate
-        # their share by the factor by which the last substep's spread grew.
+        # These predictions are of earlier substeps, whose states are gone. Inflate their share by
+        # the factor by which the last substep's spread grew.
         last = self.flat.observe(interval.end, forecast.ensemble, interval.inputs)
-        growth = spread_ratio(center(predicted)[1], center(last)[1])
-        return predicted + inflate(forecast.predicted - last, growth)
+        gathered = self._observations.gathered
+        growth = spread_ratio(center(gathered(predicted))[1], center(gathered(last))[1])
+        return predicted + inflate(gathered(forecast.predicted - last), growth)
 
     def _with_shared(self, weighed: Weighed, analysed: Members) -> tuple[Members, list[Code]]:
         """With a `cross_cov`, move each member by `S C⁻¹ (ΔY − h g)`, from the forecast's `g`.

@@ -113,6 +113,8 @@ class Iterated(Scheme):
             check_repeatable(cycle, ensemble, row, weighed.forecast.ensemble),
         )  # fmt: skip
         notes = {"iterations": found.passes, "converged": found.converged, "last_step": found.step}
+        if cycle._departures:
+            notes["analysed"] = weigh_again(found.coordinates).forecast.predicted
         return step._replace(
             weighed=weighed, ensemble=result, memory=memory, code=code, notes=step.notes | notes
         )

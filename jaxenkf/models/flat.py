@@ -17,6 +17,7 @@ from ..numerics.ensembles import Members
 from ..numerics.loops import repeat
 from ..records.containers import with_labels
 from ..records.layout import Layout
+from ..records.tables.held import AGO, FILLED, has_own_times, own_column
 from ..records.times import Interval
 from .correlation import Correlation
 from .densities import FlatLikelihood
@@ -28,12 +29,15 @@ from .sde import SDEStepper
 
 _ROUNDING = 1e-3  # of `max_gap`; traced float32 times are off by nearly as much
 
+_EARLY = 1e-3  # of a gap: how far rounding may put a report before its start
+
 
 class Moved(NamedTuple):
     """An ensemble at the end of a forecast interval.
 
     Attributes:
-        gathered: For increments over several steps, `g` averaged over them.
+        gathered: For increments over several steps, `g` averaged over them. For reports
+            between two analysis times, `g` at their own times.
         clipped: How many values met a bound, if there are any.
     """
 
@@ -70,6 +74,12 @@ class FlatModel:
         self.stepper = model.dynamics.stepper(layout, context, add_noise)
         self._g = observation_function(model, context)
         (self.size,) = self._g.shape
+        for column in (own_column(context.inputs, name) for name in (AGO, FILLED)):
+            if column is not None and len(column) != self.size:
+                raise ValueError(
+                    f"`g` returns {self.size} values, but the `Reports` have a width of "
+                    f"{len(column)}. Return one for each report, as in x[inputs['cell']]."
+                )
         self.correlation = None
         if model._is_correlated and isinstance(self.stepper, SDEStepper):
             self.correlation = Correlation(
@@ -105,18 +115,28 @@ class FlatModel:
             misfit = combined(misfit, flag_unless(fits, ErrorCode.GAP))
             ensemble = jnp.where(fits, ensemble, jnp.nan)
         gathers = self._model.is_continuous and not (isinstance(count, int) and count == 1)
-        nothing = jnp.zeros((len(ensemble), self.size)) if gathers else None
+        own_times = has_own_times(interval.inputs)
+        nothing = jnp.zeros((len(ensemble), self.size)) if gathers or own_times else None
+
+        def first(moved: Moved) -> Moved:
+            if not own_times:
+                return moved
+            ago = interval.inputs[AGO]
+            slack = _EARLY * interval.length + 4 * jnp.spacing(jnp.abs(interval.end))
+            early = flag_unless(jnp.all(ago <= interval.length + slack), ErrorCode.TIMES)
+            moved = moved._replace(code=combined(moved.code, early))
+            return self._at_own_times(moved, interval, interval.start, 0, count)
 
         def rest() -> Moved:
             inside, clipped = self.clip(ensemble)
-            return Moved(inside, nothing, clipped, combined())
+            return first(Moved(inside, nothing, clipped, combined()))
 
         def go() -> Moved:
             taken = jnp.asarray(count, float) * noise.draws.row.astype(float)
             doubts = self.stepper.review(ensemble, substep_of(interval, 0, count), taken)
             start = Moved(ensemble, nothing, self.bounds and jnp.int32(0), combined(misfit, doubts))
             step = functools.partial(self._step, interval, noise, count)
-            return repeat(step, start, count, self._most_steps())
+            return repeat(step, first(start), count, self._most_steps())
 
         return go() if stay is False else lax.cond(stay, rest, go)
 
@@ -139,8 +159,30 @@ class FlatModel:
             after = after._replace(clipped=clipped + before.clipped)
         if before.gathered is None:
             return after
+        if has_own_times(interval.inputs):
+            after = after._replace(gathered=before.gathered)
+            return self._at_own_times(after, interval, part.end, number + 1, count)
         share = self.predict(before.ensemble, after, part) / jnp.asarray(count, float)
         return after._replace(gathered=before.gathered + share)
+
+    def _at_own_times(
+        self, moved: Moved, interval: Interval, time: Scalar, done: Index, count: Index
+    ) -> Moved:
+        """After `done` steps: each report's `g` is linear in time between the steps around it."""
+        ago, length = lax.stop_gradient((interval.inputs[AGO], interval.length))
+        passed = jnp.maximum(length - ago, 0) / jnp.where(length > 0, length, 1)
+        place = jnp.where((ago > 0) | (length == 0), passed, 1) * jnp.asarray(count, float)
+        below, share = jnp.floor(place), place % 1
+        is_below, is_above = below == done, (below + 1 == done) & (share > 0)
+
+        def update(gathered: Predicted) -> Predicted:
+            now = self.observe(time, moved.ensemble, interval.inputs)
+            change = jax.vmap(self._model.observation.difference)(now, gathered)
+            gathered = jnp.where(is_above[None], gathered + share[None] * change, gathered)
+            return jnp.where(is_below[None], now, gathered)
+
+        gathered = lax.cond(jnp.any(is_below | is_above), update, lambda x: x, moved.gathered)
+        return moved._replace(gathered=gathered)
 
 
 def substep_of(interval: Interval, number: Index, count: Index) -> Interval:
@@ -251,6 +293,8 @@ def _finite_root(cov: Array) -> tuple[Array, Flag]:
 
 def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:
     """The observations that are NaN because their `inputs` are, as in a table's padding."""
+    if (filled := own_column(inputs, FILLED)) is not None:
+        return ~filled
     columns = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
     if not columns:
         return False

@@ -25,7 +25,9 @@ from ..records.containers import array_field, opened, with_labels
 from ..records.dates import TimeUnit
 from ..records.inputs import Readers
 from ..records.layout import Layout
-from ..records.tables.held import Drives
+from ..records.tables.held import Drives, refuse_own_times
+from ..records.tables.joining import times_of, with_reports
+from ..records.tables.reports import Reports
 from ..records.times import Interval, Timeline, read_times, with_inputs
 from .correlation import check_correlation
 from .dynamics import Dynamics, add_samples
@@ -177,6 +179,8 @@ def check_model(
 ) -> None:
     """Refuse what can be seen to be wrong with a model on these times, before compiling."""
     check_type(name, model, Model, "Model(dynamics, observation, prior)")
+    if model.is_continuous:
+        refuse_own_times(intervals.inputs, "`Increments` cover whole gaps")
     if is_traced(intervals):
         return
     dynamics, observation = model.dynamics, model.observation
@@ -228,11 +232,15 @@ def _check_cov_at(
 
 
 def read_timeline(
-    model: Model, times: Numbers, unit: TimeUnit | None = None, inputs: PyTree = None
+    model: Model, times: Numbers | Reports, unit: TimeUnit | None = None, inputs: PyTree = None
 ) -> Timeline:
     """Read `times` and `inputs` for a call that has no observations."""
     check_type("model", model, Model, "Model(dynamics, observation, prior)")
-    timeline = with_inputs(read_times(times, unit), inputs, readers=readers_of(model))
+    timeline, readers = read_times(times_of(times), unit), readers_of(model)
+    if isinstance(times, Reports):
+        timeline = with_reports(timeline, times, inputs, readers)
+    else:
+        timeline = with_inputs(timeline, inputs, readers=readers)
     return dataclasses.replace(timeline, cautions=timeline.cautions + lost_digits(model.prior))
 
 

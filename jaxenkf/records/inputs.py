@@ -151,7 +151,7 @@ def _is_column(node: PyTree) -> bool:
     )
 
 
-def _columns(node: PyTree, times: TimeAxis) -> PyTree:
+def numeric_columns(node: PyTree, times: TimeAxis) -> PyTree:
     """A table as a dict of its numeric columns."""
     if is_frame(node) and not node.columns.is_unique:
         twice = node.columns[node.columns.duplicated()]
@@ -270,7 +270,7 @@ def _pruned(tree: PyTree) -> PyTree:
 
 def read_inputs(inputs: PyTree, times: TimeAxis, readers: Readers) -> tuple[PyTree, list[Longer]]:
     """Plain arrays, each with the rows of `times` on its first axis."""
-    tree = jax.tree.map(lambda node: _columns(node, times), inputs, is_leaf=_is_column)
+    tree = jax.tree.map(lambda node: numeric_columns(node, times), inputs, is_leaf=_is_column)
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_column)
     axes, columns, longer = Axes(readers.leaves, readers.names), [], []
     for path, given in pairs:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._jax.paths import paths
 from .._jax.traces import under_transformation
-from ..base.checks import check_scalar
+from ..base.checks import check_scalar, check_type
 from ..base.parts import construct_unchecked
 from ..base.storage import PathLike
 from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
@@ -26,11 +26,13 @@ from ..execution.options import Computation, RunOptions
 from ..execution.replicates import run_one_or_many
 from ..filters.cycle import Cycle
 from ..filters.enkf import Filter
+from ..filters.particle import refuse_particles
 from ..models.densities import LEVELS
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
 from ..records.series import Export
+from ..records.tables.reports import Reports
 from .driver import (
     Carry,
     Kept,
@@ -185,11 +187,23 @@ def filter_record(
     )  # fmt: skip
 
 
+AnyProblem = TypeVar("AnyProblem", bound=FilterProblem)
+
+
+def _keeping(problem: AnyProblem, departures: bool) -> AnyProblem:
+    if departures is False:
+        return problem
+    check_type("departures", departures, bool, "True or False")
+    refuse_particles(problem.filter, "`departures` hold the influence by a Kalman gain")
+    setting = dataclasses.replace(problem.setting, departures=True)
+    return dataclasses.replace(problem, setting=setting)
+
+
 @on_any_mesh
 def assimilate(
     model: Model,
     filter: Filter,
-    times: Numbers | Records,
+    times: Numbers | Records | Reports,
     observations: Numbers | None = None,
     *,
     key: Key,
@@ -202,6 +216,7 @@ def assimilate(
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    departures: bool = False,
 ) -> Run | Runs:
     """Estimate the state at each time from the observations up to that time.
 
@@ -209,6 +224,7 @@ def assimilate(
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
         times: Strictly increasing numbers or dates, or `Records` with no `observations`.
+            `Reports` may take the place of these and of `observations`.
         observations: A record `(len(times), p)`, with NaN for what was not observed: a list, an
             array, or a pandas or xarray object. Replicates may each have their own, stacked.
         key: A JAX key.
@@ -224,6 +240,7 @@ def assimilate(
         chunk_size: How many replicates are computed together. It changes no result.
         progress: Whether to show a bar. By default, shown after 2 s in a terminal or notebook.
         checkpoint: A folder for finished work, from which the same call resumes.
+        departures: Whether to keep each value's departures, for `to_table`.
 
     Returns:
         A `Run`: the analysis `.mean` and `.variance` at each time, the `.log_likelihood`, the
@@ -246,8 +263,11 @@ def assimilate(
         many = read_records(model, filter, times, time_unit, None, start=start, **unused)
         many = dataclasses.replace(many, cautions=many.cautions + _unweighted(filter, save))
         options = RunOptions(key, len(times), chunk_size, progress, checkpoint)
-        return runs_of(many, construct_unchecked(SaveSpec, save=save), options)
+        return runs_of(
+            _keeping(many, departures), construct_unchecked(SaveSpec, save=save), options
+        )
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
+    problem = _keeping(problem, departures)
     options = RunOptions(key, replicates, chunk_size, progress, checkpoint, throw)
     return filter_record(problem, construct_unchecked(SaveSpec, save=save), options, Run)
 
@@ -302,7 +322,7 @@ class Outlook(Run):
         yield from super()._diagnose()
         mean, variance = self.predicted  # an infinite variance is a weight of zero
         unknown = (~np.isfinite(mean) | np.isnan(variance)) & np.asarray(self.ok)[..., None, None]
-        if unknown.any():
+        if (unknown & self.notes.get("is_report", True)).any():
             yield (
                 "Some of `predicted` are NaN, since `g` or the observation's `cov` is not finite "
                 "there. Check the `inputs` that they read."
@@ -325,7 +345,7 @@ class Outlook(Run):
 def forecast(
     model: Model,
     filter: Filter,
-    times: Numbers,
+    times: Numbers | Reports,
     *,
     start: FilterState | None,
     key: Key,
@@ -344,6 +364,7 @@ def forecast(
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
         times: Later than `start`. Dates take its `time_unit`.
+            `Reports` may take their place.
         start: An earlier run's `.state`, or `None` for the prior.
         key: A JAX key.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.

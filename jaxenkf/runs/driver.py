@@ -21,6 +21,7 @@ from ..numerics.draws import Draws, Noise
 from ..numerics.ensembles import Members, Weights
 from ..records.layout import Layout
 from ..records.observations import shaped
+from ..records.tables.held import FILLED, own_column
 from ..records.times import Interval
 from .problem import FilterProblem
 from .results import FilterState, Run
@@ -229,6 +230,11 @@ class SaveSpec(Part):
             notes["bands"] = likelihood.bands(
                 key, step.weighed.forecast.predicted, step._weighted[1]
             )
+        if self.predictions and (filled := own_column(interval.inputs, FILLED)) is not None:
+            notes |= {
+                "predicted": jnp.where(filled, notes["predicted"], jnp.nan),
+                "is_report": filled,
+            }
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 
 

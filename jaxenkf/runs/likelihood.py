@@ -11,6 +11,7 @@ from ..filters.enkf import Filter
 from ..models.model import Model
 from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
+from ..records.tables.reports import Reports
 from .assimilate import filter_record
 from .driver import Carry, Kept, SaveSpec
 from .many.problem import read_records
@@ -30,7 +31,7 @@ def _scored(
 def log_likelihood(
     model: Model,
     filter: Filter,
-    times: Numbers | Records,
+    times: Numbers | Records | Reports,
     observations: Numbers | None = None,
     *,
     key: Key,
@@ -46,6 +47,7 @@ def log_likelihood(
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
         times: Strictly increasing numbers or dates, or `Records`.
+            `Reports` may take the place of these and of `observations`.
         observations: A record `(len(times), p)`, as for `assimilate`. Leave it out with `Records`.
         key: A JAX key.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.

@@ -21,6 +21,8 @@ from ..models.sde import SDE
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
 from ..records.observations import check_aligned, read_observations
+from ..records.tables.joining import observations_of, times_of, with_reports
+from ..records.tables.reports import Reports
 from ..records.times import Interval, Timeline, read_times, with_inputs
 from .results import FilterState
 
@@ -93,8 +95,8 @@ def _with_own_memory(start: FilterState, filter: Filter) -> FilterState:
 def read_problem(
     model: Model,
     filter: Filter,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Reports,
+    observations: Numbers | None,
     time_unit: TimeUnit | None,
     start: FilterState | None = None,
     inputs: PyTree = None,
@@ -106,11 +108,13 @@ def read_problem(
         check_type("start", start, FilterState, "the `.state` of an earlier run")
         start = _with_own_memory(start, filter)
     after, layout = start and start.moment, model.layout
-    timeline = read_times(times, time_unit, after, at_prior=start is not None and start.rows == 0)
+    at_prior = start is not None and start.rows == 0
+    timeline = read_times(times_of(times), time_unit, after, at_prior=at_prior)
     record, names, cautions, observed = None, start and start.names, (), np.zeros((0, 0), bool)
     if observations is SIMULATED:
         observed = None
     elif observations is not NOTHING:
+        observations = observations_of(times, observations)
         record, names, cautions = read_observations(
             "observations", observations, timeline.axis, names, layout.names
         )
@@ -121,7 +125,15 @@ def read_problem(
             check_values(
                 "observations", likelihood, record[:, None] if record.ndim == 1 else record, names
             )
-    if inputs is not None:
+    if isinstance(times, Reports):
+        is_repeatable = record is not None and not (
+            start is None or is_traced(at_prior) or at_prior
+        )
+        timeline = with_reports(
+            timeline, times, inputs, readers_of(model, names), after,
+            has_record=record is not None, is_repeatable=is_repeatable,
+        )  # fmt: skip
+    elif inputs is not None:
         timeline = with_inputs(timeline, inputs, after, readers_of(model, names))
     intervals, window = timeline.intervals, _window(start)
     if start is not None and window is not None:

@@ -19,11 +19,14 @@ from ..records.inputs import read_row
 from ..records.layout import Layout
 from ..records.leaves import library
 from ..records.series import Export, Series
+from ..records.tables.departures import departure_table
+from ..records.tables.reports import Reports
 from ..records.times import Moment
 from .health import consistency, filter_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 _COUNTS = {"clipped": "value", "replaced": "member"}
 
@@ -237,6 +240,19 @@ class Run(Series):
         return filter_warnings(
             self.layout, self.variance, self.diagnostics, self.notes, self._fixed_factors, self.ok
         )
+
+    def to_table(self, reports: Reports | None = None) -> "DataFrame":
+        """Each value's departures as a pandas frame, if the run was made with `departures=True`.
+
+        Args:
+            reports: Those assimilated, to get their table's own lines and columns.
+
+        Returns:
+            The columns `o_minus_b`, `o_minus_a`, `background_spread`, `analysis_spread`,
+            `influence` and `rejected`, all from before posterior inflation; and any `replicate`.
+        """
+        times = np.asarray(self.times if self.dates is None else self.dates)
+        return departure_table(self.notes, self.rejected, reports, times, self.names)
 
     def health(self, replicate: int = 0) -> str:
         """One line on the consistency, and on what was rejected, clipped, replaced or iterated."""

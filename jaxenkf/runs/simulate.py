@@ -23,6 +23,7 @@ from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
 from ..records.series import Export, Series
+from ..records.tables.reports import Reports
 from ..records.times import Interval
 from .problem import conclude, remedies_for
 from .results import Component, View
@@ -105,7 +106,7 @@ def simulated(
 @on_any_mesh
 def simulate(
     model: Model,
-    times: Numbers,
+    times: Numbers | Reports,
     *,
     key: Key,
     inputs: PyTree = None,
@@ -120,6 +121,7 @@ def simulate(
     Args:
         model: The model. Its prior holds at `times[0]`.
         times: Strictly increasing numbers or dates.
+            `Reports` may take their place.
         key: A JAX key. A filter that is given the same key gets independent noise.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.
         replicates: How many independent signals to stack, or `None` for one.

@@ -23,6 +23,8 @@ from ..filters.stages import Diagnostics, Notes
 from ..models.model import Model
 from ..numerics.draws import Draws, Key, draws_from
 from ..records.dates import TimeUnit
+from ..records.tables.held import refuse_own_times
+from ..records.tables.reports import Reports
 from .assimilate import goes_in_segments, own_arrays, run_in_segments, scan_rows, task_of
 from .driver import Carry, Kept, SaveSpec
 from .health import filter_warnings, fixed_factors
@@ -59,6 +61,8 @@ def _smoother(problem: FilterProblem, lag: int | None) -> Smoother:
         return (ParticleSmoother if filter._has_weights else LaggedSmoother)(lag=lag)
     if filter.localization is None:
         return BackwardSmoother()
+    reason = "with `localization` and no `lag`, `smooth` sees only the states at those"
+    refuse_own_times(problem.intervals.inputs, reason, "Give a `lag`.")
     if size > _MOST_TAPERED:
         raise ValueError(
             f"With `localization` and no `lag`, `smooth` inverts a ({size}, {size}) matrix for "
@@ -141,7 +145,7 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
 def smooth(
     model: Model,
     filter: Filter,
-    times: Numbers | Records,
+    times: Numbers | Records | Reports,
     observations: Numbers | None = None,
     *,
     key: Key,
@@ -159,6 +163,7 @@ def smooth(
         model: The model. Its prior holds at `times[0]`.
         filter: An `EnKF`, its `.limit()`, or an `IEnKS`.
         times: Strictly increasing numbers or dates, or `Records` with no `observations`.
+            `Reports` may take the place of these and of `observations`.
         observations: A record `(len(times), p)`, as for `assimilate`.
         key: A JAX key.
         lag: How many later rows each estimate uses; it keeps that many ensembles. With `None`, all

@@ -23,6 +23,7 @@ from ..numerics.ensembles import Members, center, covariance, moments, variance
 from ..numerics.roots import Basis, nonzero, safe_sqrt, spanned
 from ..numerics.solves import Square, checked_inverse
 from ..records.layout import Layout
+from ..records.tables.held import has_own_times
 from .driver import Carry, Kept, SaveSpec
 
 _LINEAR_WITHIN = 1e-3  # of an increment
@@ -136,6 +137,9 @@ class _Link(NamedTuple):
 
 def _link(cycle: Cycle, weighed: Weighed) -> _Link:
     forecast, evidence = weighed.forecast.ensemble, weighed.evidence
+    if has_own_times(weighed.row.interval.inputs):  # they tell of the past more than the state does
+        predicted = cycle._observations.gathered(weighed.forecast.predicted)
+        forecast = jnp.hstack([forecast, jnp.where(weighed.observed[None], predicted, 0)])
     # The gain of a continuous limit is made of the anomalies before the step.
     members, both = len(forecast), spanned(forecast, evidence.anomalies if cycle.is_limit else None)
     basis, seen = center(both[:members])[1], center(both[-members:])[1]

@@ -36,6 +36,7 @@ from ..models.model import Model, check_model, context_of
 from ..numerics.draws import Draws, Key
 from ..records.dates import TimeUnit
 from ..records.files.stored import Stored
+from ..records.tables.reports import Reports
 from ..records.times import Interval
 from ..runs.driver import Carry, begin, from_prior, take_row
 from ..runs.problem import SIMULATED, read_problem
@@ -182,7 +183,7 @@ def _weights(times: AnyArray, burn_in: float) -> AnyArray:
 def twin_experiment(
     model: Model,
     filter: Filter,
-    times: Numbers,
+    times: Numbers | Reports,
     *,
     replicates: int,
     key: Key,
@@ -203,6 +204,7 @@ def twin_experiment(
         model: The model that the filter believes.
         filter: An `EnKF`, or its `.limit()`.
         times: Strictly increasing numbers or dates.
+            `Reports` may take their place.
         replicates: How many independent truths to run.
         key: A JAX key.
         inputs: A pytree, frame or `Dataset` with a row for each time, as for `assimilate`.

@@ -23,6 +23,7 @@ from ..filters.localization.plan import plan_of
 from ..models.model import Model
 from ..numerics.draws import Key, check_key
 from ..records.dates import TimeUnit
+from ..records.tables.reports import Reports
 from ..records.times import Interval
 from ..runs.many.problem import RecordsProblem, read_records
 from ..runs.many.records import Records
@@ -53,7 +54,7 @@ class Objective(Part):
         self,
         model: Model,
         filter: Filter,
-        times: Numbers | Records,
+        times: Numbers | Records | Reports,
         observations: Numbers | None = None,
         *,
         where: Where,

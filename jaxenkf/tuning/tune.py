@@ -21,6 +21,7 @@ from ..filters.enkf import Filter
 from ..models.model import Model
 from ..numerics.draws import Key
 from ..records.dates import TimeUnit
+from ..records.tables.reports import Reports
 from ..runs.assimilate import assimilate
 from ..runs.many.records import Records
 from ..runs.many.runs import Runs
@@ -168,7 +169,7 @@ def _fit(
 def tune(
     model: Model,
     filter: Filter,
-    times: Numbers | Records,
+    times: Numbers | Records | Reports,
     observations: Numbers | None = None,
     *,
     where: Where,
@@ -197,6 +198,7 @@ def tune(
         model: The model, with starting values.
         filter: The filter, with starting values.
         times: Strictly increasing numbers or dates, or `Records` with no `observations`.
+            `Reports` may take the place of these and of `observations`.
         observations: A record, or several stacked as `(records, len(times), p)`.
         where: A function of `(model, filter)` that returns leaves, or modules that hold them.
         key: A JAX key.

@@ -126,6 +126,7 @@ class Taper:
         self._fault |= _width_fault(self.metric, plan.reach)
         self.is_plain = self._survey.is_plain and localization.max_half_width is None
         self._runs = self._partition = None
+        self._is_at_observations = False
         if self._tables:
             self._blocked = jnp.take(self._tables.state, self._tables.blocks, axis=2, mode="clip")
         if self._tables and self._tables.corners:
@@ -199,6 +200,20 @@ class Taper:
         taper._fault = combined(taper._fault, flag_unless(is_placed, ErrorCode.POSITIONS))
         return taper
 
+    def _onto(self, points: Points) -> Self:
+        """The same observations, with a variable at each, at `points`, in place of the state."""
+        taper, observations = copy.copy(self), self.points("observation")
+        taper._points, taper._is_at_observations = self._points | {"state": points}, True
+        if self._tables is None or points.shape[-1] <= ONE_BLOCK:
+            taper._partition = all_pairs(points, observations, self.metric, ONE_BLOCK)
+            return taper
+        grid, slots = self._survey.grid, jnp.arange(points.shape[-1], dtype=jnp.int32)
+        candidates = grid.candidates(grid.around_points(points), observations)
+        sizes = Sizes(self._sizes().usual, self._size, None)
+        blocks = Blocks(points[..., None], candidates, observations, self.metric, sizes)
+        taper._partition = Partition(blocks, slots[:, None], slots)
+        return taper
+
     @property
     def fault(self) -> Code:
         return self._fault
@@ -234,7 +249,8 @@ class Taper:
     def neighbours(self, source: str, target: str) -> Neighbours:
         """The weights that may be nonzero. Among known positions their number grows linearly."""
         here, there = self.points(source), self.points(target)
-        if (lists := self._survey.nearest(source, target)) is None:
+        places = ("observation",) * 2 if self._is_at_observations else (source, target)
+        if (lists := self._survey.nearest(*places)) is None:
             return Neighbours(None, self.between(source, target))
         indices, counts = map(jnp.asarray, lists)
         weights = self.metric.weights(here[..., None], jnp.take(there, indices, 2, mode="clip"))

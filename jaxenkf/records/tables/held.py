@@ -1,4 +1,4 @@
-"""The rows of `inputs` that drive the dynamics, when a run goes on from tables of another form."""
+"""The columns that `Reports` add to `inputs`; and the rows of those that drive the dynamics."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,27 @@ from ..leaves import library
 
 Drives = Callable[[KeyPath], bool]
 """Whether the dynamics may read this column. Asking can be slow."""
+
+
+AGO, FILLED = "_time_before_analysis", "_is_report"
+"""How long before its row's time each report was made; and which cells are no padding."""
+
+
+def own_column(inputs: PyTree, name: str) -> AnyArray | None:
+    return inputs.get(name) if isinstance(inputs, dict) else None
+
+
+def has_own_times(inputs: PyTree) -> bool:
+    return own_column(inputs, AGO) is not None
+
+
+def refuse_own_times(inputs: PyTree, reason: str, remedy: str = "") -> None:
+    if has_own_times(inputs):
+        raise ValueError(
+            f"The `Reports` lie between the analysis times, but {reason}. {remedy}"
+            f"{' Or leave' if remedy else 'Leave'} `times` out of `record_from_table`, so that "
+            "each report's time is an analysis time."
+        )
 
 
 def padding(dtype: np.dtype) -> float:

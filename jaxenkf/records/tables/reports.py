@@ -1,31 +1,47 @@
 """From a table with one line for each measurement to a record with one row for each time."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ...base.checks import check_count, is_polars, plain
 from ...base.memory import check_memory
 from ...base.results import Report, Result, counted
-from ...base.types import Numbers
+from ...base.types import AnyArray, Numbers
 from ..containers import columns_of, is_dataset, is_frame
 from ..dates import with_zone
 from ..labels import listed
+from ..leaves import library
 from .columns import as_numbers, as_times
 from .held import padding
+from .windows import windows_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 
+@dataclasses.dataclass(frozen=True)
+class TableLines:
+    """The user's table, and each cell's line in it, or -1. No computation reads them.
+
+    So all compare equal, and another table compiles nothing.
+    """
+
+    table: "DataFrame | None" = dataclasses.field(default=None, compare=False)
+    lines: Int[np.ndarray, "times width"] = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 0), int), compare=False
+    )
+
+
 class Reports(Result):
-    """The result of `record_from_table`: the arguments of `assimilate`, under their names.
+    """The result of `record_from_table`. Pass it in place of `times` and `observations`.
 
     Attributes:
-        times: The distinct times, in increasing order.
+        times: The analysis times: those given, or else the table's distinct ones.
         observations: `(len(times), width)`, padded with NaN.
         inputs: The other numeric columns by name, each of that shape. Integers are padded with 0.
         left_out: The names of the columns that hold no numbers.
@@ -35,9 +51,17 @@ class Reports(Result):
     observations: Float[np.ndarray, "times width"]
     inputs: dict[Hashable, np.ndarray]
     left_out: tuple[Hashable, ...] = eqx.field(static=True, default=())
+    _filled: Bool[np.ndarray, "times width"] | None = eqx.field(default=None, repr=False)
+    _own_times: Shaped[np.ndarray, "times width"] | None = eqx.field(default=None, repr=False)
+    _source: TableLines = eqx.field(static=True, default=TableLines(), repr=False)
+
+    @property
+    def _is_report(self) -> AnyArray:
+        values = self.observations
+        return ~library(values).isnan(values) if self._filled is None else self._filled
 
     def report(self) -> Report:
-        counts = np.isfinite(self.observations).sum(axis=1)
+        counts = np.isfinite(self.observations).sum(axis=-1).reshape(-1, len(self.times))[0]
         text = (
             f"{counted(int(counts.sum()), 'report')} at {counted(len(counts), 'time')}, with "
             f"{counts.min()} to {counts.max()} at each, in a record of width "
@@ -52,7 +76,7 @@ def _trimmed(name: Hashable) -> Hashable:
     return name.strip(" \t\ufeff\xa0") if isinstance(name, str) else name
 
 
-def _frame(table: Numbers, time: Hashable) -> "DataFrame":
+def as_frame(table: Numbers, time: Hashable) -> "DataFrame":
     """A frame whose index numbers the lines, with a named index among its columns."""
     try:
         import pandas
@@ -120,7 +144,12 @@ def _order(
 
 
 def record_from_table(
-    table: Numbers, *, time: Hashable, value: Hashable, width: int | None = None
+    table: Numbers,
+    *,
+    time: Hashable,
+    value: Hashable,
+    width: int | None = None,
+    times: Numbers | None = None,
 ) -> Reports:
     """Turn a table with one line for each measurement, in any order, into a record.
 
@@ -133,6 +162,8 @@ def record_from_table(
         value: The column with the measurements.
         width: The number of columns of the record, by default the fullest time's reports. Random
             draws depend on it, and a new width compiles again, so a daily job fixes it.
+        times: The analysis times, each a row even with no report. A report goes to the first of
+            them at or after it, and a call that gets the `Reports` predicts it at its own time.
 
     Returns:
         `Reports`: the `.times`, the `.observations` padded with NaN, and the table's other columns
@@ -143,8 +174,10 @@ def record_from_table(
         >>> jk.record_from_table(table, time="day", value="celsius").observations.shape
         (2, 2)
     """
-    frame = _frame(table, time)
-    times = _column(frame, "time", "index" if time is None else time)
+    frame = as_frame(table, time)
+    import pandas  # `as_frame` has said how to get it
+
+    stamps = _column(frame, "time", "index" if time is None else time)
     measured = _column(frame, "value", value)
     values = np.asarray(as_numbers(measured, required=True), np.float64)
     if np.isinf(values).any():
@@ -156,16 +189,22 @@ def record_from_table(
         raise ValueError(
             f"Column {value!r} of `table` holds no value. To go on with no data, use `forecast`."
         )
-    rows, distinct = as_times(times.loc[has_value]).factorize(sort=True)
+    rows, distinct = as_times(stamps.loc[has_value]).factorize(sort=True)
     nameless = [name for name in frame.columns if str(name).startswith("Unnamed: ")]
-    others = frame.drop(columns=[times.name, measured.name, *nameless])
+    others = frame.drop(columns=[stamps.name, measured.name, *nameless])
     columns = {name: _input(column, has_value) for name, column in others.items()}
     inputs = {name: column for name, column in columns.items() if column is not None}
     words = others.loc[has_value].drop(columns=list(inputs))
     order = _order(rows, values[has_value], inputs, words)
-    counts = np.bincount(rows)
+    lines, windows = np.flatnonzero(has_value), None
+    if times is not None:
+        windows = windows_of(distinct, rows, lines, times)
+        rows, distinct = windows.rows, with_zone(times)
+    is_zoned = getattr(getattr(distinct, "dtype", None), "tz", None)
+    distinct = getattr(distinct, "array", distinct) if is_zoned else plain(distinct).copy()
+    counts = np.bincount(rows, minlength=len(distinct))
     width = _checked_width(width, counts, distinct)
-    cell = 9 + sum(column.itemsize for column in inputs.values())  # bytes, with `filled`
+    cell = 17 + 8 * (times is not None) + sum(x.itemsize for x in inputs.values())  # bytes
     check_memory(
         len(counts) * int(width) * cell,
         f"A record of `table`, with {len(counts):,} times and a `width` of {width:,},",
@@ -173,16 +212,25 @@ def record_from_table(
     )
     filled = np.arange(width)[None] < counts[:, None]
 
-    def padded(column: np.ndarray) -> np.ndarray:
-        record = np.full(filled.shape, padding(column.dtype), column.dtype)
+    def padded(column: np.ndarray, blank: np.ndarray | int | None = None) -> np.ndarray:
+        blank = np.asarray(padding(column.dtype), column.dtype) if blank is None else blank
+        record = np.full(filled.shape, blank, np.result_type(column, blank))
         record[filled] = column[order]
         return record
 
+    own_times = None
+    if windows is not None and (windows.own != windows.times[rows]).any():
+        own_times = padded(windows.own, windows.times[:, None])
     return Reports(
-        distinct if getattr(distinct, "tz", None) else plain(distinct.to_series()),
+        pandas.Index(distinct) if is_zoned else distinct,
         padded(values[has_value]),
         {name: padded(column) for name, column in inputs.items()},
         tuple(words.columns),
+        filled,
+        own_times,
+        TableLines(
+            table.copy() if isinstance(table, pandas.DataFrame) else frame, padded(lines, -1)
+        ),
     )
 
 

@@ -30,6 +30,7 @@ from ...numerics.draws import Noise, draws_from
 from ...numerics.ensembles import Members, weighted_moments
 from ...numerics.loops import repeat
 from ...records.dates import TimeUnit
+from ...records.tables.reports import Reports
 from ...records.times import Interval
 from .result import ExactRun, Filtered, exact_run, read_exact, scan_exact
 
@@ -250,8 +251,8 @@ def _cautions(lost: Scalar, coarse: Scalar) -> Iterator[str]:
 
 def grid_filter(
     model: Model,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Reports,
+    observations: Numbers | None = None,
     *,
     grid: Numbers,
     inputs: PyTree = None,
@@ -265,6 +266,7 @@ def grid_filter(
     Args:
         model: An `SDE`, or a `Transition` whose noise is its `cov`, with a `Gaussian` prior.
         times: Strictly increasing numbers or dates.
+            `Reports` may take the place of these and of `observations`.
         observations: A record `(len(times), p)`, as for `assimilate`.
         grid: Evenly spaced nodes, or a pair of such arrays in the flat order of the state. A step
             costs the square of the number of nodes.

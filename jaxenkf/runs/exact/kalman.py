@@ -23,6 +23,7 @@ from ...numerics.solves import diagonal, invert
 from ...records.containers import with_labels
 from ...records.dates import TimeUnit
 from ...records.layout import Layout
+from ...records.tables.reports import Reports
 from ...records.times import Interval
 from .result import ExactRun, Filtered, exact_run, read_exact, scan_exact
 
@@ -147,8 +148,8 @@ def _filter(
 
 def kalman_filter(
     model: Model,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Reports,
+    observations: Numbers | None = None,
     *,
     inputs: PyTree = None,
     time_unit: TimeUnit | None = None,
@@ -160,6 +161,7 @@ def kalman_filter(
     Args:
         model: An `SDE` with a `Linear` drift and a `cov`, a `Linear` `g`, and a `Gaussian` prior.
         times: Strictly increasing numbers or dates.
+            `Reports` may take the place of these and of `observations`.
         observations: A record `(len(times), p)`, as for `assimilate`.
         inputs: A row for each time, for a `cov` that reads them.
         time_unit: With dates, the length of one unit of the model's time.

@@ -19,6 +19,8 @@ from ...models.model import Model
 from ...records.dates import TimeUnit
 from ...records.observations import shaped
 from ...records.series import Export, Series
+from ...records.tables.held import refuse_own_times
+from ...records.tables.reports import Reports
 from ...records.times import Interval
 from ..problem import FilterProblem, read_problem, remedies_for
 from ..results import Run, _table, _with_moments
@@ -69,10 +71,15 @@ class Filtered(NamedTuple):
 
 
 def read_exact(
-    model: Model, times: Numbers, observations: Numbers, time_unit: TimeUnit | None, inputs: PyTree
+    model: Model,
+    times: Numbers | Reports,
+    observations: Numbers | None,
+    time_unit: TimeUnit | None,
+    inputs: PyTree,
 ) -> FilterProblem:
     """Read as for `assimilate`, with a filter that is never run."""
     problem = read_problem(model, EnKF(2), times, observations, time_unit, inputs=inputs)
+    refuse_own_times(problem.intervals.inputs, "an exact filter keeps only the present state")
     if np.ndim(problem.record) == 3:
         raise ValueError(
             "`observations` stack several records, and an exact filter takes one. Loop over them, "

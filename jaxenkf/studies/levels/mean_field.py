@@ -19,6 +19,7 @@ from ...filters.enkf import Filter
 from ...models.model import Model
 from ...numerics.draws import Key
 from ...records.dates import TimeUnit
+from ...records.tables.reports import Reports
 from ..trust import COUPLED
 from .allocation import MOST_STEP_SHARE, STEP_SHARE, Allocation, PilotSurvey, Term, allocate
 from .mean_field_result import MeanField
@@ -250,8 +251,8 @@ def _surveyed(sampler: Sampler, rmse: float) -> Pilot:
 def mean_field(
     model: Model,
     filter: Filter,
-    times: Numbers,
-    observations: Numbers,
+    times: Numbers | Reports,
+    observations: Numbers | None = None,
     *,
     rmse: float,
     key: Key,
@@ -273,6 +274,7 @@ def mean_field(
         filter: The filter. Its size matters only for a state of several variables, where the
             smallest ensembles have that many members, up to twice the dimension plus 10.
         times: Strictly increasing numbers or dates. With `Increments`, the finest level.
+            `Reports` may take the place of these and of `observations`.
         observations: One record, `(len(times), p)`.
         rmse: The root-mean-square error to reach, over components and the outputs after the first.
         key: A JAX key.

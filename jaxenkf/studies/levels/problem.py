@@ -28,6 +28,7 @@ from ...records.dates import TimeUnit
 from ...records.forms import read_form
 from ...records.layout import Layout
 from ...records.observations import shaped
+from ...records.tables.reports import Reports
 from ...records.times import Timeline
 from ...runs.problem import SIMULATED, FilterProblem, read_problem
 from ..trust import split_gaps
@@ -197,7 +198,7 @@ def _split_gaps(model: Model, record: AnyArray | None, stride: int) -> Iterator[
 def read_coupled(
     model: Model,
     filter: Filter,
-    times: Numbers,
+    times: Numbers | Reports,
     observations: Numbers | None,
     quantity: UserFunction | None,
     *,
@@ -212,7 +213,7 @@ def read_coupled(
             "Levels are planned and summed on the host, so they cannot run inside jit, vmap or "
             "grad. Make this call outside; `assimilate` can be differentiated."
         )
-    given = SIMULATED if observations is None else observations
+    given = SIMULATED if observations is None and not isinstance(times, Reports) else observations
     problem = read_problem(model, filter, times, given, time_unit, inputs=inputs)
     setting, record, cautions = problem.setting, problem.record, problem.cautions
     if record is not None:

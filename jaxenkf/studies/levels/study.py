@@ -17,6 +17,7 @@ from ...filters.enkf import Filter
 from ...models.model import Model
 from ...numerics.draws import Key
 from ...records.dates import TimeUnit
+from ...records.tables.reports import Reports
 from .. import trust
 from ..estimates import group_sums
 from ..trust import mixed_members
@@ -136,7 +137,7 @@ def read_sizes(model: Model, members: Sequence[int] | None) -> list[int]:
 def level_study(
     model: Model,
     filter: Filter,
-    times: Numbers,
+    times: Numbers | Reports,
     observations: Numbers | None = None,
     *,
     levels: int,
@@ -156,6 +157,7 @@ def level_study(
         model: Its dynamics are an `SDE`.
         filter: The filter. Along the step it keeps its own size.
         times: With `Samples`, the times of every level. With `Increments`, those of the finest.
+            `Reports` may take the place of these and of `observations`.
         observations: A record, or one for each replicate. With `None`, each replicate simulates its
             own on the finest level.
         levels: How many differences to take, between `levels + 1` steps. With `Samples`, level `l`

@@ -31,6 +31,8 @@ from ...numerics.draws import Draws, Key
 from ...records.dates import TimeUnit
 from ...records.files.stored import Stored
 from ...records.observations import shaped
+from ...records.tables.held import FILLED, has_own_times, own_column, refuse_own_times
+from ...records.tables.reports import Reports
 from ...records.times import Interval
 from ...runs.driver import Carry, begin, from_prior, take_row
 from ...runs.exact.kalman import Belief, Kalman, is_linear_gaussian
@@ -117,7 +119,8 @@ def _replicate(
     """
     model, context, time = settings[0].model, settings[0].context, intervals.end[0]
     signal, kalman = Signal(model, draws, context), Kalman(model, context) if exact else None
-    runs = [(Cycle(s, complete=True), draws.stream("size", s.filter.members)) for s in settings]
+    complete = own_column(intervals.inputs, FILLED) is None
+    runs = [(Cycle(s, complete=complete), draws.stream("size", s.filter.members)) for s in settings]
 
     def body(before: _Progress, place: tuple[Interval, Index]) -> tuple[_Progress, PyTree]:
         truth, values, code = signal.step(before.truth, *place)
@@ -184,7 +187,7 @@ def _read_sizes(members: Numbers, reference: int | None) -> list[int]:
 def ensemble_size_study(
     model: Model,
     filter: Filter,
-    times: Numbers,
+    times: Numbers | Reports,
     *,
     members: Sequence[int],
     replicates: int,
@@ -204,6 +207,7 @@ def ensemble_size_study(
             `bounds`, a `period` or an `outlier_limit` lead the filter elsewhere.
         filter: The filter, whose own size is replaced by each of `members`.
         times: Strictly increasing numbers or dates.
+            `Reports` may take their place.
         members: The ensemble sizes.
         replicates: How many independent records to run, at least 2.
         key: A JAX key.
@@ -239,9 +243,11 @@ def ensemble_size_study(
     sizes = _read_sizes(members, reference_members)
     exact = reference_members is None and is_linear_gaussian(model) and filter.outlier_limit is None
     exact &= not model._is_correlated  # infinitely many members are then off by the step's order
+    exact &= not has_own_times(intervals.inputs)
     largest = [] if exact else [reference_members or _REFERENCE_FACTOR * max(sizes)]
     title = EXACT if exact else f"an ensemble of {largest[0]} members"
     if reference is not None:
+        refuse_own_times(intervals.inputs, "a `reference` gets only those times")
         check_callable("reference", reference, "(model, times, observations)")
         if reference_members is not None:
             raise ValueError("`reference` takes the place of `reference_members`. Give only one.")
