@@ -1,0 +1,1 @@
+"""The parts of `analyse`: an offline analysis, of members that were forecast elsewhere."""
