@@ -216,12 +216,17 @@ def _by_vmap(equation: Equation, inputs: Values) -> Values:
 
 
 def _lane_by_lane(equation: Equation, inputs: Values, mapped: Flags) -> Values:
-    def one(own: Values) -> Values:
-        pairs = zip(own, inputs, strict=True)
-        return traces.bind(equation, [shared if x is None else x for x, shared in pairs])
+    """The lanes stay last: after a transpose here, XLA would transpose on the usual path too."""
+    lanes = inputs[list(mapped).index(True)].shape[-1]
 
-    rows = [jnp.moveaxis(x, -1, 0) if has else None for x, has in zip(inputs, mapped, strict=True)]
-    return [jnp.moveaxis(x, 0, -1) for x in lax.map(one, rows)]
+    def one(results: Values, lane: Value) -> tuple[Values, None]:
+        pairs = zip(inputs, mapped, strict=True)
+        own = [jnp.asarray(x)[..., lane] if has else x for x, has in pairs]
+        pairs = zip(results, traces.bind(equation, own), strict=True)
+        return [lax.dynamic_update_index_in_dim(x, new, lane, x.ndim - 1) for x, new in pairs], None
+
+    blank = [jnp.zeros((*traces.shape(x), lanes), traces.dtype(x)) for x in equation.outvars]
+    return lax.scan(one, blank, jnp.arange(lanes))[0]
 
 
 def _scan(equation: Equation, inputs: Values, lanes: int) -> Values:

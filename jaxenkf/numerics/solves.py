@@ -72,7 +72,8 @@ def invert(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
     if size > UNROLLED_SIZE:
         factor = cholesky(matrix)
         half = invert_lower(factor)
-        return half.T @ half, diagonal(factor) ** 2
+        # XLA's fast product does not take a transposed left factor.
+        return materialize(half.T) @ half, diagonal(factor) ** 2
     index = jnp.arange(size)
     pivots = jnp.zeros(size)
     for k in range(size):  # Gauss–Jordan in place, which keeps the matrix symmetric
