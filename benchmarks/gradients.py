@@ -21,7 +21,7 @@ FILTERS = {
 }
 
 
-def _objective(filter: jk.EnKF, rows: int) -> jk.Objective:
+def objective_of(filter: jk.EnKF, rows: int) -> jk.Objective:
     times = 0.05 * np.arange(rows)
     return jk.Objective(
         MODEL, filter, times, jk.simulate(MODEL, times, key=KEY).observations, key=KEY,
@@ -30,7 +30,7 @@ def _objective(filter: jk.EnKF, rows: int) -> jk.Objective:
 
 
 def _costs(filter: jk.EnKF) -> list[str]:
-    objective = _objective(filter, 1000)
+    objective = objective_of(filter, 1000)
     arguments = MODEL, filter, objective.intervals.end, objective.record
     forward = timed(lambda: jk.assimilate(*arguments, key=KEY), 5).seconds
     gradient, first, _ = timed(lambda: objective.value_and_grad(objective.initial), 5)
@@ -46,7 +46,7 @@ def _costs(filter: jk.EnKF) -> list[str]:
 
 
 def _working_memory(rows: int) -> list[str]:
-    objective = _objective(FILTERS["perturbed, 40 members"], rows)
+    objective = objective_of(FILTERS["perturbed, 40 members"], rows)
     program = jax.jit(jk.Objective.value_and_grad).lower(objective, objective.initial).compile()
     sizes = program.memory_analysis().temp_size_in_bytes, objective.record.nbytes
     return [f"{rows:,}", *(f"{size / 1e6:.1f}" for size in sizes)]

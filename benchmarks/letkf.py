@@ -1,17 +1,20 @@
-"""One LETKF analysis of a 64 × 64 field beside batched NumPy, and wherever the observations lie."""
+"""One LETKF analysis of a 64 × 64 field beside NumPy and NEDAS, and for any layout of sensors."""
 
+import importlib.util
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 import jaxenkf as jk
 from jaxenkf.base.results import Report, Table
 from jaxenkf.filters.localization.neighbours import gaspari_cohn
 
-from .measuring import timed_in_turn
+from .measuring import CORES, timed, timed_in_turn
 
 SIDE, HALF_WIDTH, KEY = 64, 3.0, jax.random.key(0)
 GRID = np.indices((SIDE, SIDE), float).reshape(2, -1).T
@@ -47,6 +50,18 @@ class Analysis:
         moves = np.sum(own * pulls[:, 0] / (1 + values), axis=1)
         return mean + moves + (vectors @ (own / np.sqrt(1 + values))[:, :, None])[:, :, 0].T
 
+    def with_nedas(self) -> np.ndarray:
+        """Its transform for each variable in turn, compiled by Numba, from the same neighbours."""
+        core = importlib.import_module("NEDAS.assim_tools.assimilators.ETKF.core")
+        predicted, result = self.ensemble[:, self.seen], np.empty_like(self.ensemble)
+        rotation, counts = np.eye(len(predicted)), np.count_nonzero(self.lists.weights, axis=1)
+        lists = zip(self.lists.indices, np.sqrt(self.lists.weights), counts, strict=True)
+        for k, (near, roots, n) in enumerate(lists):
+            row = self.values[near[:n]], np.ones(n), predicted[:, near[:n]], roots[:n]
+            weights = core.ensemble_transform_weights(*row, rotation, True)
+            result[:, k] = self.ensemble[:, k] @ weights
+        return result
+
     def needed(self) -> float:
         """Each variable's own neighbours, times the terms that its own spectrum would take."""
         anomalies = (self.ensemble - self.ensemble.mean(axis=0)).T[self.seen]
@@ -70,19 +85,23 @@ def _lists(places: np.ndarray, sites: np.ndarray) -> Lists:
     return Lists(np.minimum(indices, len(sites) - 1), np.asarray(weights))
 
 
-def _beside_numpy() -> Table:
+def _beside_peers() -> Table:
+    """NEDAS runs on one thread, and is credited with all cores."""
     rows, quarter = [], np.flatnonzero((GRID % 2 == 0).all(axis=1))
-    for members in (20, 40):
-        for spread in (0.3, 1.0, 3.0):
-            work = Analysis(members, GRID, quarter, spread)
-            ours, theirs = timed_in_turn([work.ours, work.with_numpy], [8, 1], rounds=2)
-            gap = np.abs(ours.result - theirs.result).max() / spread
-            rows.append([
-                str(members), f"{spread:g}",
-                *(f"{1e6 * x.seconds / len(GRID):.3g}" for x in (ours, theirs)),
-                f"{theirs.seconds / ours.seconds:.1f}×", f"{gap:.0e}",
-            ])  # fmt: skip
-    header = ["members", "spread / noise", "µs a variable", "NumPy's", "ratio", "gap / spread"]
+    for members, spread in itertools.product((20, 40), (1.0, 10.0, 100.0)):
+        work = Analysis(members, GRID, quarter, spread)
+        ours, numpy = timed_in_turn([work.ours, work.with_numpy], [6, 1], rounds=2)
+        results, nedas = [numpy.result], ""
+        if importlib.util.find_spec("NEDAS"):
+            with threadpool_limits(1):
+                seconds, _, result = timed(work.with_nedas, 1)
+            results, nedas = [*results, result], f"{seconds / CORES / ours.seconds:.1f}×"
+        gap = max(np.abs(ours.result - x).max() for x in results) / spread
+        rows.append([
+            str(members), f"{spread:g}", f"{1e6 * ours.seconds / len(GRID):.3g}",
+            f"{numpy.seconds / ours.seconds:.1f}×", nedas, f"{gap:.0e}",
+        ])  # fmt: skip
+    header = ["members", "spread / noise", "µs a variable", "NumPy", "NEDAS", "gap / spread"]
     return Table(header, rows)
 
 
@@ -103,4 +122,4 @@ def _by_layout() -> Table:
 
 
 def run(folder: Path) -> Report:
-    return [_beside_numpy(), _by_layout()]
+    return [_beside_peers(), _by_layout()]
