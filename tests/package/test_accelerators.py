@@ -116,6 +116,14 @@ DIFFERENTIABLE = {
 }
 FEW = {"replicates": 4, "key": KEY}
 ON_THE_HOST = {
+    "bounds": lambda x: (
+        jk.bounds_study(
+            jk.systems.bounded(), jk.modified(4), jk.Constants(2.0, 1.0, 1.5), **GRID, **FEW
+        ).means
+    ),
+    "mean field": lambda x: (
+        jk.mean_field(_scaled(x), jk.classical(8), TIMES, ONES, rmse=0.5, key=KEY).value
+    ),
     "tune": lambda x: (
         jk.tune(
             _scaled(1.0),
