@@ -68,6 +68,7 @@ def _flagged(
     outcome = _replicate(function, arguments, key, index)
     nodes = jax.tree.leaves(outcome.kept, is_leaf=lambda node: isinstance(node, Status))
     ok = outcome.kept.get("ok") if isinstance(outcome.kept, dict) else None
+    ok = None if np.ndim(ok) else ok  # a study has one for each step size, and some may be sound
     return outcome, next((node.ok for node in nodes if isinstance(node, Status)), ok)
 
 
