@@ -28,6 +28,7 @@ from ..execution.compilation import cached, prepare, run_once, trace
 from ..execution.identity import identify
 from ..filters.localization.gaspari_cohn import GaspariCohn
 from ..filters.localization.plan import survey_of
+from ..models.densities import Likelihoods
 from ..models.priors import Prior, lost_digits
 from ..numerics.draws import Key, check_key
 from ..numerics.ensembles import Members
@@ -40,6 +41,7 @@ from .kernels import (
     Proposal,
     assess,
     begin,
+    doubts,
     move,
     one_round,
     predict,
@@ -62,6 +64,14 @@ _BAD_UPDATE = (
     "make `forward` fail where its values are wild, or use float64."
 )
 _FAILURES = "Narrow the prior, give `bounds`, or raise `max_failed`."
+_DOMAIN = (
+    " Or `forward` left the domain of the `likelihood`, with a negative mean or median, or a "
+    "probability outside 0 to 1. For a logarithm or a logit, say `log=True` or `logit=True`."
+)
+_HEAVY_TAILS = (
+    "The `likelihood` has heavy tails, so a round may overshoot the data by far. Use StudentT, "
+    "which is kept from that, or see that more `steps` change nothing."
+)
 
 
 class InversionCheckpoint:
@@ -109,16 +119,22 @@ def _broke_down(number: int, cause: str) -> BreakdownError:
     return BreakdownError(f"The inversion broke down {when}: {cause}")
 
 
-def _check(options: InversionOptions, history: Score) -> None:
+def _domain(setting: InversionSetup) -> str:
+    return "" if setting.data.likelihood is None else _DOMAIN
+
+
+def _check(setting: InversionSetup, history: Score) -> None:
+    options = setting.options
     for number, (failed, misfit) in enumerate(zip(history.replaced, history.misfit, strict=True)):
         if failed > options.max_failed:
             raise _broke_down(
                 number,
                 f"`forward` failed or gave NaN or infinity for {failed} of {options.members} "
-                f"members, and `max_failed` is {options.max_failed}. {_FAILURES}",
+                f"members, and `max_failed` is {options.max_failed}. {_FAILURES}"
+                + _domain(setting),
             )
         if not np.isfinite(misfit):
-            raise _broke_down(number, _BAD_UPDATE)
+            raise _broke_down(number, _BAD_UPDATE + _domain(setting))
 
 
 def _is_finished(setting: InversionSetup, record: RoundRecord) -> bool:
@@ -176,7 +192,7 @@ class HostLoop:
             self._monitor.after_run = bar.update
             while True:
                 if record is not None:
-                    _check(options, record.history)
+                    _check(self._setting, record.history)
                     state = f"round {record.number}, misfit {record.history.misfit[-1]:.3g}"
                     bar.set_postfix_str(state, refresh=False)
                     bar.update((record.number + 1) * options.members - bar.n)
@@ -223,7 +239,7 @@ def scanned(problem: InverseProblem, key: Key) -> tuple[Members, Assessed, Score
     most = counted(options.max_failed, "member")
     causes = {
         _BAD_START: ~start.is_sound,
-        f"`forward` failed for more than {most} in a round. {_FAILURES}": jnp.any(
+        f"`forward` failed for more than {most} in a round. {_FAILURES}{_domain(setting)}": jnp.any(
             history.replaced > options.max_failed
         ),
         _BAD_UPDATE: ~(jnp.all(are_sound) & finite(history.misfit)),
@@ -238,10 +254,11 @@ def invert(
     forward: UserFunction,
     prior: Prior,
     data: PyTree,
-    cov: Numbers,
+    cov: Numbers = None,
     *,
     members: int,
     key: Key,
+    likelihood: Likelihoods | None = None,
     method: Method = ESMDA(),
     localization: GaspariCohn | None = None,
     bounds: PyTree = None,
@@ -261,6 +278,8 @@ def invert(
         cov: The data's noise: a scalar, variances in the data's form, or a matrix.
         members: The size of the ensemble.
         key: A JAX key.
+        likelihood: In place of `cov`, as in `Samples`, with `forward` as its `g`. Each round
+            matches it to the members anew.
         method: `ESMDA()`, `EKI()` or `EKS()`.
         localization: A `GaspariCohn`, with a position for each parameter and each datum.
         bounds: `(low, high)`, as scalars or in the parameters' form. Members are clipped to them
@@ -285,7 +304,7 @@ def invert(
     """
     check_key(key)
     options = InversionOptions(members, method, localization, max_failed)
-    problem = read_inverse_problem(forward, prior, data, cov, bounds, options)
+    problem = read_inverse_problem(forward, prior, data, cov, bounds, options, likelihood)
     with monitoring(forward) as monitor:
         if under_transformation():
             _refuse_what_needs_the_host(method, progress, checkpoint)
@@ -322,6 +341,7 @@ def _rounds(folder: storage.PathLike, problem: InverseProblem, key: Key) -> Inve
         "prior": problem.prior,
         "data": setting.data.values,
         "cov": setting.data.cov,
+        "likelihood": setting.data.likelihood,
         "members": options.members,
         "key": key,
         "method": options.method,
@@ -357,6 +377,10 @@ def _result(
     notes = (*cautions, *notes)
     if setting.options.max_failed and (is_traced(history) or history.replaced[-1]):
         ensemble, predicted = run_once(stand_ins, setting, key, ensemble, predicted)
+    if setting.data.likelihood is not None and not is_traced((setting, predicted)):
+        code = np.asarray(run_once(doubts, setting.data, predicted))
+        notes += warnings_of(code & WarningCode.OUTSIDE_DOMAIN)
+        notes += (_HEAVY_TAILS,) * bool(code & WarningCode.HEAVY_TAILS)
     method = setting.options.method
     mean, variance, checks = run_once(summary, setting, ensemble, history)
     flat = Flat(

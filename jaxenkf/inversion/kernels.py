@@ -11,15 +11,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, check_count, check_type
-from ..base.errors import finite, is_sound
-from ..base.parts import Part, function_field, is_number_list, is_traced
+from ..base.errors import Code, finite, is_sound
+from ..base.parts import Part, function_field, hide_array, is_number_list, is_traced
 from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar, UserFunction, Vector
 from ..filters.analyses.interface import whitened
+from ..filters.analyses.matching import matched
 from ..filters.analyses.precision import resolves
 from ..filters.innovations import failures, redraw_failed
 from ..filters.localization.gaspari_cohn import GaspariCohn, lined_up
 from ..filters.localization.plan import Plan, plan_of
 from ..filters.localization.taper import taper_of
+from ..models.densities import (
+    FlatLikelihood,
+    Likelihoods,
+    RowLikelihood,
+    check_likelihood,
+    check_values,
+)
 from ..models.functions import Context, FlatFunction
 from ..models.model import Bounds, Count, read_bounds
 from ..models.outside.expected import Expected, expected_as, spoken_of
@@ -36,11 +44,29 @@ from .methods import Checks, Method, Moved, Round, Score, Sizes, by_columns
 
 
 class Data(Part):
-    """The flat data, with NaN where missing, and their covariance R, made harmless there."""
+    """The flat data, with NaN where missing, and their covariance R, made harmless there.
+
+    With a `likelihood`, R is that of its Gaussian stand-ins: 1.
+    """
 
     values: AnyArray
     cov: AnyArray
     layout: Layout
+    likelihood: Likelihoods | None = None
+
+    def row_likelihood(self) -> RowLikelihood:
+        assert self.likelihood is not None
+        context = Context(columns=hide_array(self.layout.names))
+        flat = FlatLikelihood(self.likelihood, self.layout.size, context)
+        return flat.at(jnp.zeros(()), None, ~jnp.isnan(self.values))
+
+    def as_gaussian(self, predicted: Array) -> tuple[Array, Array]:
+        """The values and the members' predictions, or their stand-ins, matched to these members."""
+        values = as_floats(self.values)
+        if self.likelihood is None:
+            return values, predicted
+        evidence = matched(self.row_likelihood(), values, predicted, predicted)[0]
+        return evidence.innovation, evidence.predicted
 
 
 class InversionOptions(Part):
@@ -87,6 +113,7 @@ def read_inverse_problem(
     cov: Numbers,
     bounds: PyTree,
     options: InversionOptions,
+    likelihood: Likelihoods | None = None,
 ) -> InverseProblem:
     if not callable(forward):
         raise TypeError(f"`forward` must be a function of one state, not {type(forward).__name__}.")
@@ -95,7 +122,7 @@ def read_inverse_problem(
         prior.layout,
         labelled(data) if type(data) is list and is_number_list(data) else data,
     )
-    flat = _read_data(data, cov)
+    flat = _read_data(data, cov, likelihood)
     sizes = Sizes(options.members, layout.size, flat.layout.size, options.localization is not None)
     options = dataclasses.replace(options, method=options.method.suited_to(sizes))
     observed = None if is_traced(flat.values) else ~np.isnan(flat.values)[None]
@@ -107,7 +134,12 @@ def read_inverse_problem(
     return InverseProblem(prior, setting, forward)
 
 
-def _read_data(data: PyTree, cov: Numbers) -> Data:
+def _read_data(data: PyTree, cov: Numbers, likelihood: Likelihoods | None) -> Data:
+    if likelihood is not None:
+        check_likelihood(likelihood, cov=cov)
+        cov = 1.0
+    if cov is None:
+        raise TypeError("`cov` is missing. Give the noise's covariance, or a `likelihood`.")
     if callable(cov):
         raise TypeError("`cov` must be numbers, since an inverse problem has no time. Call it.")
     layout, arrays = read_form("data", carried(data))
@@ -122,7 +154,9 @@ def _read_data(data: PyTree, cov: Numbers) -> Data:
             "`data` are empty or all NaN, or have no weight, so there is nothing to fit. Give a "
             "value with a finite `cov`."
         )
-    return Data(values, cov, layout)
+    if likelihood is not None:
+        check_values("data", likelihood, values, layout.names)
+    return Data(values, cov, layout, likelihood)
 
 
 Predicted = Float[Array, "members p"]
@@ -160,7 +194,11 @@ def _observed(setting: InversionSetup) -> Bool[Array, " p"]:
 
 
 def _failed(setting: InversionSetup, predicted: Predicted) -> Bool[Array, " members"]:
-    return failures(jnp.where(_observed(setting)[None], predicted, 0))
+    """If a likelihood refuses the row, as when most members are outside its domain, all have."""
+    data, failed = setting.data, failures(jnp.where(_observed(setting)[None], predicted, 0))
+    if data.likelihood is None:
+        return failed
+    return failed | ~is_sound(data.row_likelihood().faults(as_floats(data.values), predicted))
 
 
 def _proposal(setting: InversionSetup, moved: Moved, clock: Scalar, fine: Array) -> Proposal:
@@ -182,7 +220,8 @@ def begin(prior: Prior, setting: InversionSetup, key: Key) -> tuple[Fixed, Propo
     elif options.method.needs_prior:
         mean, anomalies = center(ensemble)
         known = mean, whitening_of_prior(covariance(anomalies, anomalies))
-    start = Moved(ensemble, zero, resolves(as_floats(data.values), variances(noise.cov)))
+    precise = data.likelihood is not None or resolves(as_floats(data.values), variances(noise.cov))
+    start = Moved(ensemble, zero, precise)
     return Fixed(noise, known), _proposal(setting, start, zero, finite((noise, known)))
 
 
@@ -219,7 +258,11 @@ def assess(
     predicted = predict(forward, setting, proposal.ensemble, differentiated)
     observed, sound = _observed(setting), ~_failed(setting, predicted)
     counts = observed[None] & sound[:, None]
-    residuals = jnp.where(counts, as_floats(setting.data.values)[None] - predicted, 0)
+    usable = predicted
+    if setting.data.likelihood is not None:  # which is matched to all members
+        usable = jnp.where(sound[:, None], predicted, predicted[jnp.argmax(sound)][None])
+    values, usable = setting.data.as_gaussian(usable)
+    residuals = jnp.where(counts, values[None] - usable, 0)
     residuals = apply(fixed.noise.inverse, residuals)
     members, size = jnp.sum(sound, dtype=float), jnp.sum(observed, dtype=float)
     each = jnp.sum(residuals**2, axis=1) / size
@@ -247,9 +290,9 @@ def move(
     rows = last.ensemble, jnp.where(observed[None], last.predicted, 0)
     if options.max_failed:
         rows = _redrawn(rows, noise, options.max_failed)
-    ensemble, predicted = rows
+    ensemble, (values, predicted) = rows[0], setting.data.as_gaussian(rows[1])
     mean, predicted = center(predicted)
-    innovation = jnp.where(observed, as_floats(setting.data.values), 0) - mean
+    innovation = jnp.where(observed, values, 0) - mean
     anomalies = center(ensemble)[1]
     evidence = whitened(anomalies, predicted, innovation, observed, fixed.noise, jnp.ones(()))
     taper = taper_of(options.localization, setting.plan, setting.layout, len(observed))
@@ -279,6 +322,11 @@ def summary(
     if method.gives_posterior:  # otherwise the spread is meant to collapse
         precise = jnp.all(history.precise) & resolves(jnp.where(variance > 0, mean, 0), variance)
     return mean, variance, Checks(jnp.asarray(method.has_settled(history)), precise, stuck)
+
+
+def doubts(data: Data, predicted: Predicted) -> Code:
+    """About the likelihood, at these members."""
+    return matched(data.row_likelihood(), as_floats(data.values), predicted, predicted)[2]
 
 
 def stand_ins(

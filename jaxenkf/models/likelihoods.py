@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special, stats
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..base.checks import as_floats, check_type, host_floats
@@ -259,7 +259,7 @@ class Normal(Family):
     cov: Numbers = array_field("positive")
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
-        return stats.norm.logpdf(y, predicted, jnp.sqrt(self.cov))
+        return jax.scipy.stats.norm.logpdf(y, predicted, jnp.sqrt(self.cov))
 
     def sample(self, key: PRNGKeyArray, predicted: Scalar) -> Scalar:
         return predicted + jnp.sqrt(self.cov) * jax.random.normal(key)
@@ -280,7 +280,7 @@ class LogNormal(Family):
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
         y, centre = jnp.log(as_floats(y)), safe_log(as_floats(predicted))
-        return stats.norm.logpdf(y, centre, jnp.sqrt(as_floats(self.cov))) - y
+        return jax.scipy.stats.norm.logpdf(y, centre, jnp.sqrt(as_floats(self.cov))) - y
 
     def sample(self, key: PRNGKeyArray, predicted: Scalar) -> Scalar:
         normal = jax.random.normal(key, jnp.shape(predicted))
@@ -309,7 +309,7 @@ class StudentT(Family):
     scale: Numbers = array_field("positive")
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
-        return stats.t.logpdf(y, as_floats(self.df), predicted, as_floats(self.scale))
+        return jax.scipy.stats.t.logpdf(y, as_floats(self.df), predicted, as_floats(self.scale))
 
     def sample(self, key: PRNGKeyArray, predicted: Scalar) -> Scalar:
         noise = jax.random.t(key, as_floats(self.df), jnp.shape(predicted))
@@ -348,7 +348,7 @@ class Censored(Family):
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
         (side, y), deviation = self._side(y), jnp.sqrt(as_floats(self.cov))
         beyond = special.log_ndtr(side * (predicted - y) / deviation)
-        return jnp.where(side == 0, stats.norm.logpdf(y, predicted, deviation), beyond)
+        return jnp.where(side == 0, jax.scipy.stats.norm.logpdf(y, predicted, deviation), beyond)
 
     def sample(self, key: PRNGKeyArray, predicted: Scalar) -> Scalar:
         normal = jax.random.normal(key, jnp.shape(predicted))
@@ -360,7 +360,7 @@ class Censored(Family):
         far = 30 * deviation
         a, b = (jnp.clip(x - predicted, -far, far) / deviation for x in (self.low, self.high))
         near, (below, above) = jnp.clip(0, a, b), special.ndtr(jnp.stack([a, -b]))
-        at_a, at_b = stats.norm.pdf(jnp.stack([a, b]))
+        at_a, at_b = jax.scipy.stats.norm.pdf(jnp.stack([a, b]))
         between = jnp.where(a > 0, special.ndtr(-a) - above, special.ndtr(b) - below)
         mean = (a - near) * below + (b - near) * above + at_a - at_b - near * between
         square = (a - near) ** 2 * below + (b - near) ** 2 * above + (1 + near**2) * between

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special, stats
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
 from ...base.errors import Code, ErrorCode, combined, finite, flag_unless
@@ -137,7 +137,7 @@ def _not_beyond(noise: StudentT, gap: Scalar, spread: Scalar, shift: Scalar) -> 
 def _censored(noise: Censored, y: Scalar, mean: Scalar, spread: Scalar) -> Posterior:
     (side, y), deviation = noise._side(y), jnp.sqrt(spread**2 + noise.cov)
     gap, share = (y - mean) / deviation, spread / deviation
-    density = stats.norm.logpdf(gap)
+    density = jax.scipy.stats.norm.logpdf(gap)
     exact = Posterior(density - jnp.log(deviation), share * gap, noise.cov / deviation**2)
     log_mass = special.log_ndtr(-side * gap)
     hazard = jnp.exp(density - log_mass)

@@ -80,7 +80,7 @@ def test_the_weights_use_the_likelihood_itself_and_the_etkf_its_stand_ins():
     found = jk.analyse(jk.EnKF(MEMBERS, jk.NETF(0.7)), X, counts, **options)
     seen, counts = X[:, ~np.isnan(counts)], counts[~np.isnan(counts)]
     values, covs, _ = np.transpose([
-        reference.matched(h.mean(), h.var(ddof=1), lambda h, y=y: stats.poisson.logpmf(y, np.exp(h)))
+        reference.matched(h.mean(), h.var(ddof=1), lambda z, y=y: y * z - np.exp(z))
         for h, y in zip(seen.T, counts, strict=True)
     ])  # fmt: skip
     densities = stats.poisson.logpmf(counts[None], np.exp(seen)).sum(axis=1)

@@ -1,0 +1,161 @@
+"""Densities and their Gaussian stand-ins, against SciPy and values from a fine quadrature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxenkf as jk
+from jaxenkf import reference
+from jaxenkf.filters.analyses.matching import by_quadrature
+from jaxenkf.models.densities import FlatLikelihood
+
+from ...support.common import KEY, SIGMAS, close, exact_members, mean_is
+
+STANDARD = exact_members(5, np.eye(1))
+
+
+class OwnT(jk.Likelihood):
+    scale: float
+
+    def log_prob(self, y, predicted):
+        return jax.scipy.stats.t.logpdf(y, 3, predicted, self.scale)
+
+    def sample(self, key, predicted):
+        return predicted + self.scale * jax.random.t(key, 3)
+
+
+def analysed(likelihood, values, members=STANDARD, predicted=None, analysis=jk.ETKF()):
+    predicted = members if predicted is None else predicted
+    filter = jk.EnKF(len(members), analysis)
+    return jk.analyse(filter, members, values, predicted=predicted, likelihood=likelihood, key=KEY)
+
+
+# With the prior N(0, 1): the value, and the posterior's log-mass, mean and variance.
+TABLE = [
+    (jk.Poisson(log=True), 3, -2.516535, 0.687266, 0.322806),
+    (jk.NegativeBinomial(2, log=True), 3, -2.701890, 0.602286, 0.470715),
+    (jk.Binomial(10, logit=True), 8, -2.357307, 0.942216, 0.343327),
+    (jk.LogNormal(0.25), 2, -1.915839, 0.554518, 0.2),
+    (jk.StudentT(3, 1), 6, -5.866623, 0.696069, 1 / 1.001),  # its 1.119435 is out of reach
+    (jk.Censored(1, low=0), -0.5, -np.log(2), -(np.pi**-0.5), 1 - 1 / np.pi),
+    (jk.Censored(1, high=0), 0, -np.log(2), np.pi**-0.5, 1 - 1 / np.pi),
+    (jk.Censored(1, low=0), 2, stats.norm.logpdf(2, 0, 2**0.5), 1, 0.5),
+    (1.0, 2, stats.norm.logpdf(2, 0, 2**0.5), 1, 0.5),
+]
+
+
+@pytest.mark.parametrize("analysis", [jk.ETKF(), pytest.param(jk.EAKF(), marks=pytest.mark.slow)])
+def test_each_likelihood_gives_its_posteriors_moments_while_the_other_columns_are_missing(analysis):
+    predicted = np.repeat(STANDARD, len(TABLE), axis=1)
+    predicted[:, 3] = np.exp(predicted[:, 3])
+    for column, (_, value, *expected) in enumerate(TABLE):
+        values = np.where(np.arange(len(TABLE)) == column, value, np.nan)
+        found = analysed([row[0] for row in TABLE], values, STANDARD, predicted, analysis)
+        moments = found.ensemble.mean(), found.ensemble.var(ddof=1)
+        close([found.diagnostics.log_likelihood, *moments], expected, atol=1e-6)
+
+
+def test_the_quadrature_finds_a_sharp_value_and_a_widening_one():
+    posterior = jax.jit(by_quadrature)
+    _, shift, narrowed = posterior(jk.Poisson(log=True), 1000.0, 5.0, 2.0)
+    close([5 + 2 * shift, 4 * narrowed], [6.906778, 0.00100073], rtol=1e-5)
+    close(posterior(jk.StudentT(3.0, 1.0), 6.0, 0.0, 1.0).variance, 1.119435, atol=1e-6)
+    value, cov, mass = reference.matched(0, 1, lambda h: stats.poisson.logpmf(3, np.exp(h)))
+    close([mass, value / (1 + cov), cov / (1 + cov)], TABLE[0][2:], atol=1e-6)
+
+
+def test_large_counts_keep_their_digits_in_float32(float32):
+    _, shift, narrowed = jax.jit(by_quadrature)(jk.Poisson(log=True), 1e6, 12.0, 2.0)
+    close([12 + 2 * shift, 4e6 * narrowed], [np.log(1e6), 1], rtol=1e-6, atol=2e-3)
+
+
+def test_two_correlated_counts():
+    members = exact_members(5, np.array([[1, 0.8], [0.8, 1]]))
+    found = analysed(jk.Poisson(log=True), [3, 5], members)
+    close(found.diagnostics.log_likelihood, -5.531690, atol=1e-6)
+
+
+def test_a_mean_takes_the_simpler_recipe():
+    members = 2 + 0.5**0.5 * STANDARD
+    found = analysed(jk.Poisson(), [5], members)
+    close(found.ensemble.mean(), 2.6)
+    close([found.diagnostics.innovation[0], found.diagnostics.innovation_variance[0]], [3, 2.5])
+    close(found.diagnostics.log_likelihood, np.log(stats.poisson.pmf(5, members).mean()))
+    close(analysed(jk.Poisson(), [0], 0 * members).ensemble, 0)
+    with pytest.raises(jk.BreakdownError, match="no chance under any member"):
+        analysed(jk.Poisson(), [1], 0 * members)
+    assert (
+        "negative mean"
+        in analysed(jk.Poisson(), [1], STANDARD - np.sort(STANDARD, 0)[1] + 0.01).warnings[0]
+    )
+    with pytest.raises(jk.BreakdownError, match="outside the domain"):
+        analysed(jk.Poisson(), [1], members - 9)
+
+
+def test_a_probability_takes_it_too_and_is_refused_outside_its_range():
+    members = 0.5 + 0.1 * STANDARD
+    noise = np.mean(10 * members * (1 - members))
+    close(analysed(jk.Binomial(10), [8], members).ensemble.mean(), 0.5 + 0.1 * 3 / (1 + noise))
+    with pytest.raises(jk.BreakdownError, match="probability outside 0 to 1"):
+        analysed(jk.Binomial(10), [8], members + 1)
+
+
+def test_heavy_tails_do_not_overshoot_in_silence():
+    """Twenty values of one variable, far out in the prior, where plain matching errs most."""
+    values, predicted = (
+        2.8 + 0.3 * stats.t.ppf((np.arange(20) + 0.5) / 20, 3),
+        np.repeat(STANDARD, 20, 1),
+    )
+    values = np.random.default_rng(0).permutation(values)
+    h = np.linspace(-8, 8, 20_001)
+    mass = stats.norm.pdf(h) * stats.t.pdf(values[:, None], 3, h[None], 0.3).prod(axis=0)
+    mean = np.average(h, weights=mass)
+    deviation = np.average((h - mean) ** 2, weights=mass) ** 0.5
+
+    def error(likelihood, analysis):
+        found = analysed(likelihood, values, STANDARD, predicted, analysis)
+        return (found.ensemble.mean() - mean) / deviation, " ".join(found.warnings)
+
+    (plain, warned), (in_turn, quiet) = (error(OwnT(0.3), x) for x in (jk.ETKF(), jk.EAKF()))
+    assert plain > 10
+    assert "heavy tails" in warned
+    assert abs(in_turn) < 1
+    assert "heavy tails" not in quiet
+    assert -3 < error(jk.StudentT(3.0, 0.3), jk.ETKF())[0] < 0
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "predicted", "law"),
+    [
+        (jk.Poisson(), 3.5, stats.poisson(3.5)),
+        (jk.Poisson(), 1e8, stats.poisson(1e8)),
+        (jk.NegativeBinomial(2.0), 3.0, stats.nbinom(2, 0.4)),
+        (jk.Binomial(10), 0.3, stats.binom(10, 0.3)),
+        (jk.LogNormal(0.25), 2.0, stats.lognorm(0.5, scale=2)),
+        (jk.StudentT(9.0, 0.3), 1.0, stats.t(9, 1, 0.3)),
+        (jk.Censored(4.0, 0.5, 3.0), 0.0, None),
+    ],
+    ids=lambda x: type(x).__name__ if isinstance(x, jk.Likelihood) else "",
+)
+@pytest.mark.slow_except("NegativeBinomial", "Censored")
+def test_draws_moments_and_densities_describe_one_distribution(likelihood, predicted, law):
+    count = 4000
+
+    @jax.jit
+    def described():
+        row, each = FlatLikelihood(likelihood, count).at(0.0, None), jnp.full((2, count), predicted)
+        draws = row.sample(jax.random.split(KEY, count), each[0])
+        return draws, row.log_densities(draws, each)[0], *row.moments(each)
+
+    draws, densities, means, variances = map(np.asarray, described())
+    mean_is(draws, means[0])
+    mean_is((draws - means[0]) ** 2, variances[0])
+    if law is None:
+        for limit, share in ((0.5, stats.norm.cdf(0.25)), (3.0, stats.norm.sf(1.5))):
+            close(np.exp(densities[draws == limit]), share)
+            assert abs(np.mean(draws == limit) - share) < SIGMAS * (share / count) ** 0.5
+    else:
+        close([means[0], variances[0]], law.stats())
+        close(densities, (getattr(law, "logpmf", None) or law.logpdf)(draws), atol=1e-5)
