@@ -23,6 +23,7 @@ from .compilation import Traced, cached
 
 GROUPS = 32
 LANES = 32  # enough to fill SIMD registers, few enough to stay in cache
+_SHORT = 64  # elements; a kernel's launch then costs as much as its work, so twice the lanes pay
 _WORK_PER_CALL = 2**25  # array elements; some milliseconds, against which a dispatch is free
 _MOST_IN_SEQUENCE = 32
 _MOST_ON_ACCELERATOR = 2**16
@@ -151,7 +152,8 @@ def choose_layout(footprint: Footprint, paths: Paths, memory: float, most: int) 
     if paths.batched:
         return BlockLayout("vmap", min(int(fitting), most))
     if paths.tuned and footprint.tiny and fitting >= LANES:
-        return BlockLayout("lanes", LANES)
+        is_short = footprint.widest <= _SHORT and fitting >= 2 * LANES
+        return BlockLayout("lanes", 2 * LANES if is_short else LANES)
     cheap = max(1, _WORK_PER_CALL // footprint.work)
     return BlockLayout("sequence", int(min(fitting, cheap, _MOST_IN_SEQUENCE)))
 
