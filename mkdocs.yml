@@ -46,6 +46,7 @@ nav:
       - notebooks/8-levels.md
       - notebooks/9-calibration.md
       - notebooks/10-neural-drift.md
+      - notebooks/11-influenza.md
   - Explanation:
       - mathematics.md
       - paper.md

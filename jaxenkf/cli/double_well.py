@@ -37,7 +37,7 @@ def double_well(bench: Bench) -> Finding:
         style = {"marker": MARKERS[place], "color": colour(place), "label": filter.name}
         ax.errorbar(_SIZES, distance, Z95 * stderr, **style)
         cells = map(plus_minus, distance, stderr)
-        rows.append([filter.name, *cells, f"{rate.slope / 2:.2f} ± {rate.stderr / 2:.2f}"])
+        rows.append([filter.name, *cells, f"{rate.slope / 2:.3f} ± {rate.stderr / 2:.3f}"])
     ax.loglog(_SIZES, 0.35 / np.sqrt(_SIZES), "--", color=GREY, label="slope −½")
     finish(ax, "members", "RMS distance from the grid's mean")
     # That the EnKF's line bends is the finding, and the smallest sizes are meant to be too small.

@@ -9,7 +9,7 @@ import pytest
 import jaxenkf as jk
 from jaxenkf.cli.main import main
 
-from ..support.common import SIGMAS, close, slope_is
+from ..support.common import SIGMAS, close, mean_is, slope_is
 from ..support.processes import ROOT
 
 pytestmark = [pytest.mark.heavy, pytest.mark.slow]
@@ -123,6 +123,12 @@ def test_the_error_falls_as_one_over_members(saved):
         study = saved("ensemble_size", f"size-{name}")
         assert reference in str(study)
         slope_is(study.rate(), -1, allowance=0.03)
+
+
+def test_only_particles_approach_bayes_filter(saved):
+    for name, fall in (("classical", 1), ("particle", 4)):  # from 1,024 members to 4,096
+        errors = saved("double_well", f"well-{name}").errors
+        mean_is(errors[:, -2] - fall * errors[:, -1], 0, allowance=0.05 * errors[:, -2].mean())
 
 
 def test_the_cheapest_setting_splits_the_error_as_the_slopes_say(saved):
