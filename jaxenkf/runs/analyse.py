@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
+from ..base.checks import check_type
 from ..base.errors import Remedies, raise_on_fault
 from ..base.parts import construct_unchecked, hide_array
 from ..base.types import Numbers, PyTree, State
@@ -45,6 +46,7 @@ def analyse(
     throw: bool = True,
     dim: Hashable = None,
     bounds: tuple[Numbers, Numbers] | None = None,
+    departures: bool = False,
 ) -> Analysed:
     """Run one analysis on a forecast ensemble that you have made yourself.
 
@@ -64,6 +66,8 @@ def analyse(
         dim: The xarray dimension along which the members lie, as in `Ensemble`. A Dataset's
             variables that lack it are no part of the state, and `to_xarray` hands them on.
         bounds: `(low, high)`, as in `Model`. The new members are clipped to them.
+        departures: Whether to keep each value's departures, for `to_table`. They are those of
+            `predicted`, analysed like variables at the observations' positions, with no `bounds`.
 
     Returns:
         The analysis `.ensemble`, in the form of the forecast, with `.diagnostics` and `.memory`.
@@ -78,6 +82,7 @@ def analyse(
     """
     check_filter(filter)
     check_key(key)
+    check_type("departures", departures, bool, "True or False")
     refuse_particles(filter, "`analyse` returns members of equal weight")
     if not isinstance(filter, EnKF) or not isinstance(filter.scheme, OnePass):
         raise ValueError(
@@ -107,7 +112,7 @@ def analyse(
         context = Context(inputs, columns=hide_array(names))
     given = Arrays(
         flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory), likelihood, context,
-        read_bounds(bounds, layout),
+        read_bounds(bounds, layout), departures=departures,
     )  # fmt: skip
     plan = filter.localization and plan_of(
         filter.localization, layout, one_row(inputs), names=names
@@ -120,5 +125,5 @@ def analyse(
         Analysed, ensemble=layout.unflatten(flat), diagnostics=diagnostics, memory=memory, ok=ok,
         doubts=status.doubts, notes=notes, cautions=cautions,
     )  # fmt: skip
-    vars(result)["_source"] = source
+    vars(result).update(_source=source, _names=names)
     return result

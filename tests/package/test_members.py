@@ -9,7 +9,7 @@ from .interface import members, public
 # Members for users that no release has. Any other new member starts with an underscore.
 NEW = {
     "AdaptiveInflation": "max_spread",
-    "Analysed": "cautions clipped to_xarray unpredicted",
+    "Analysed": "cautions clipped to_xarray unpredicted to_table",
     "Binomial": "logit trials",
     "Censored": "cov high low",
     "CoupledPath": "warnings",

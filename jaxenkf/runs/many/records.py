@@ -25,6 +25,7 @@ from ...records.labels import listed
 from ...records.layout import Layout
 from ...records.leaves import library
 from ...records.observations import Record, read_observations, shaped
+from ...records.tables.reports import Reports
 from ...records.times import Interval, Moment, Timeline, read_times, with_inputs
 
 
@@ -290,6 +291,11 @@ class Records(Part):
         priors: Sequence[Prior] | None = None,
     ) -> None:
         times, units = _items("times", times), []
+        if any(isinstance(own, Reports) for own in times):
+            raise TypeError(
+                "`Records` cannot hold `Reports`. Give lists of their `.times`, `.observations` "
+                "and `.inputs`, which moves each report to its analysis time, or run each alone."
+            )
         count = len(times)
         observations = _items("observations", observations, count)
         inputs = [None] * count if inputs is None else _items("inputs", inputs, count)

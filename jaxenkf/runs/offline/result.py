@@ -10,9 +10,13 @@ import numpy as np
 from ...base.results import Report, Result, counted
 from ...base.types import AnyArray, PyTree, State
 from ...filters.stages import Diagnostics, Notes
+from ...records.tables.departures import departure_table
+from ...records.tables.reports import Reports
 from ..health import divergence_warnings
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from .members import Xarray
 
 
@@ -66,6 +70,10 @@ class Analysed(Result):
                 "labels. Call `to_xarray` on the result that `analyse` itself returns."
             )
         return source.holding(self.ensemble)
+
+    def to_table(self, reports: Reports | None = None) -> "DataFrame":
+        """Each value's departures, as `Run.to_table` gives them. `reports` have one time."""
+        return departure_table(self.notes, self.rejected, reports, None, vars(self).get("_names"))
 
     def _diagnose(self) -> Iterator[str]:
         if count := np.count_nonzero(self.unpredicted):

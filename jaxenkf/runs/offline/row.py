@@ -16,6 +16,7 @@ from ...base.errors import (
     flag_unless,
 )
 from ...base.types import AnyArray, Numbers, PyTree, State
+from ...filters.departures import departures
 from ...filters.enkf import Filter
 from ...filters.inflation import Factor
 from ...filters.innovations import ObservationSpace, failures, repaired
@@ -50,6 +51,7 @@ class Arrays(NamedTuple):
     likelihood: Likelihoods | None = None
     context: Context = Context()
     bounds: Bounds | None = None
+    departures: bool = False
 
 
 def unseen(t: Numbers, x: State) -> None:
@@ -137,6 +139,9 @@ def analysis_step(
     weighed = space.weigh(Forecast(ensemble, predicted, ensemble, code, notes), row)
     step = with_moments(stage.analyse(weighed, memory))
     status = Status.fresh(step.code | flag_unless(finite(step.diagnostics[2]), ErrorCode.ANALYSIS))
+    if given.departures:
+        found = departures(stage, step.weighed, None) | {"value": as_floats(given.values)}
+        step = step._replace(notes=step.notes | found)
     return step._replace(notes=step.notes | {"unpredicted": unpredicted}), status
 
 
