@@ -268,7 +268,7 @@ def test_replicates_of_a_diffrax_step_are_one_batch(monkeypatch):
 
 
 def test_an_accelerator_gets_blocks_as_large_as_its_memory_allows():
-    small = Footprint(working_bytes=2**20, work=10**6, widest=64, tiny=True, factors=False)
+    small = Footprint(working_bytes=2**20, work=10**6, widest=128, tiny=True, factors=False)
     assert choose_layout(small, Paths(False, True), 2**34, 10**6) == BlockLayout("lanes", 32)
     assert choose_layout(small, Paths(True, False), 2**34, 10**6) == BlockLayout("vmap", 2048)
     assert choose_layout(small, Paths(True, False), 2**34, 100) == BlockLayout("vmap", 100)
