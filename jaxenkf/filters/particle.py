@@ -36,8 +36,13 @@ _ALL_ON_ONE = 1e-10  # the weight that the other particles have left
 
 
 def least_effective_size(members: int) -> float:
-    """Below this, the weights have collapsed."""
+    """Below this, few particles count. A healthy run meets that in a rare row."""
     return float(np.clip(members / 20, 1.5, 5))
+
+
+def _collapsed_size(members: int) -> float:
+    """Below this, even one row is a warning."""
+    return float(np.clip(members / 400, 1.05, 5))
 
 
 def systematic(weights: Weights, uniform: Scalar) -> Parents:
@@ -123,7 +128,7 @@ class Bootstrap(Scheme):
             code,
             flag_unless(~failed.all(), ErrorCode.OBSERVATION),
             flag_unless(jnp.isfinite(likelihood), ErrorCode.NO_WEIGHT),
-            flag_unless(~(ess < least_effective_size(count)), WarningCode.COLLAPSED),
+            flag_unless(~(ess < _collapsed_size(count)), WarningCode.COLLAPSED),
             flag_unless(is_random | stays_diverse, WarningCode.COPIES),
         )
         # No run keeps the notes of `weighed`, so arrays with an item for each particle go there.
@@ -131,6 +136,7 @@ class Bootstrap(Scheme):
         weighed = Weighed(forecast, row, None, present, None, expected, diagnostics, code, shared)  # pyright: ignore[reportArgumentType]
         lost = jnp.sum(jnp.where(failed, carried, 0))
         notes = forecast.notes | {"ess": ess, "failed_weight": lost}
+        notes["few_effective"] = ess < least_effective_size(count)
         return Step(
             weighed, particles, particles, after, {"log_weights": log_weights}, diagnostics, code,
             notes, mean, variance,

@@ -23,6 +23,7 @@ _RUNAWAY = 1000  # the growth of a variance
 _FAR = 0.1  # standard deviations; a last step below this changes no conclusion
 _USUAL_SHARE = 0.2  # of rows: with chaos, a few do not settle in any run
 _STRIDE = 4  # rows between comparisons, so that fluctuations of the variance cancel
+_OFTEN = 0.02  # of the rows
 _MUCH_FAILED = 0.05  # of the weight, in one row
 _FOR_KALMAN = (
     "Add inflation, such as AdaptiveInflation(), localization or members, or raise a `cov` that is "
@@ -176,6 +177,12 @@ def _particle_warnings(notes: Notes, ok: AnyArray) -> Iterator[str]:
             f"In one row, particles that held {failed.max():.0%} of the weight failed, so the "
             "results describe only the others. Check the domain of the model's functions, or give "
             f"it `bounds`.{share(count, ok.size)}"
+        )
+    thin = np.where(ok, np.mean(np.asarray(notes["few_effective"]), axis=-1), 0)
+    if count := np.count_nonzero(thin > _OFTEN):
+        yield (
+            f"In {thin.max():.0%} of the rows the effective sample size collapsed to a few "
+            f"particles. Add `members`, or raise `threshold`.{share(count, ok.size)}"
         )
     if count := np.count_nonzero(np.any(notes.get("few_ancestors", [False]), axis=-1) & ok):
         yield (

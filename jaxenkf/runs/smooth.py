@@ -46,7 +46,7 @@ from .smoothers import (
 
 _MOST_TAPERED = 20_000  # variables: each (d, d) matrix then takes 3 GB
 _FOR_WARNINGS = ("rejected", "converged", "last_step", "inflation")
-_FOR_WARNINGS += ("ess", "failed_weight", "few_ancestors")
+_FOR_WARNINGS += ("ess", "failed_weight", "few_effective", "few_ancestors")
 
 Results = tuple[tuple[tuple[AnyArray, AnyArray], Diagnostics, Notes], Status]
 
