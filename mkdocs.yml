@@ -25,6 +25,7 @@ nav:
       - filters.md
       - inflation.md
       - localization.md
+      - likelihoods.md
       - smoothing.md
       - iterative.md
       - own-loop.md

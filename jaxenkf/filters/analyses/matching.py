@@ -14,6 +14,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.hints import materialize
 from ...base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ...base.types import Flag, Scalar
 from ...base.warnings import WarningCode
@@ -34,7 +35,7 @@ from ...numerics.roots import nonzero, safe_sqrt
 from .interface import Evidence
 
 _SEARCH = np.sinh(np.linspace(-9, 9, 25))  # standard deviations of the forecast
-_REFINEMENTS, _FINE_NODES, _NODES = 3, 17, 64
+_SEARCHES, _NODES = 4, 64
 _LEAST_PRECISION = 0.001  # of the forecast's, for a value that would widen the forecast
 
 
@@ -152,23 +153,22 @@ def by_quadrature(likelihood: Likelihood, y: Scalar, mean: Scalar, spread: Scala
     def integrand(z: Array) -> Array:
         return log_probs(likelihood, y, mean + spread * z) - z**2 / 2
 
-    def around_best(nodes: Array) -> tuple[Array, Array]:
+    def refine(nodes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """Lay new nodes between the best one's neighbours."""
         found = lax.stop_gradient(integrand(nodes))
         three = jnp.clip(jnp.argmax(found), 1, len(nodes) - 2) + np.arange(-1, 2)
-        return nodes[three], found[three]
+        best = nodes[three]
+        return jnp.linspace(best[0], best[2], len(nodes)), (best, found[three])
 
-    def refine(best: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        return around_best(jnp.linspace(best[0][0], best[0][2], _FINE_NODES)), None
-
-    first = around_best(jnp.asarray(_SEARCH, float))
-    (nodes, (left, top, right)), _ = lax.scan(refine, first, length=_REFINEMENTS)
+    best, heights = lax.scan(refine, jnp.asarray(_SEARCH, float), length=_SEARCHES)[1]
+    nodes, (left, top, right) = best[-1], heights[-1]
     step, bend = nodes[1] - nodes[0], jnp.nan_to_num(2 * top - left - right, posinf=1.0)
     mode = nodes[1] + step * jnp.clip(jnp.nan_to_num((right - left) / (2 * bend)), -0.5, 0.5)
     width = jnp.where(bend > step**2, step * lax.rsqrt(bend), 1)
     reach = jnp.arcsinh((jnp.abs(mode) + 8) / width)
     u = reach * np.linspace(-1, 1, _NODES)
-    offsets = width * jnp.sinh(u)
-    terms = integrand(mode + offsets) + jnp.log(jnp.cosh(u))
+    mode, offsets = materialize((mode, width * jnp.sinh(u)))
+    terms = materialize(integrand(mode + offsets) + jnp.log(jnp.cosh(u)))
     total = special.logsumexp(terms)
     weights = jax.nn.softmax(terms)
     shift = weights @ offsets

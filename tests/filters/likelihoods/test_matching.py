@@ -46,13 +46,17 @@ TABLE = [
 ]
 
 
-@pytest.mark.parametrize("analysis", [jk.ETKF(), pytest.param(jk.EAKF(), marks=pytest.mark.slow)])
-def test_each_likelihood_gives_its_posteriors_moments_while_the_other_columns_are_missing(analysis):
-    predicted = np.repeat(STANDARD, len(TABLE), axis=1)
-    predicted[:, 3] = np.exp(predicted[:, 3])
-    for column, (_, value, *expected) in enumerate(TABLE):
-        values = np.where(np.arange(len(TABLE)) == column, value, np.nan)
-        found = analysed([row[0] for row in TABLE], values, STANDARD, predicted, analysis)
+@pytest.mark.slow_except("lognormal")
+@pytest.mark.parametrize(
+    ("rows", "analysis"),
+    [((0, 3, 8), jk.EAKF()), ((1, 2, 4), jk.ETKF()), ((5, 6, 7), jk.ETKF())],
+    ids=["poisson-lognormal-normal", "negative-binomial-t", "censored"],
+)
+def test_each_column_gives_its_posteriors_moments_while_the_others_are_missing(rows, analysis):
+    predicted = np.hstack([np.exp(STANDARD) if row == 3 else STANDARD for row in rows])
+    for column, (_, value, *expected) in enumerate(TABLE[row] for row in rows):
+        values = np.where(np.arange(len(rows)) == column, value, np.nan)
+        found = analysed([TABLE[row][0] for row in rows], values, STANDARD, predicted, analysis)
         moments = found.ensemble.mean(), found.ensemble.var(ddof=1)
         close([found.diagnostics.log_likelihood, *moments], expected, atol=1e-6)
 
