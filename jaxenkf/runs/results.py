@@ -148,11 +148,14 @@ def _replicate(self: "Made", index: int) -> "Made":
         raise IndexError(f"There is no replicate {index} among {count}.")
     shared = () if np.ndim(self.times) > 1 else ("times", "_fixed_factors", "rows", "moment")
 
-    def own(path: jax.tree_util.KeyPath, array: AnyArray) -> AnyArray:
+    def own(path: jax.tree_util.KeyPath, array: AnyArray | Repeated) -> PyTree:
+        if isinstance(array, Repeated):
+            return array.value
         field = path[1] if path[0].name == "state" else path[0]
         return array if field.name in shared else library(array, index).asarray(array)[index]
 
-    return jax.tree.map_with_path(own, self)
+    is_last = np.ndim(self.ok) == 1
+    return jax.tree.map_with_path(own, self, is_leaf=lambda x: is_last and isinstance(x, Repeated))
 
 
 class Run(Series):

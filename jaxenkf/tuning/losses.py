@@ -21,7 +21,7 @@ from ..records.leaves import library
 from ..records.observations import read_observations, shaped
 from ..records.rows import TimeAxis
 from ..runs.many.problem import RecordsProblem
-from ..runs.many.records import in_record, padded
+from ..runs.many.stacks import in_record, padded
 from ..runs.problem import FilterProblem
 from ..runs.results import Run
 from ..studies.scores import crps, root_mean

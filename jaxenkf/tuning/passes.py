@@ -29,7 +29,7 @@ from ..records.observations import shaped
 from ..records.times import Interval, Moment
 from ..runs.driver import Carry, Kept, SaveSpec, begin, from_prior, run_of, take_row
 from ..runs.many.problem import unless_padding, with_prior
-from ..runs.many.records import Stack, taken
+from ..runs.many.stacks import Stack, taken
 from ..runs.results import FilterState
 from . import selection
 from .losses import RowLoss, UsersLoss

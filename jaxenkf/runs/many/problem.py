@@ -28,7 +28,8 @@ from ...records.rows import TimeAxis
 from ...records.times import Timeline
 from ..driver import Carry, Kept, SaveSpec, begin, from_prior, rows_of, take_row
 from ..problem import FilterProblem
-from .records import Reading, Records, Stack, check_same_form, in_record, taken
+from .records import Reading, Records
+from .stacks import Stack, check_same_form, in_record, taken
 
 _REMEDIES = {
     "observations": "They hold their own.",

@@ -32,7 +32,8 @@ from ..health import filter_warnings, fixed_factors
 from ..problem import remedies_for
 from ..results import FilterState, Run, Smoothed
 from .problem import RecordsProblem, scan_record
-from .records import Reading, Stack, taken
+from .records import Reading
+from .stacks import Stack, taken
 
 _SPARE_ROWS = 2**16  # of padding, which cost less than to compile for another width
 _MOST_PADDED = 2.25  # times the real rows

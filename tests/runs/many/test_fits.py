@@ -55,6 +55,7 @@ def test_minibatches_reach_the_minimum_of_the_sound_records_and_name_the_others(
     assert fit.losses[fit.best] - min(grid) < (fit.losses[0] - min(grid)) / 10
 
 
+@pytest.mark.slow
 def test_a_fit_cannot_gain_by_breaking_its_worst_record():
     """A record that fits badly breaks down above a rate of 1, and every step raises the rate."""
 

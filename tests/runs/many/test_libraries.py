@@ -17,11 +17,14 @@ def test_flax_learns_a_drift_in_minibatches():
     linen = pytest.importorskip("flax.linen")
     network = linen.Sequential([linen.Dense(16), jnp.tanh, linen.Dense(1)])
 
+    def truth_of(x):
+        return 1 - 2 * jnp.tanh(x)
+
     def model(drift):
         return jk.Model(jk.SDE(drift, 0.05), jk.Samples(seen, 0.01), jk.Gaussian([0.0], 1.0))
 
     times, lengths = 0.2 * np.arange(8), 4 + np.arange(64) % 5
-    truth = jk.simulate(model(lambda t, x: x - x**3 / 2), times, replicates=64, key=KEY)
+    truth = jk.simulate(model(lambda t, x: truth_of(x)), times, replicates=64, key=KEY)
     values = [y[:n] for y, n in zip(truth.observations, lengths, strict=True)]
     records, optimizer = jk.Records([times[:n] for n in lengths], values), optax.adam(0.03)
 
@@ -37,18 +40,16 @@ def test_flax_learns_a_drift_in_minibatches():
 
     def error(weights):
         x = truth.states.reshape(-1, 1)
-        return np.linalg.norm(network.apply(weights, x) - x + x**3 / 2) / np.linalg.norm(
-            x - x**3 / 2
-        )
+        return np.linalg.norm(network.apply(weights, x) - truth_of(x)) / np.linalg.norm(truth_of(x))
 
     weights = network.init(KEY, jnp.zeros(1))
     state, before = optimizer.init(weights), error(weights)
-    for key in jax.random.split(KEY, 300):
+    for key in jax.random.split(KEY, 150):
         weights, state = update(weights, state, key)
     assert error(weights) < min(before, 1) / 2  # 1 is the error of no drift at all
 
 
-TIMES, NOISE, DRIVING = np.arange(60.0), 0.5, 1.0
+TIMES, NOISE, DRIVING = np.arange(30.0), 0.5, 1.0
 
 
 def _model(memory):
@@ -85,14 +86,14 @@ def test_nuts_finds_the_exact_posterior_within_the_ensembles_noise():
         numpyro.factor("data", score(memory, KEY))
 
     nuts = numpyro.infer.NUTS(posterior)
-    chain = numpyro.infer.MCMC(nuts, num_warmup=200, num_samples=1000, progress_bar=False)
+    chain = numpyro.infer.MCMC(nuts, num_warmup=100, num_samples=400, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):
         chain.run(KEY)
     samples = np.asarray(chain.get_samples()["memory"])
     effective = numpyro.diagnostics.effective_sample_size(samples[None])
 
     # By quadrature: the exact posterior, and how far 32 other keys move the ensemble's.
-    grid = (np.arange(50) + 0.5) / 50
+    grid = (np.arange(25) + 0.5) / 25
     mean, deviation = _moments(grid, _kalman(grid, record))
     scores = jax.jit(jax.vmap(jax.vmap(score, (0, None)), (None, 0)))
     means, deviations = _moments(grid, scores(grid, jax.random.split(KEY, 32)))

@@ -44,7 +44,7 @@ def test_a_record_gets_its_own_run_and_last_state(filter):
         runs[3]
 
 
-@pytest.mark.slow_except("backward")
+@pytest.mark.slow_except("lagged")
 @pytest.mark.parametrize(
     ("filter", "lag"),
     [
@@ -106,6 +106,21 @@ def test_records_have_their_own_dates_labels_and_priors():
     np.testing.assert_allclose(second.diagnostics.innovation[0], [-7, 3])
     assert (second.to_xarray().time == days[1]).all()
     assert second.state.moment.calendar.origin == days[1][0]
+
+
+@pytest.mark.slow
+def test_a_record_may_be_a_table_whose_reports_have_their_own_times():
+    lines = pd.DataFrame({"t": [0.4, 0.9, 1.5], "y": [1.0, -1.0, 2.0], "scale": [1.0, 2.0, 3.0]})
+    tables = [
+        jk.record_from_table(lines[:rows], time="t", value="y", times=np.arange(rows), width=2)
+        for rows in (2, 3)
+    ]
+    observation = jk.Samples(lambda t, x, inputs: inputs["scale"] * x, 0.2)
+    model = jk.Model(jk.SDE(lambda t, x: -x, 0.3, substeps=4), observation, MODEL.prior)
+    runs = jk.assimilate(model, FILTER, jk.Records(tables), key=KEY, departures=True)
+    single = jk.assimilate(model, FILTER, tables[0], key=KEY, departures=True)
+    assert_same(runs[0], single)
+    pd.testing.assert_frame_equal(runs[0].to_table(tables[0]), single.to_table(tables[0]))
 
 
 def test_chunks_groups_and_a_checkpoint_change_no_result(tmp_path, monkeypatch, capsys):
