@@ -84,7 +84,7 @@ def correlated(bench: Bench) -> Finding:
     right.plot(*[crosses, exact["heeded"], "k:", crosses, exact["ignored"], "k:"], linewidth=1)
     right.set(ylabel="mean-square error; dotted: exact")
     costs = [
-        [f"{cross:g}", *(f"{_cell(found, of, n)} ({x[n]:.4f})" for of, x in exact.items())]
+        [f"{cross:g}", *(f"{_cell(found, of, n)} ({x[n]:z.4f})" for of, x in exact.items())]
         for n, cross in enumerate(crosses)
     ]
     tables = [

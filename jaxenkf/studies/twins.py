@@ -57,6 +57,7 @@ class TwinExperiment(Stored):
     Attributes:
         rmse: The root-mean-square error of the ensemble mean, over the variables.
         spread: The root of the mean ensemble variance. It is near `rmse` in a calibrated filter.
+            For a scalar state `rmse` is the mean absolute error, and about 0.8 of this.
         crps: The fair CRPS, averaged over the variables.
         ok: False where the truth or the filter broke down. The scores are NaN there.
         rank_histogram: `(members + 1,)`: how often so many members lay below the truth, over all

@@ -153,3 +153,15 @@ def test_a_study_that_experiments_share_runs_once(tmp_path, monkeypatch):
     assert main(["paper", "--only", *experiments, "--out", str(tmp_path)]) == 0
     assert len(ran) == 6  # the paper's four filters, the ETKF and the EAKF
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_correlated_noise_keeps_the_rate_and_costs_what_the_riccati_equation_says(saved):
+    slope_is(saved("correlated", "correlated-classical").rate(on="grid"), 1, allowance=0.03)
+    found = saved("correlated", "correlated-cost").to_xarray().sel(cross_cov=0.35)
+    for of, exact in (("heeded", 0.098212), ("ignored", 0.115492)):
+        assert abs(found["mean"].sel(of=of) - exact) < SIGMAS * found["stderr"].sel(of=of)
+
+
+def test_the_error_falls_with_the_observation_noise_as_the_exact_filters_does(saved):
+    found = saved("observation_noise", "observation-noise")
+    slope_is(found.rate("cov", system="ornstein_uhlenbeck"), 2 * 0.2206)

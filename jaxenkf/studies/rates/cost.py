@@ -68,7 +68,8 @@ def cheapest_setting(
     the smallest one measured is proposed.
 
     Args:
-        steps: A convergence study with `measure=MeanError()`. Its `sup_of_mean` is used.
+        steps: A convergence study with `measure=MeanError()`. Its `sup_of_mean` is used. Give it
+            many members: a small ensemble's error from the step overstates what the step adds.
         sizes: An ensemble size study of the same model and filter, on fine times.
         target: The wanted mean-square distance from the mean of infinitely many members in
             continuous time.
