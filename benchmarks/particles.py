@@ -79,7 +79,7 @@ def _dapper(truth: jk.Simulation) -> tuple[float, float]:
     means, model = [], sakov2012.HMM.copy()
 
     def keep(stats: PyTree, k: int, ko: int | None = None, stage: str = "", **now: PyTree) -> None:
-        if ko is not None and stage != "f":
+        if ko is not None and stage == "u":
             means.append(now["w"] @ now["E"])
 
     dapper.stats.Stats.assess = keep
