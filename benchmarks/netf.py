@@ -1,5 +1,6 @@
 """One localized analysis of the NETF beside the LETKF's, as the state grows."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -18,7 +19,7 @@ def _row(size: int, members: int) -> list[str]:
     ensemble, values = rng.normal(size=(members, size)), 2**0.5 * rng.normal(size=size)
     ring = jk.GaspariCohn(7.0, np.arange(size), np.arange(size), size)
 
-    def analysis(kind: jk.Analysis):
+    def analysis(kind: jk.Analysis) -> Callable[[], jk.Analysed]:
         filter = jk.EnKF(members, kind, localization=ring)
         return lambda: jk.analyse(filter, ensemble, values, predicted=ensemble, cov=1.0, key=key)
 
