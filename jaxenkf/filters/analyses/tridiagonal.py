@@ -129,7 +129,7 @@ def solve_directly(
     """`(G^(−1/2) − I) vectors` and `G⁻¹ vectors`, for `matrices = G − I` of norm `most` at most."""
     shifts, weights = (np.append(x, 0).astype(vectors.dtype) for x in quadrature(tolerance, most))
     reduced = _reduced(*lax.stop_gradient((matrices, vectors)))
-    pivots, weights = _pivots(reduced, shifts), weights[None, None, :, None]
+    pivots, weights = _pivots(reduced, shifts), jnp.asarray(weights)[None, None, :, None]
     if not is_differentiated:
         solved = _substituted(reduced, pivots, None)
         both = jnp.stack([_dot(solved, weights, 2), solved[:, :, -1]], 2).swapaxes(0, 1)
