@@ -113,10 +113,10 @@ def read_form(
     name: str, held: PyTree, *, stacked: bool = False, dim: Hashable = None
 ) -> tuple[Layout, list[AnyArray]]:
     """The layout, and each leaf's values, with the members first if they are `stacked`."""
-    return _read_form(name, held, stacked, dim)[:2]
+    return read_stack(name, held, stacked, dim)[:2]
 
 
-def _read_form(
+def read_stack(
     name: str, held: PyTree, stacked: bool, dim: Hashable
 ) -> tuple[Layout, list[AnyArray], Labels | None]:
     """It gives the members' labels too. Every leaf has the members in their order."""
@@ -164,7 +164,7 @@ def read_members(
 
     If members `may_fail`, they may hold anything, and a cell is masked only if none has a value.
     """
-    layout, arrays, members = _read_form(name, held, True, dim)
+    layout, arrays, members = read_stack(name, held, True, dim)
     if layout.is_array and arrays[0].ndim < 2:
         raise ValueError(
             f"`{name}` must have shape (members, d), not {arrays[0].shape}. For a scalar state, "

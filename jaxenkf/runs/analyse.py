@@ -25,6 +25,7 @@ from ..numerics.draws import Key, check_key
 from ..records.inputs import read_row
 from ..records.observations import by_columns
 from .offline.arguments import one_row, read_values, weighted
+from .offline.lazy import analyse_lazily, check_lazy, read_lazily
 from .offline.members import read_ensemble
 from .offline.result import Analysed
 from .offline.row import Arrays, analyse_row, unseen
@@ -47,6 +48,7 @@ def analyse(
     dim: Hashable = None,
     bounds: tuple[Numbers, Numbers] | None = None,
     departures: bool = False,
+    lazy: bool = False,
 ) -> Analysed:
     """Run one analysis on a forecast ensemble that you have made yourself.
 
@@ -68,6 +70,9 @@ def analyse(
         bounds: `(low, high)`, as in `Model`. The new members are clipped to them.
         departures: Whether to keep each value's departures, for `to_table`. They are those of
             `predicted`, analysed like variables at the observations' positions, with no `bounds`.
+        lazy: For a Dask-backed `ensemble` and an LETKF: read nothing of the state until
+            `.to_xarray()` is computed or written, and then analyse each chunk alone. `ok` and
+            `.warnings` then cover the observations, and a chunk raises or warns when computed.
 
     Returns:
         The analysis `.ensemble`, in the form of the forecast, with `.diagnostics` and `.memory`.
@@ -83,13 +88,18 @@ def analyse(
     check_filter(filter)
     check_key(key)
     check_type("departures", departures, bool, "True or False")
+    check_type("lazy", lazy, bool, "True or False")
     refuse_particles(filter, "`analyse` returns members of equal weight")
     if not isinstance(filter, EnKF) or not isinstance(filter.scheme, OnePass):
         raise ValueError(
             "`filter` must be an `EnKF` with one pass, since this one needs the model's own "
             "forecast. Give the model to `assimilate`, by `external` if it is not written in JAX."
         )
-    source, flat = read_ensemble(ensemble, dim, filter.max_failed > 0)
+    if lazy:
+        check_lazy(filter, (observations, predicted, cov, key, likelihood, period, inputs, bounds))
+    source, flat = (
+        read_lazily(ensemble, dim) if lazy else read_ensemble(ensemble, dim, filter.max_failed > 0)
+    )
     layout, members = source.layout, source.members
     if len(flat) != filter.members:
         raise ValueError(
@@ -114,15 +124,19 @@ def analyse(
         flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory), likelihood, context,
         read_bounds(bounds, layout), departures=departures,
     )  # fmt: skip
-    plan = filter.localization and plan_of(
-        filter.localization, layout, one_row(inputs), names=names
-    )
-    results, status = run_once(analyse_row, filter, layout, plan, given, key)
+    if lazy:
+        results, status = analyse_lazily(filter, source, given, names, key, throw)
+    else:
+        plan = filter.localization and plan_of(
+            filter.localization, layout, one_row(inputs), names=names
+        )
+        results, status = run_once(analyse_row, filter, layout, plan, given, key)
     if throw:
         results = raise_on_fault(results, status, None, Remedies(likelihood=likelihood is not None))
-    flat, diagnostics, memory, notes, ok = results
+    new, diagnostics, memory, notes, ok = results
+    ensemble = new if lazy else layout.unflatten(new)
     result = construct_unchecked(
-        Analysed, ensemble=layout.unflatten(flat), diagnostics=diagnostics, memory=memory, ok=ok,
+        Analysed, ensemble=ensemble, diagnostics=diagnostics, memory=memory, ok=ok,
         doubts=status.doubts, notes=notes, cautions=cautions,
     )  # fmt: skip
     vars(result).update(_source=source, _names=names)

@@ -164,7 +164,10 @@ def _in_space(name: str, positions: PyTree, layout: Layout | None, space: Index 
     return jax.tree.map(arranged, positions, is_leaf=_is_labelled)
 
 
-def read_state(given: PyTree, layout: Layout) -> Float[AnyArray, "d space"]:
+def read_state(
+    given: PyTree, layout: Layout, *, may_lack: bool = False
+) -> Float[AnyArray, "d space"]:
+    """Cells `may_lack` a position while it is not yet known which of them are masked."""
     name = "state_positions"
     if not isinstance(given, np.ndarray):
         given = opened(given)
@@ -172,7 +175,7 @@ def read_state(given: PyTree, layout: Layout) -> Float[AnyArray, "d space"]:
     elif layout.is_flat and given.ndim:
         check_rows("state", len(given), layout.size)
     positions = _floats(name, layout.flatten_positions(given, name))
-    if not is_traced(positions) and (absent := np.isnan(positions).any(1)).any():
+    if not (may_lack or is_traced(positions)) and (absent := np.isnan(positions).any(1)).any():
         raise ValueError(
             f"`{name}` holds NaN for component {absent.argmax()} of the state. "
             "Give it a position, or infinity if it is global. Only masked cells may have none."

@@ -44,6 +44,11 @@ class Source(NamedTuple):
     given: State
     layout: Layout
     members: Labels | None
+    is_lazy: bool = False
+
+    @property
+    def dim(self) -> Hashable:
+        return self.members and self.members.dims[0]
 
     def holding(self, ensemble: State) -> Xarray:
         """`ensemble`, which has the members first, in the container of those given."""
@@ -56,7 +61,12 @@ class Source(NamedTuple):
         return self.given.assign(new)
 
     def _like(self, old: "DataArray", new: AnyArray) -> "DataArray":
-        axis = old.dims.index(self.members.dims[0]) if self.members else 0
+        axis = old.dims.index(self.dim) if self.dim in old.dims else 0
+        if self.is_lazy:  # each chunk has its type already
+            array = old.copy(deep=False, data=np.moveaxis(new, 0, axis).reshape(old.shape))
+            if array.variable.isel({self.dim: 0}).chunks != old.variable.isel({self.dim: 0}).chunks:
+                array.encoding.pop("chunks", None)  # Zarr cannot write part of a stored chunk
+            return array
         values = np.moveaxis(np.asarray(new), 0, axis).reshape(old.shape)
         return old.copy(deep=False, data=in_old_type(values, old.values))
 

@@ -56,12 +56,16 @@ class Analysed(Result):
     @property
     def clipped(self) -> AnyArray:
         """How many values were moved to the `bounds`."""
+        if "_source" in vars(self) and vars(self)["_source"].is_lazy:
+            raise ValueError("With `lazy=True`, nothing counts the clipped values. Leave it out.")
         return self.notes.get("clipped", np.zeros((), np.int32))
 
     def to_xarray(self) -> "Xarray":
         """The new members as they came: with their dimensions, labels, attributes and types.
 
         Members that were not xarray's give a `DataArray`, or a `Dataset` for several arrays.
+        After `lazy=True` it is Dask-backed, and analysed when it is computed or written. Write
+        it to one file or store, since Dask would repeat the analysis for each of several.
         """
         # It is no field, so that results with different labels are still one kind of pytree.
         if (source := vars(self).get("_source")) is None:
