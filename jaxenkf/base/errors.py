@@ -66,7 +66,8 @@ NOT_COMMUTING = (
 )
 _EXPLANATIONS = {
     ErrorCode.NOT_COMMUTING: NOT_COMMUTING,
-    ErrorCode.TIMES: "`times` do not increase strictly. Sort the record and merge repeated times.",
+    ErrorCode.TIMES: "`times` do not increase strictly. Sort the record and merge repeated times. "
+    "With `Reports`, one may be from before the state: start from an earlier time.",
     ErrorCode.GAP: "`dt` does not divide the gap between two of `times`. Round the times to whole "
     "steps.",
     ErrorCode.DATA: "`observations` are infinite, or row 0 of an `Increments` record is neither "

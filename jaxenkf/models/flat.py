@@ -101,8 +101,13 @@ class FlatModel:
         return self.observe(time, seen, interval.inputs)
 
     def doubts(self, ensemble: Members, interval: Interval) -> Code:
-        """Warning codes for the observation operator at this time."""
-        return self._g.doubts(interval.length, (interval.end,), interval.inputs, ensemble)
+        """Warning codes for `g` at this time, and a fault for a report from before the interval."""
+        code = self._g.doubts(interval.length, (interval.end,), interval.inputs, ensemble)
+        if not has_own_times(interval.inputs):
+            return code
+        longest = (1 + _EARLY) * interval.length + 4 * jnp.spacing(jnp.abs(interval.end))
+        fits = jnp.all(interval.inputs[AGO] <= longest)
+        return combined(code, flag_unless(fits, ErrorCode.TIMES))
 
     def advance(self, ensemble: Members, interval: Interval, noise: Noise, stay: Flag) -> Moved:
         """Forecast over `interval`. With `stay`, as at the prior's time, only apply the bounds."""
@@ -121,10 +126,6 @@ class FlatModel:
         def first(moved: Moved) -> Moved:
             if not own_times:
                 return moved
-            ago = interval.inputs[AGO]
-            slack = _EARLY * interval.length + 4 * jnp.spacing(jnp.abs(interval.end))
-            early = flag_unless(jnp.all(ago <= interval.length + slack), ErrorCode.TIMES)
-            moved = moved._replace(code=combined(moved.code, early))
             return self._at_own_times(moved, interval, interval.start, 0, count)
 
         def rest() -> Moved:

@@ -85,7 +85,7 @@ def desroziers(table: "DataFrame", by: Hashable | Sequence[Hashable] | None = No
     """Estimate the observation and background error variances from departures.
 
     The estimates (Desroziers et al., 2005) equal the variances that the filter assumed if those
-    are right, and otherwise lie nearer to the truth. Rejected reports are left out.
+    are right; otherwise they show only which way to move them. Rejected reports are left out.
 
     Args:
         table: From `run.to_table`.

@@ -33,8 +33,9 @@ def observations_of(times: Numbers | Reports, observations: Numbers | None) -> N
             "`observations` does not go with `Reports`, which hold their own. For other values at "
             "the same reports, use dataclasses.replace(reports, observations=...)."
         )
-    values = times.observations
-    return library(values, times._is_report).where(times._is_report, values, np.nan)
+    values, filled = times.observations, times._is_report
+    xp = library(values, filled)
+    return xp.where(xp.broadcast_to(filled, np.shape(values)), values, np.nan)
 
 
 def _ago(reports: Reports, timeline: Timeline) -> Float[AnyArray, "times width"]:

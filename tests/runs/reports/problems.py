@@ -34,8 +34,8 @@ MODEL = jk.Model(jk.Transition(step, dt=1.0), jk.Samples(at_cell, NOISE), jk.Ens
 ETKF = jk.EnKF(6, jk.ETKF())
 
 
-def reports_of(table=TABLE, times=TIMES):
-    return jk.record_from_table(table, time="t", value="y", times=times, width=3)
+def reports_of(table=TABLE, times=TIMES, width=3):
+    return jk.record_from_table(table, time="t", value="y", times=times, width=width)
 
 
 def propagator(t):

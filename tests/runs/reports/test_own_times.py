@@ -181,3 +181,21 @@ _REFUSALS = {
 def test_what_cannot_work_is_refused(message):
     with pytest.raises((TypeError, ValueError), match=message):
         _REFUSALS[message](reports_of())
+
+
+@pytest.mark.slow
+def test_an_iterated_window_goes_on_with_a_longer_gap_and_another_width():
+    filter = jk.IEnKS(6, lag=2)
+    first = jk.assimilate(MODEL, filter, reports_of(TABLE[TABLE.t <= 1], [0.0, 1.0]), key=KEY)
+    later = reports_of(TABLE[TABLE.t > 1], [6.0], width=4)
+    second = jk.assimilate(MODEL, filter, later, start=first.state, key=KEY)
+    assert_allclose(moments(second)[0], FILTERED[2], 1e-6)
+
+
+def test_a_traced_report_from_before_the_prior_is_a_breakdown():
+    def ok(reports):
+        return jk.assimilate(MODEL, ETKF, reports, throw=False, key=KEY).ok
+
+    is_ok = jax.jit(ok)
+    assert is_ok(reports_of(TABLE[TABLE.t > 0], [1.0, 3.0, 6.0]))
+    assert not is_ok(reports_of(TABLE, [1.0, 3.0, 6.0]))
