@@ -153,6 +153,7 @@ def correlated(model, cross):
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore:The mean difference is lost")  # it is zero by symmetry
 def test_with_a_nonlinear_g_the_filter_and_its_levels_reach_the_limit():
     model, runs = (
         correlated(jk.systems.bounded(), 0.25 * np.eye(2)),
