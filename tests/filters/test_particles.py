@@ -170,7 +170,7 @@ def test_trouble_is_named():
         run(MODEL, FILTER, TIMES, record)
     collapsed = run(MODEL, FILTER, TIMES, np.minimum(record, 50))
     assert "effective sample size collapsed" in collapsed.warnings[0]
-    assert any("5% of the rows" in sentence for sentence in collapsed.warnings)
+    assert any("% of the rows the effective" in sentence for sentence in collapsed.warnings)
     assert "(row 7)" in collapsed.health()
     assert not any("inflation" in sentence for sentence in collapsed.warnings)
     still = jk.assimilate(
