@@ -67,11 +67,13 @@ def same_moments(members, expected, tolerance=1e-6):
 def test_the_local_hybrid_is_the_textbook_one_for_wide_and_for_precise_observations(size):
     members = np.random.default_rng(1).normal(size=(MEMBERS, size))
     filter, values = jk.EnKF(MEMBERS, jk.NETF(), localization=ring(1.2, size)), members[0] + 0.3
-    for cov in (30.0, 0.5, 0.02, 1e-6):  # all by weights; a short series; a long one; matrices
+    # All by weights; a short series; a long one; matrices, where β is below what bisection finds.
+    for cov, min_ess in ((30.0, 0.5), (0.5, 0.5), (0.02, 0.5), (1e-8, 1.0)):
         found = jk.analyse(filter, members, values, predicted=members, cov=cov, key=KEY).ensemble
         densities = -((values[None] - members) ** 2) / (2 * cov)
         weights, covs = ring_weights(size, 1.2), np.full(size, cov)
-        same_moments(found, local_reference(members, values, covs, densities, weights, 0.5), 1e-4)
+        expected = local_reference(members, values, covs, densities, weights, min_ess)
+        same_moments(found, expected, 1e-4)
 
 
 def test_the_weights_use_the_likelihood_itself_and_the_etkf_its_stand_ins():
@@ -95,6 +97,7 @@ def test_the_gradient_follows_the_share_that_the_weights_take():
         return jnp.sum(found.ensemble**2)
 
     both, step = jax.jit(jax.value_and_grad(loss, (0, 1))), 1e-3
+    close(both(0.6, 0.5)[0], loss(0.6, 0.5), rtol=1e-7)  # by matrices, and by the series
     for axis, slope in zip(np.eye(2), both(0.6, 0.5)[1], strict=True):
         up, down = (both(*(np.array([0.6, 0.5]) + x * axis).tolist())[0] for x in (step, -step))
         close(slope, (up - down) / (2 * step), rtol=2e-3)
