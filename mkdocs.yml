@@ -28,6 +28,7 @@ nav:
       - likelihoods.md
       - smoothing.md
       - own-loop.md
+      - recipes.md
       - tuning.md
       - many-records.md
       - calibration.md

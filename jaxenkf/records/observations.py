@@ -217,3 +217,20 @@ def check_aligned(record: AnyArray, rows: int) -> None:
             "so row 0 must be zero or NaN. Put such a row in front, and the starting time in "
             "front of `times`."
         )
+
+
+def doubt_totals(record: AnyArray) -> tuple[str, ...]:
+    """A warning if a column of increments has gaps between all its values, as totals would."""
+    if is_traced(record) or record.ndim == 0:
+        return ()
+    present = ~np.isnan(np.asarray(record))
+    present = (present[:, None] if record.ndim == 1 else present)[..., 1:, :]  # row 0 is empty
+    is_spaced = ~(present[..., 1:, :] & present[..., :-1, :]).any(axis=-2)
+    if not (is_spaced & (present[..., 1:, :].any(axis=-2))).any():
+        return ()
+    return (
+        "A column of `observations` has rows of NaN between all its values. Each row of "
+        "`Increments` covers only (times[k-1], times[k]], so a total over a longer time is taken "
+        "for that of one step. If these are totals, drop the empty rows and give the dynamics "
+        "steps of their own, or keep a counter in the state and observe it through `Samples`.",
+    )

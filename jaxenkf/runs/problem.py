@@ -20,7 +20,7 @@ from ..models.priors import lost_digits
 from ..models.sde import SDE
 from ..records.dates import TimeUnit
 from ..records.layout import Layout
-from ..records.observations import check_aligned, read_observations
+from ..records.observations import check_aligned, doubt_totals, read_observations
 from ..records.tables.joining import observations_of, times_of, with_reports
 from ..records.tables.reports import Reports
 from ..records.times import Interval, Timeline, read_times, with_inputs
@@ -121,6 +121,8 @@ def read_problem(
         observed = _observed(record, timeline.axis.count)
         if model.is_continuous and start is None:
             check_aligned(record, timeline.axis.count)
+        if model.is_continuous:
+            cautions += doubt_totals(record)
         if (likelihood := model.observation._likelihood) is not None and observed is not None:
             check_values(
                 "observations", likelihood, record[:, None] if record.ndim == 1 else record, names

@@ -23,7 +23,7 @@ from ...numerics.draws import Draws, Key, draws_from
 from ...numerics.ensembles import Members
 from ...records.dates import TimeUnit
 from ...records.layout import Layout
-from ...records.observations import check_aligned, doubt_order
+from ...records.observations import check_aligned, doubt_order, doubt_totals
 from ...records.rows import TimeAxis
 from ...records.times import Timeline
 from ..driver import Carry, Kept, SaveSpec, begin, from_prior, rows_of, take_row
@@ -90,6 +90,7 @@ def read_records(
         setting = dataclasses.replace(setting, context=context)
     cautions = lost_digits(model.prior) if stack.priors is None else ()
     cautions += () if names is None else doubt_order("observations", names, model.layout.names)
+    cautions += doubt_totals(stack.record) if model.is_continuous else ()
     timeline = Timeline(stack.intervals, stack.last, None, TimeAxis(None, len(first.end)))
     return RecordsProblem(
         setting, model.layout, timeline, stack.record, names, cautions,
