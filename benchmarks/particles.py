@@ -33,7 +33,7 @@ def _five_steps(t0: PyTree, t1: PyTree, x: jax.Array, key: PyTree) -> jax.Array:
     return jax.lax.fori_loop(0, 5, step, x)
 
 
-NOISY = dataclasses.replace(LORENZ, dynamics=jk.Transition(_five_steps, 0.1))
+NOISY = dataclasses.replace(LORENZ, dynamics=jk.Transition(step=_five_steps, cov=0.1))
 
 
 def _rmse(means: PyTree, states: PyTree) -> float:
@@ -102,8 +102,9 @@ def run(folder: Path) -> Report:
         ("noisy, 1,000 particles", (NOISY, jk.ParticleFilter(1000), times), "cuthbert", _cuthbert),
         ("published, 800 particles", (setup.model, setup.filter, setup.times), "dapper", _dapper),
     ]:
-        truth = jk.simulate(work[0], work[2], key=jax.random.key(1))
-        own = _ours(*work, truth.observations)
+        model, filter, rows_at = work
+        truth = jk.simulate(model, rows_at, key=jax.random.key(1))
+        own = _ours(model, filter, rows_at, truth.observations)
         seconds, rmse = theirs(truth) if importlib.util.find_spec(peer) else (np.nan, np.nan)
         numbers = own.seconds, seconds, seconds / own.seconds, _rmse(own.result.mean, truth.states)
         rows.append([name, peer, *(f"{x:.3g}" for x in (*numbers, rmse, own.compile_seconds))])

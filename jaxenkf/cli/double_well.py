@@ -24,7 +24,7 @@ def double_well(bench: Bench) -> Finding:
     """The distance from Bayes' filter as members are added: an EnKF beside particles."""
     model = dataclasses.replace(
         systems.double_well(observation_cov=1.0, continuous=False),
-        dynamics=SDE(systems.DoubleWell(), 0.5, substeps=10),
+        dynamics=SDE(drift=systems.DoubleWell(), cov=0.5, substeps=10),
         prior=Gaussian(np.zeros(1), 0.25),
     )
     exact = functools.partial(grid_filter, grid=np.linspace(-4, 4, 81))
@@ -34,8 +34,14 @@ def double_well(bench: Bench) -> Finding:
         study = bench.run(f"well-{filter.name}", *arguments, members=_SIZES, reference=exact)
         distance = np.sqrt(study.error().mean)
         stderr, rate = study.error().stderr / (2 * distance), study.rate()
-        style = {"marker": MARKERS[place], "color": colour(place), "label": filter.name}
-        ax.errorbar(_SIZES, distance, Z95 * stderr, **style)
+        ax.errorbar(
+            _SIZES,
+            distance,
+            Z95 * stderr,
+            marker=MARKERS[place],
+            color=colour(place),
+            label=filter.name,
+        )
         cells = map(plus_minus, distance, stderr)
         rows.append([filter.name, *cells, f"{rate.slope / 2:.3f} ± {rate.stderr / 2:.3f}"])
     ax.loglog(_SIZES, 0.35 / np.sqrt(_SIZES), "--", color=GREY, label="slope −½")

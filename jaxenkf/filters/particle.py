@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int32
 from ..base.checks import as_floats, check_scalar
 from ..base.errors import ErrorCode, combined, flag_unless
 from ..base.parts import is_literally
-from ..base.types import Scalar
+from ..base.types import Numbers, Scalar
 from ..base.warnings import WarningCode
 from ..models.flat import FlatModel
 from ..models.model import Model
@@ -23,8 +23,9 @@ from .analyses.gain import PerturbedObs
 from .analyses.interface import Analysis
 from .cycle import Cycle
 from .enkf import Filter, ModelNoise, SampledNoise, Scheme
-from .inflation import FixedFactor
+from .inflation import FixedFactor, Inflation
 from .innovations import failures, unpredicted
+from .localization.gaspari_cohn import GaspariCohn
 from .stages import Diagnostics, Forecast, Row, Step, Weighed
 from .swarm import draws_from_key
 
@@ -117,10 +118,10 @@ class Bootstrap(Scheme):
 
         carried = jnp.exp(memory["log_weights"])
         background = jnp.where(failed, 0, carried)
-        expected, *innovations = cycle._observations.innovations(
+        expected, innovation, spread = cycle._observations.innovations(
             forecast.predicted, background / background.sum(), row
         )
-        diagnostics = Diagnostics(*innovations, jnp.where(has_news, likelihood, 0))
+        diagnostics = Diagnostics(innovation, spread, jnp.where(has_news, likelihood, 0))
         is_random = cycle.model.dynamics.is_noisy or draws_from_key(cycle.flat, row.interval)
         stays_diverse = (self.threshold == 0) | (self.regularization > 0) | ~present.any()
         code = combined(
@@ -176,18 +177,12 @@ class ParticleFilter(Filter):
     threshold: float = 0.5
     regularization: float = eqx.field(default=0.0, metadata={"domain": "positive"})
 
-    analysis: ClassVar[Analysis] = PerturbedObs()  # never applied
-    model_noise: ClassVar[ModelNoise] = SampledNoise()
-    inflation: ClassVar[float] = 1.0
-    localization: ClassVar[None] = None
-    outlier_limit: ClassVar[None] = None
-    max_failed: ClassVar[int] = 0
     _has_weights: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_scalar("threshold", self.threshold, 0, 1, closed=True)
         check_scalar(
-            "regularization", self.regularization, 0, np.finfo(np.float32).max, closed=True
+            "regularization", self.regularization, 0, float(np.finfo(np.float32).max), closed=True
         )
 
     def check_fits(self, model: Model) -> None:
@@ -197,9 +192,21 @@ class ParticleFilter(Filter):
                 "`cross_cov`. Use an `EnKF`."
             )
 
-    if TYPE_CHECKING:  # which would otherwise take it for an argument
+    if TYPE_CHECKING:  # which would otherwise take these for arguments
+        analysis: Analysis = eqx.field(init=False)
+        model_noise: ModelNoise = eqx.field(init=False)
+        inflation: Inflation | Numbers = eqx.field(init=False)
+        localization: GaspariCohn | None = eqx.field(init=False)
+        outlier_limit: float | None = eqx.field(init=False)
+        max_failed: int = eqx.field(init=False)
         scheme: Scheme = eqx.field(init=False)
     else:
+        analysis: ClassVar[Analysis] = PerturbedObs()  # never applied
+        model_noise: ClassVar[ModelNoise] = SampledNoise()
+        inflation: ClassVar[float] = 1.0
+        localization: ClassVar[None] = None
+        outlier_limit: ClassVar[None] = None
+        max_failed: ClassVar[int] = 0
 
         @property
         def scheme(self) -> Bootstrap:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._jax.lanes import vmap_small
 from .._jax.paths import paths
@@ -25,7 +25,7 @@ _FEWEST_MEMBERS, _MOST_VARIABLES = 64, 8
 class _OwnNoise(Noise):
     """One member's part of the numbers that the whole ensemble draws."""
 
-    member: Index = eqx.field(kw_only=True)
+    member: Int[Array, ""] = eqx.field(kw_only=True)
     members: int = eqx.field(kw_only=True, static=True)
 
     def normal(
@@ -56,7 +56,7 @@ class SwarmModel(FlatModel):
         if not self._goes_by_member or members < _FEWEST_MEMBERS or size > _MOST_VARIABLES:
             return advance(ensemble, interval, noise, stay)
 
-        def one(state: Vector, member: Index) -> Moved:
+        def one(state: Vector, member: Int[Array, ""]) -> Moved:
             own = _OwnNoise(noise.draws, member=member, members=members)
             return advance(state[None], interval, own, stay)
 

@@ -1,7 +1,7 @@
 """What the exact filters share: their arguments, their rows and their result."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -52,10 +52,10 @@ class ExactRun(Series):
 
     def report(self) -> Report:
         likelihood = f"Log-likelihood: {np.ravel(self.log_likelihood)[0]:.7g}"
-        return [*_table(self), likelihood, *self._warned()]
+        return [*_table(cast(Run, self)), likelihood, *self._warned()]
 
     def _export(self) -> Export:
-        export = _with_moments(super()._export(), self)
+        export = _with_moments(super()._export(), cast(Run, self))
         export.add("log_likelihood", (), self.log_likelihood)
         export.add_tree("density", ("time",), self.density)
         return export
@@ -80,7 +80,7 @@ def read_exact(
     """Read as for `assimilate`, with a filter that is never run."""
     problem = read_problem(model, EnKF(2), times, observations, time_unit, inputs=inputs)
     refuse_own_times(problem.intervals.inputs, "an exact filter keeps only the present state")
-    if np.ndim(problem.record) == 3:
+    if problem.record is not None and problem.record.ndim == 3:
         raise ValueError(
             "`observations` stack several records, and an exact filter takes one. Loop over them, "
             "or use `jax.vmap`."

@@ -149,7 +149,7 @@ def _replicate(
 
 def _against(
     reference: UserFunction, model: Model, intervals: Interval, kept: dict[str, PyTree]
-) -> tuple[dict[str, AnyArray], list[str]]:
+) -> tuple[dict[str, PyTree], list[str]]:
     """The errors from a user's reference, which need not be JAX's, and its first warnings."""
     (records, means), said = kept["errors"], []
     reads_inputs = intervals.inputs is not None and takes_inputs(reference, 3)
