@@ -69,7 +69,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _with_derivative(*primals), tangents[1]
 
 
-def _on_floats(change: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:
+def _on_floats(change: Callable[..., PyTree], tree: Tree, *others: Tree) -> Tree:
     return jax.tree.map(
         lambda x, *more: change(x, *more) if eqx.is_inexact_array(x) else x, tree, *others
     )

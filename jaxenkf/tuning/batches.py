@@ -60,7 +60,7 @@ def in_batches(
     """A step that breaks its batch is taken back, and so is a pass that breaks any record."""
     objective, count = surface.objective, surface.objective.task.records
     batches, period = _batches(objective.key, count, size), max(count // size, _FEWEST_STEPS)
-    unit = np.asarray(objective.loss.unit(np.sum(~np.isnan(objective.record)) / count))
+    unit = np.asarray(objective.task.loss.unit(np.sum(~np.isnan(objective.record)) / count))
 
     def on_next_batch(position: Position) -> tuple[Point, Objective]:
         batch = objective._of_records(next(batches))

@@ -223,7 +223,7 @@ def _loss(
     task: FitTask, draws: int, offsets: Offsets, trial: Trial, index: Index
 ) -> tuple[tuple[Scalar, Status], Flag]:
     loss, status = Pass(task, trial, index, draws).loss(offsets)
-    return (loss, status), status.ok
+    return (loss, status), jnp.asarray(status.ok)
 
 
 def _evaluate(

@@ -185,7 +185,7 @@ class Trial(NamedTuple):
         return self._replace(key=jax.tree.map(lambda x: jax.random.fold_in(x, number), self.key))
 
 
-def _missing_after(length: Index, kept: Kept) -> Kept:
+def _missing_after(length: AnyArray, kept: Kept) -> Kept:
     """NaN in the padding, so that no loss takes it for an estimate. It adds no log-likelihood."""
     is_real = jnp.arange(len(kept.mean))[:, None] < length
     arrays = kept.mean, kept.variance, *kept.diagnostics[:2]
@@ -199,7 +199,7 @@ class Pass:
 
     def __init__(self, task: FitTask, trial: Trial, index: Index, draws: int) -> None:
         which, setting, count = index // draws, task.setting, task.intervals.end.shape[-1]
-        self._own = Stack(task.intervals, task.last, task.record, None, which, None)
+        self._own = Stack(task.intervals, task.last, task.record, None, jnp.asarray(which), None)
         if task.many is not None:
             self._own = taken(task.stack, which)
         replicate = jnp.uint32(self._own.numbers) * draws + jnp.uint32(index % draws)

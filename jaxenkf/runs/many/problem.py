@@ -82,7 +82,7 @@ def read_records(
     _check(model, stack, names)
     observed = None
     if getattr(filter, "localization", None) is not None and not is_traced(stack.record):
-        observed = ~np.isnan(stack.record).all(axis=0)
+        observed = np.sum(~np.isnan(stack.record), axis=0) > 0
     first = taken(stack.intervals, 0)
     setting = setup_of(model, filter, first, observed, differentiated=differentiated, names=names)
     if setting.context.differentiated and model.dynamics.step_length:
@@ -178,7 +178,10 @@ def scan_record(
 ) -> tuple[Cycle, Draws, Carry, Kept]:
     """The run of one record, with the draws of the replicate that has its number."""
     own = taken(stack, index)
-    cycle, draws = Cycle(with_prior(setting, own.priors)), draws_from(key).replicate(own.numbers)
+    cycle, draws = (
+        Cycle(with_prior(setting, own.priors)),
+        draws_from(key).replicate(jnp.asarray(own.numbers)),
+    )
     carry = begin(cycle, from_prior(cycle, draws, own.intervals), own.intervals)
     carry = carry._replace(past=spec.past(carry.ensemble))
 

@@ -223,8 +223,9 @@ class Records(Part):
         if is_traced(indices):
             chosen = jnp.atleast_1d(jnp.asarray(indices))
         else:
+            is_empty = not isinstance(indices, slice) and np.size(indices) == 0
             chosen = indices if isinstance(indices, slice) else np.asarray(indices)
-            chosen = np.atleast_1d(np.arange(len(self))[chosen] if np.size(chosen) else [])
+            chosen = np.atleast_1d([] if is_empty else np.arange(len(self))[chosen])
         if chosen.ndim != 1 or not len(chosen) or chosen.dtype.kind not in "iu":
             raise IndexError("A minibatch of `Records` needs a vector of at least one index.")
         stack = taken(self._stack, chosen)

@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from ..._jax.traces import under_transformation
 from ...base.errors import Remedies, Status, explain
-from ...base.parts import construct_unchecked, fixed_field, is_traced
+from ...base.parts import construct_unchecked, hide_array, is_traced
 from ...base.results import Report, Result, counted
 from ...base.types import AnyArray, Flag, Index, PyTree, State
 from ...execution.blocks import Outcome
@@ -66,11 +66,12 @@ def _one(
 ) -> tuple[Finished, Flag]:
     cycle, draws, last, kept = scan_record(setting, spec, key, stack, index)
     finished = finish(cycle, spec, draws, last, kept, jnp.asarray(stack.rows)[index])
-    return finished, finished.status.ok
+    return finished, jnp.asarray(finished.status.ok)
 
 
 def _as_replicate(arguments: tuple[PyTree, ...], _: Draws, index: Index) -> Outcome:
-    return Outcome(_one(*arguments, index)[0])
+    finish, setting, spec, key, stack = arguments
+    return Outcome(_one(finish, setting, spec, key, stack, index)[0])
 
 
 def _stack_of(*arguments: PyTree) -> Stack:
@@ -149,7 +150,7 @@ class Runs(Result):
     _last: Moment
     _layout: Layout
     _fixed_factors: AnyArray | None
-    _names: np.ndarray | None = fixed_field()
+    _names: np.ndarray | None = eqx.field(converter=hide_array)
     _reading: Reading | None = eqx.field(static=True)
     _remedies: Remedies = eqx.field(static=True)
     _cautions: tuple[str, ...] = eqx.field(static=True)
@@ -177,7 +178,7 @@ class Runs(Result):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no record {index} among {len(self)}.")
         if np.ndim(self.ok) > 1:  # `vmap` has stacked these
-            return taken(self, index)
+            return taken(self, index)  # pyright: ignore[reportReturnType]
         status, likelihood, kept, ensemble, memory = self._finished(index)
         length = int(self._lengths[index])
         kept, times = jax.tree.map(lambda x: x[:length], (kept, self._times[index]))

@@ -3,9 +3,10 @@
 import collections
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -42,9 +43,10 @@ class Stack(NamedTuple):
         return np.full(count, width, np.int32) if self.lengths is None else self.lengths
 
 
-def taken(tree: Tree, indices: Index) -> Tree:
+def taken(tree: Tree, indices: Index | AnyArray) -> Tree:
     """These items of every array. NumPy's arrays stay on the host unless `indices` are traced."""
-    return jax.tree.map(lambda x: library(x, indices).asarray(x)[indices], tree)
+    is_jax = isinstance(indices, jax.Array)
+    return jax.tree.map(lambda x: (jnp if is_jax else library(x)).asarray(x)[indices], tree)
 
 
 @contextlib.contextmanager
@@ -93,7 +95,7 @@ def stacked_times(timelines: Sequence[Timeline]) -> tuple[Interval, Moment]:
     forms = [_shapes(each.last.inputs) for each in timelines]
     check_alike("inputs", forms, "Give each record's rows the same columns and shapes.")
     intervals = jax.tree.map(lambda *rows: padded(rows), *(each.intervals for each in timelines))
-    probed = padded([each.intervals.probed for each in timelines], False)
+    probed = padded([cast(AnyArray, each.intervals.probed) for each in timelines], False)
     last = _stacked([each.last._replace(calendar=None) for each in timelines])
     return intervals._replace(probed=probed), last
 
@@ -122,7 +124,7 @@ def stacked_priors(priors: list[Prior], timelines: list[Timeline]) -> tuple[Prio
         first = Gaussian(*flat[0]) if kind is Gaussian else Ensemble(flat[0])
         stack = jax.tree.structure(first).unflatten(jax.tree.leaves(_stacked(flat)))
         return stack, priors[0].layout
-    return _stacked(flat), priors[0].layout
+    return _stacked(priors), priors[0].layout
 
 
 def check_same_form(own: Layout, other: Layout, whose: str) -> None:
