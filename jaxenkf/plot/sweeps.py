@@ -26,7 +26,7 @@ def _lines(
     (along, labels), *other = left.items()
     is_numeric = all(is_number(x) and np.isfinite(x) for x in labels)  # pyright: ignore
     at = np.array(labels if is_numeric else range(len(labels)), float)
-    means, order = mean_of(sums), np.argsort(at)
+    means, order = np.asarray(mean_of(sums)), np.argsort(at)
     is_power = is_numeric and _is_wide(at) and np.any(means > 0) and not np.any(means <= 0)
     lines = [{name: label} for name, each in other for label in each] or [{}]
     for line, own in zip(lines, np.moveaxis(sums, 1, 0) if other else [sums], strict=True):
@@ -54,7 +54,7 @@ def _map(ax: Drawn, sweep: Sweep, of: str | None, sums: Sums, left: Settings) ->
     from matplotlib.patches import Rectangle
 
     (up, rows), (across, columns) = left.items()
-    means, lost = mean_of(sums), sweep._diverged(sums) > 0
+    means, lost = np.asarray(mean_of(sums)), sweep._diverged(sums) > 0
     scale = "log" if _is_wide(means[np.isfinite(means)]) else "linear"
     image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis_r", norm=scale)
     ax.figure.colorbar(image, ax=ax, label=of or "mean")
@@ -68,7 +68,7 @@ def _map(ax: Drawn, sweep: Sweep, of: str | None, sums: Sums, left: Settings) ->
         elif (row, column) == best:
             ax.add_patch(Rectangle(corner, 1, 1, fill=False, color=colour(1), linewidth=2.5))
         if max(means.shape) <= _MOST_WRITTEN and np.isfinite(mean):
-            shade = "white" if image.norm(mean) > 0.5 else "black"
+            shade = "white" if np.asarray(image.norm(mean)) > 0.5 else "black"
             ax.text(column, row, f"{mean:.3g}", ha="center", va="center", color=shade, size="small")
     notes = ["boxed: the least"] * (not lost.all()) + ["hatched: some diverged"] * bool(lost.any())
     ax.set_title("; ".join(notes), fontsize="small")

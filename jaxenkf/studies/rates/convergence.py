@@ -66,7 +66,7 @@ def experiment_of(
 ) -> Computation:
     grid, settings = coupling.grid, coupling.settings | {"measure": measure}
     if callable(measure) and not isinstance(measure, type | Measure):
-        measure = OwnError(measure, coupling.model.layout)
+        measure = OwnError(coupling.model.layout, measure)
     check_type("measure", measure, Measure, "SquaredError(), or a function of (t, ensemble, limit)")
     check_memory(_BYTES_OF_AN_ERROR * grid.count * len(grid.ratios), "The results")
     arguments = coupling, measure

@@ -112,8 +112,8 @@ class WeightedError(Measure):
 class OwnError(Measure):
     """A user's `function(t, ensemble, limit)`, of members in the state's form. It may be signed."""
 
-    function: UserFunction = function_field()
     layout: Layout = eqx.field(static=True)
+    function: UserFunction = function_field()
 
     @property
     def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]

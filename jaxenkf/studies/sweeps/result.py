@@ -201,7 +201,7 @@ class Sweep(Stored):
         """How many replicates gave NaN or infinity."""
         return self._each(self._diverged)
 
-    def _of(self, of: str | None) -> Sums:
+    def _of(self, of: str | None) -> np.ndarray:
         if is_traced(self):
             raise TypeError("Only `mean`, `stderr` and `diverged` can be read inside jit or grad.")
         if of not in self._outputs and (of is not None or len(self._sums) > 1):
@@ -226,7 +226,7 @@ class Sweep(Stored):
 
     def _cut(
         self, of: str | None, fixed: dict[str, PyTree], along: str | None = None
-    ) -> tuple[Sums, dict[str, tuple[Label, ...]]]:
+    ) -> tuple[np.ndarray, dict[str, tuple[Label, ...]]]:
         """The sums at the `fixed` values, and the axes left: `along` first, then any that vary."""
         axes = dict(self._labels)
         for name in [*fixed, *([] if along is None else [along])]:
