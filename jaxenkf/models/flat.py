@@ -295,7 +295,7 @@ def _finite_root(cov: Array) -> tuple[Array, Flag]:
 def _padded(predicted: Values, root: Array, inputs: PyTree) -> Flag:
     """The observations that are NaN because their `inputs` are, as in a table's padding."""
     if (filled := own_column(inputs, FILLED)) is not None:
-        return ~filled
+        return jnp.logical_not(filled)
     columns = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
     if not columns:
         return False

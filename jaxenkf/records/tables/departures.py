@@ -118,7 +118,8 @@ def desroziers(table: "DataFrame", by: Hashable | Sequence[Hashable] | None = No
     keys = [frame[name] for name in groups] or np.full(len(frame), "all")
     products = {"observation": after * before, "background": (before - after) * before}
     grouped = pandas.DataFrame(products).groupby(keys, dropna=False, observed=True)
-    found, means, errors = {"count": grouped["observation"].count()}, grouped.mean(), grouped.sem()
+    means, errors = pandas.DataFrame(grouped.mean()), pandas.DataFrame(grouped.sem())
+    found = {"count": pandas.DataFrame(grouped.count())["observation"]}
     for name in products:
         found |= {f"{name}_variance": means[name], f"{name}_variance_stderr": errors[name]}
     return pandas.DataFrame(found)

@@ -1,6 +1,7 @@
 """`Reports` in the place of a call's `times` and `observations`."""
 
 import dataclasses
+from collections.abc import Hashable
 
 import numpy as np
 from jaxtyping import Float
@@ -85,7 +86,8 @@ def with_reports(
         has_record: Whether the reports' values are used, whose NaN then mark the padding.
         is_repeatable: Whether an earlier run may have taken in reports at the time of `after`.
     """
-    columns, cautions = dict(reports.inputs), ()
+    columns: dict[Hashable, AnyArray] = dict(reports.inputs)
+    cautions = ()
     if not has_record:
         columns[FILLED] = reports._is_report
     if reports._own_times is not None:
