@@ -122,7 +122,14 @@ def test_from_files_to_a_file_on_a_cluster_of_processes(whole, tmp_path):
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster),
         xr.open_mfdataset(
-            paths, {"x": 16}, "run", combine="nested", data_vars="minimal"
+            paths,
+            {"x": 16},
+            "run",
+            combine="nested",
+            data_vars="minimal",
+            coords="minimal",
+            compat="override",
+            join="exact",
         ) as members,
     ):
         analysed(members, lazy=True).to_xarray().to_netcdf(tmp_path / "analysis.nc")
