@@ -77,7 +77,7 @@ class Bench:
         name: str,
         study: Callable[..., Study],
         *arguments: object,
-        save: bool = True,
+        save: object = True,
         **options: object,
     ) -> Study:
         """Run any kind of study, save it under `name`, and note its warnings.

@@ -29,7 +29,7 @@ def _lines(
     means, order = np.asarray(mean_of(sums)), np.argsort(at)
     is_power = is_numeric and _is_wide(at) and np.any(means > 0) and not np.any(means <= 0)
     lines = [{name: label} for name, each in other for label in each] or [{}]
-    for line, own in zip(lines, np.moveaxis(sums, 1, 0) if other else [sums], strict=True):
+    for line, own in zip(lines, sums.swapaxes(0, 1) if other else [sums], strict=True):
         name = ", ".join(f"{key} = {in_words(x)}" for key, x in line.items()) or of or "mean"
         rate, series, lost = None, len(ax.containers), int(sweep._diverged(own).max())
         if is_power:
