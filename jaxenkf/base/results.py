@@ -4,7 +4,10 @@ import abc
 import dataclasses
 import functools
 import html
+import itertools
+import sys
 import textwrap
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -72,7 +75,12 @@ class Result(Part):
     def _announced(self) -> Self:
         """Raise each warning as a `StudyWarning`, at the line that called the study."""
         for message in () if is_traced(self) else self.warnings:
-            warnings.warn(message, StudyWarning, stacklevel=3)
+            frames = (
+                frame.f_globals.get("__name__", "")
+                for frame, _ in traceback.walk_stack(sys._getframe())
+            )
+            inside = itertools.takewhile(lambda name: name.startswith("jaxenkf."), frames)
+            warnings.warn(message, StudyWarning, stacklevel=1 + len(list(inside)))
         return self
 
     def __str__(self) -> str:

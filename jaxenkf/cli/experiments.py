@@ -248,7 +248,7 @@ def pitfalls(bench: Bench) -> Finding:
 
 
 def unbounded(bench: Bench) -> Finding:
-    """The outlook: a linear and a cubic observation function."""
+    """The outlook: a linear and a cubic observation operator."""
     rows, axes = [], panels(2)
     titles = {"linear_g": "observing $x$", "cubic_g": "observing $x^3$"}
     for (name, title), ax in zip(titles.items(), axes, strict=True):

@@ -29,7 +29,7 @@ from .localization.plan import Plan, plan_of
 from .localization.taper import taper_of
 from .stages import Forecast, Row, Step, Weighed
 from .swarm import SwarmModel
-from .update import AnalysisStage, mixed, with_moments
+from .update import AnalysisStage, rotate, with_moments
 
 
 @jax.tree_util.register_dataclass
@@ -230,4 +230,4 @@ class Cycle(AnalysisStage):
     def mix(self, ensemble: Members, noise: Noise, has_data: Array, undo: bool = False) -> Members:
         """Apply the analysis's random rotation, or its inverse."""
         matrix = self.filter.analysis.mixing(noise, len(ensemble))
-        return mixed(matrix.T if undo and matrix is not None else matrix, ensemble, has_data)
+        return rotate(matrix.T if undo and matrix is not None else matrix, ensemble, has_data)

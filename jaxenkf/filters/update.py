@@ -111,7 +111,7 @@ class AnalysisStage:
             inflated = jnp.where(self._reached(weighed)[None], wider, analysed)
         bounded, notes = self._bound(inflated, weighed.notes)
         rotation = self._analysis.mixing(weighed.row.noise, len(bounded))
-        if (ensemble := mixed(rotation, bounded, weighed.has_data)) is not bounded:
+        if (ensemble := rotate(rotation, bounded, weighed.has_data)) is not bounded:
             ensemble, notes = self._bound(ensemble, notes)  # rotation may cross a bound
         likelihood = weighed.diagnostics.log_likelihood - update.misfit / 2
         likelihood = jnp.where(weighed.has_data, likelihood, 0)
@@ -147,7 +147,7 @@ class AnalysisStage:
         return ensemble, notes | {"clipped": clipped + notes.get("clipped", 0)}
 
 
-def mixed(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) -> Members:
+def rotate(matrix: Array | None, ensemble: Members, has_data: Bool[Array, ""]) -> Members:
     if matrix is None:
         return ensemble
     mean, anomalies = center(ensemble)

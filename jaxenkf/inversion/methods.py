@@ -21,7 +21,7 @@ from ..filters.analyses.gain import PerturbedObs
 from ..filters.analyses.interface import Analysis, Evidence
 from ..filters.analyses.precision import is_precise
 from ..filters.localization.taper import Taper
-from ..filters.update import mixed
+from ..filters.update import rotate
 from ..numerics.covariance import Whitening
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members, variance
@@ -209,7 +209,7 @@ class Tempered(Method):
         none = jnp.zeros((members, 1))  # the parameters' own rounding is judged once, at the end
         precise = is_precise(self.analysis, evidence._replace(anomalies=none), none, misfit, taper)
         mixing = self.analysis.mixing(noise, members)
-        return Moved(mixed(mixing, analysed, jnp.array(True)), weight, precise)
+        return Moved(rotate(mixing, analysed, jnp.array(True)), weight, precise)
 
 
 class ESMDA(Tempered):

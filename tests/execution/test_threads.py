@@ -22,7 +22,8 @@ from jaxenkf._jax.paths import cores
 def step(t0, t1, x, key):
     return jnp.linalg.solve(2 * jnp.eye(64) + jnp.outer(x, x), x)
 
-model = jk.Model(jk.Transition(step, 1.0), jk.Samples(lambda t, x: x[:1], 1.0), jk.Gaussian(np.zeros(64), 1.0))
+prior = jk.Gaussian(np.zeros(64), 1.0)
+model = jk.Model(jk.Transition(step, 1.0), jk.Samples(lambda t, x: x[:1], 1.0), prior)
 
 def run(_):
     return jk.assimilate(model, jk.EnKF(64), np.arange(30), np.ones(30), key=jax.random.key(0)).mean
