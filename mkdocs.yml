@@ -80,6 +80,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
+            extensions: [docs/hooks/examples.py]
             heading_level: 2
             inherited_members: [plot, save, load, rotate, to_xarray, warnings, analyse, update, settle]
             members_order: source
