@@ -111,7 +111,9 @@ def _analyse_slab(
     (factor, low, high), size = settings, len(shared.innovation)
     inflation = shared.relaxation or (1 if factor is None else factor)
     filter = EnKF(len(members), shared.analysis, inflation=inflation)
-    sizes, points = Sizes(usual, size, None), points.reshape(*points.shape[:2], -1, BLOCK)
+    # One width of tile, since compiling each further one takes more memory than a chunk does.
+    sizes = Sizes(usual, size, (0, min(usual * 5 // 4, size)))
+    points = points.reshape(*points.shape[:2], -1, BLOCK)
     taper = _SlabTaper(Blocks(points, candidates, shared.observations, shared.metric, sizes))
     given = Arrays(members, shared.innovation, shared.predicted, np.ones(()), None, None, [])
     if low is not None and high is not None:
