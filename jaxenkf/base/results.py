@@ -79,7 +79,9 @@ class Result(Part):
                 frame.f_globals.get("__name__", "")
                 for frame, _ in traceback.walk_stack(sys._getframe())
             )
-            inside = itertools.takewhile(lambda name: name.startswith("jaxenkf."), frames)
+            inside = itertools.takewhile(
+                lambda name: name.startswith(("jaxenkf.", "equinox.")), frames
+            )
             warnings.warn(message, StudyWarning, stacklevel=1 + len(list(inside)))
         return self
 
