@@ -34,8 +34,8 @@ def _options(is_short: bool, is_threaded: bool) -> Options:
 @functools.cache
 def _accepts(option: str, value: str | int) -> bool:
     """XLA's options come and go."""
-    try:
-        jax.jit(lambda x: x).lower(0).compile({option: value})
+    try:  # JAX's annotations leave out options that are integers
+        jax.jit(lambda x: x).lower(0).compile({option: value})  # pyright: ignore[reportArgumentType]
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -71,5 +71,5 @@ def compile_for_device(lowered: Lowered, footprint: Footprint, threaded: bool = 
         options = _options(widest <= _ONE_KERNEL, threaded and widest >= WORTH_SPLITTING)
         for chosen in (dict, _accepted):  # asking takes a compile for each option
             with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-                return lowered.compile(chosen(options))
+                return lowered.compile(chosen(options))  # pyright: ignore[reportArgumentType]
     return lowered.compile()

@@ -163,7 +163,7 @@ def run_block(
 ) -> Outcome:
     """No replicate from `stop` on is run: its place stays empty, or repeats the last one."""
 
-    def one(index: Index) -> list[Array]:
+    def one(index: Index) -> list[AnyArray]:
         return traced.run(*arrays, index)
 
     def if_wanted(index: Index) -> list[Array]:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -68,8 +69,10 @@ def _flagged(
     outcome = _replicate(function, arguments, key, index)
     nodes = jax.tree.leaves(outcome.kept, is_leaf=lambda node: isinstance(node, Status))
     ok = outcome.kept.get("ok") if isinstance(outcome.kept, dict) else None
-    ok = None if np.ndim(ok) else ok  # a study has one for each step size, and some may be sound
-    return outcome, next((node.ok for node in nodes if isinstance(node, Status)), ok)
+    if ok is not None and np.ndim(ok):
+        ok = None  # a study has one for each step size, and some may be sound
+    ok = next((node.ok for node in nodes if isinstance(node, Status)), ok)
+    return outcome, cast("Flag | None", ok)
 
 
 def _stacked(function: Callable[..., Outcome], arguments: tuple, key: Key, pick: Stacked) -> PyTree:

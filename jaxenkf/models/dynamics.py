@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -88,7 +88,10 @@ class Stepper(abc.ABC):
 
 
 class Dynamics(Part):
-    cov: eqx.AbstractVar[Numbers]
+    if TYPE_CHECKING:  # a type checker would take an annotation for the first field
+        cov = cast(Numbers, 0.0)
+    else:
+        cov: eqx.AbstractVar[Numbers]
 
     @abc.abstractmethod
     def stepper(self, layout: Layout, context: Context, add_noise: AddNoise) -> Stepper: ...
@@ -264,7 +267,7 @@ def step_doubts(
     program: TracedFunction, solver: Solver, state: Vector, part: Interval, taken: Scalar
 ) -> Code:
     """Flag a step that is too long or lost to rounding. Only rows marked `probed` are tested."""
-    if part.probed is None or not program.is_pure or program.uses("custom_vjp"):
+    if (probed := part.probed) is None or not program.is_pure or program.uses("custom_vjp"):
         return combined()
     state, part = lax.stop_gradient((state, part))
 
@@ -284,6 +287,6 @@ def step_doubts(
 
     try:
         # Records have times of their own, and the test must stay a branch when they are mapped.
-        return jnp.where(part.probed, lax.cond(anywhere_mapped(part.probed), probe, combined), 0)
+        return jnp.where(probed, lax.cond(anywhere_mapped(probed), probe, combined), 0)
     except (NotImplementedError, TypeError, ValueError):  # a drift need not have a derivative
         return combined()

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -104,6 +105,7 @@ def _is_count(y: AnyArray) -> AnyArray:
 
 _POSITIVE = "a positive number", lambda x: (x > 0) & (x < np.inf)
 _LIMIT = "a number", lambda x: x == x
+_RANGES: dict[str, tuple[str, Callable[[AnyArray], AnyArray]]]
 _RANGES = dict.fromkeys(("cov", "dispersion", "df", "scale"), _POSITIVE)
 _RANGES |= {"trials": ("a whole number of 0 or more", _is_count), "low": _LIMIT, "high": _LIMIT}
 

@@ -15,7 +15,7 @@ from .dates import are_text
 from .labels import Labels, Mask, aligned
 
 
-def library(*arrays: AnyArray) -> ModuleType:
+def library(*arrays: AnyArray | float) -> ModuleType:
     """NumPy for NumPy's arrays, which then keep their precision and stay on the host."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 

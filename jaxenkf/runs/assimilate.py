@@ -70,7 +70,7 @@ def scan_rows(task: RunTask, draws: Draws, index: Index | None) -> tuple[Cycle, 
 def own_arrays(task: RunTask) -> PyTree:
     """The record and the start, if each replicate has its own."""
     start = task.start[:2] if task.start.ensemble.ndim == 3 else None
-    return task.record if np.ndim(task.record) == 3 else None, start
+    return task.record if task.record is not None and np.ndim(task.record) == 3 else None, start
 
 
 def _whole(task: RunTask, draws: Draws, index: Index | None) -> Outcome:
@@ -136,7 +136,7 @@ def task_of(problem: FilterProblem, spec: SaveSpec, options: RunOptions) -> RunT
 
 
 def state_after(
-    problem: FilterProblem, ensemble: AnyArray, rows: AnyArray, memory: PyTree
+    problem: FilterProblem, ensemble: AnyArray, rows: AnyArray | np.integer, memory: PyTree
 ) -> FilterState:
     return construct_unchecked(
         FilterState, ensemble=problem.layout.unflatten(ensemble), rows=rows,

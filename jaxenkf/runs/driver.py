@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -233,7 +233,7 @@ class SaveSpec(Part):
         if self.predictions and (filled := own_column(interval.inputs, FILLED)) is not None:
             notes |= {
                 "predicted": jnp.where(filled, notes["predicted"], jnp.nan),
-                "is_report": filled,
+                "is_report": cast(jax.Array, filled),
             }
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 

@@ -92,7 +92,7 @@ def _one_row(
     times = jnp.asarray(t)[None] if is_traced(t) else np.asarray(t)[None]
     if times.ndim != 1:
         raise ValueError(f"`t` must be one time, not of shape {times.shape[1:]}. Loop over them.")
-    if not is_traced(times) and (times.dtype.kind in "SU" or dates.are_dates(times)):
+    if not is_traced(times) and (times.dtype.kind in "SU" or dates.are_dates(np.asarray(times))):
         raise TypeError(
             "`t` must be a number, in the model's own unit of time. For dates, call `assimilate` "
             "with `time_unit`, and with `start=` for each new row."

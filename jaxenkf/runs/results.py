@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -55,7 +55,8 @@ class FilterState(Stored):
 
     def _complete(self) -> None:
         """Give every array of a state of replicates their axis, so that `vmap` takes it whole."""
-        shape = getattr(next(iter(jax.tree.leaves(self.ensemble)), None), "shape", ())
+        first = next(iter(jax.tree.leaves(self.ensemble)), None)
+        shape = cast("tuple[int, ...]", getattr(first, "shape", ()))
         own = len(self.layout.leaves[0].shape) if self.layout else 1
         if len(shape) == own + 2 and np.ndim(self.rows) == 0:
             shared = {"rows": self.rows, "moment": self.moment}

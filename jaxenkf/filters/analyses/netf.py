@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from ..._jax.hints import guarded_cond, materialize, short_sum
 from ...base.checks import as_floats, check_scalar
 from ...base.parts import ranged_field
-from ...base.types import Index, Numbers, Scalar
+from ...base.types import AnyArray, Index, Numbers, Scalar
 from ...numerics.draws import Noise
 from ...numerics.ensembles import Members, variance
 from ...numerics.loops import with_open_loops
@@ -117,7 +117,7 @@ def tempered(logs: Members, min_ess: Scalar) -> tuple[Members, PerVariable]:
         weights = materialize(jnp.exp(beta * logs))
         return _sum(weights) ** 2 / _sum(weights**2) / len(logs) - min_ess.astype(logs.dtype)
 
-    def bisect(low: PerVariable, step: Scalar) -> tuple[PerVariable, None]:
+    def bisect(low: PerVariable, step: Float[AnyArray, ""]) -> tuple[PerVariable, None]:
         return jnp.where(surplus(low + step, rough) >= 0, low + step, low), None
 
     rough, steps = lax.stop_gradient(logs).astype(jnp.float32), 0.5 ** np.arange(1, _BISECTIONS + 1)

@@ -4,7 +4,7 @@ import copy
 import math
 import uuid
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ...base.checks import is_dask_backed
 from ...base.errors import ErrorCode, Status, finite, flag_unless
 from ...base.parts import is_literally, is_traced
-from ...base.types import PyTree, State
+from ...base.types import AnyArray, PyTree, State
 from ...base.warnings import WarningCode, warnings_of
 from ...execution.compilation import run_once
 from ...filters.analyses.etkf import ETKF
@@ -111,7 +111,7 @@ def _weigh(filter: EnKF, plan: Plan, given: Arrays, key: Key) -> PyTree:
 
 
 def _search(points: Points, is_used: np.ndarray, plan: Plan) -> Search:
-    positions = points.sum(axis=0, dtype=float).T
+    positions = cast(np.ndarray, points.sum(axis=0, dtype=float).T)
     reach = np.broadcast_to(plan.reach or np.inf, positions.shape[1])
     period = np.full(len(reach), np.inf)
     np.divide(plan.request.period or np.inf, reach, period, where=np.isfinite(reach))
@@ -134,9 +134,8 @@ def _members_of(source: Source) -> list["DaskArray"]:
         array = array.reshape(len(array), *leaf.shape)
         is_large = len(array) * math.prod(array.chunksize[1:]) * array.itemsize > _LARGEST_CHUNK
         cuts = dict.fromkeys(range(1, array.ndim), "auto") if is_large else {}
-        arrays.append(
-            dask.array.rechunk(array, {0: -1} | cuts, block_size_limit=_LARGEST_CHUNK // 4)
-        )
+        chunks, limit = {0: -1} | cuts, _LARGEST_CHUNK // 4
+        arrays.append(dask.array.rechunk(array, chunks, block_size_limit=limit))  # pyright: ignore[reportArgumentType]
     return arrays
 
 
@@ -162,11 +161,11 @@ def _graph(
     job: ChunkAnalysis, arrays: list["DaskArray"], layout: Layout, cells: list[list[Setting | None]]
 ) -> State:
     """`cells` holds, for each variable, its positions and then its settings."""
-    import dask
     import dask.array
+    from dask.delayed import delayed
 
     token, analysed = uuid.uuid4().hex, []
-    shared = dask.delayed(job, name=f"observations-{token}", traverse=False)
+    shared = delayed(job, name=f"observations-{token}", traverse=False)
     for n, (leaf, array, own) in enumerate(zip(layout.leaves, arrays, cells, strict=True)):
         own = [
             dask.array.from_array(
@@ -185,7 +184,9 @@ def _graph(
     return layout.assemble(analysed)
 
 
-def _by_variable(layout: Layout, flat: Float[np.ndarray, "... d"] | None) -> list[Setting | None]:
+def _by_variable(
+    layout: Layout, flat: Float[AnyArray, "... d"] | float | None
+) -> list[Setting | None]:
     """Each variable's share of a setting. One that is the same everywhere stays one number."""
     if flat is None:
         return [None] * len(layout.leaves)
@@ -222,7 +223,8 @@ def analyse_lazily(
     shared, diagnostics, notes, status = run_once(_weigh, screening, plan, stateless, key)
     status = status._replace(doubts=status.doubts | int(is_doubtful) * WarningCode.PARTLY_GLOBAL)
     relaxation = inflation if isinstance(inflation, Relaxation) else None
-    shared = Shared(*jax.device_get(shared), filter.analysis, relaxation, key)
+    innovation, predicted, points, metric = jax.device_get(shared)
+    shared = Shared(innovation, predicted, points, metric, filter.analysis, relaxation, key)
     factor = inflation.factor if isinstance(inflation, FixedFactor) else 1
     settings = None if is_literally(factor, 1) else factor, *(given.bounds or (None, None))
     cells = [_by_variable(layout, x) for x in (positions.T, *settings)]
@@ -230,7 +232,7 @@ def analyse_lazily(
         _search(shared.observations, ~np.isnan(shared.innovation), plan),
         _members_of(source),
     )
-    usual = min(_usual_count(search, arrays, cells[0]), len(shared.innovation))
+    usual = min(_usual_count(search, arrays, cast(list[Places], cells[0])), len(shared.innovation))
     blocks = math.ceil(max(math.prod(x.chunksize[1:]) for x in arrays) / BLOCK)
     blocks = math.ceil(blocks / math.ceil(blocks / _SLAB))
     job = ChunkAnalysis(shared, search, usual, blocks, throw, warnings_of(status.doubts))

@@ -1,7 +1,7 @@
 """The members that `analyse` is given, and the way back to the container that they came in."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -63,7 +63,8 @@ class Source(NamedTuple):
     def _like(self, old: "DataArray", new: AnyArray) -> "DataArray":
         axis = old.dims.index(self.dim) if self.dim in old.dims else 0
         if self.is_lazy:  # each chunk has its type already
-            array = old.copy(deep=False, data=np.moveaxis(new, 0, axis).reshape(old.shape))
+            moved = np.moveaxis(cast(np.ndarray, new), 0, axis)  # NumPy hands it on to Dask
+            array = old.copy(deep=False, data=moved.reshape(old.shape))
             if array.variable.isel({self.dim: 0}).chunks != old.variable.isel({self.dim: 0}).chunks:
                 array.encoding.pop("chunks", None)  # Zarr cannot write part of a stored chunk
             return array
