@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int32
 
 from .._jax.traces import on_each_shard
 from .parts import is_traced
-from .types import AnyArray, Crossing, Flag, PyTree, Tree
+from .types import AnyArray, Flag, PyTree, Tree
 from .warnings import WarningCode, warnings_of
 
 Code = Int32[Array, ""]
@@ -146,9 +146,9 @@ def is_sound(code: Code) -> Bool[Array, ""]:
 class Status(NamedTuple):
     """A run's first errors, the number of rows done before them, and its warnings until then."""
 
-    fault: Crossing
-    row: Crossing
-    doubts: Crossing
+    fault: Array
+    row: Array
+    doubts: Array
 
     @staticmethod
     def fresh(code: Code) -> "Status":

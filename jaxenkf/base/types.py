@@ -24,6 +24,4 @@ State: TypeAlias = Any
 """One state, or a stack of them, in the form that the prior sets."""
 Numbers: TypeAlias = Any
 """A number, a list, an array, or a pandas or xarray object."""
-Crossing: TypeAlias = Any
-"""An array that is NumPy's where the host makes it, and JAX's in the kernel that it enters."""
 UserFunction: TypeAlias = Callable[..., PyTree]

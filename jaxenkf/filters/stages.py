@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool
 
 from ..base.errors import Code
-from ..base.types import AnyArray, Crossing, PyTree, Vector
+from ..base.types import AnyArray, PyTree, Vector
 from ..models.observations import Predicted, Values
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members, Weights
@@ -28,8 +28,8 @@ class Row(NamedTuple):
     """
 
     interval: Interval
-    values: Crossing
-    number: Crossing
+    values: Array
+    number: Array
     noise: Noise = None  # pyright: ignore[reportAssignmentType]  # a stack holds none yet
 
 

@@ -15,7 +15,7 @@ from .._jax.traces import under_transformation
 from ..base.checks import as_floats, check_type
 from ..base.errors import NOT_COMMUTING
 from ..base.parts import Part, is_traced
-from ..base.types import AnyArray, Numbers, PyTree, UserFunction, Vector
+from ..base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction, Vector
 from ..execution.callbacks import is_external
 from ..execution.compilation import run_once
 from ..numerics.covariance import check_cov
@@ -221,7 +221,7 @@ def _check_commuting(model: Model, sde: SDE, part: Interval) -> None:
 
 
 def _check_cov_at(
-    name: str, cov: Numbers, time: float, layout: Layout | None, inputs: PyTree = None
+    name: str, cov: Numbers, time: Scalar | float, layout: Layout | None, inputs: PyTree = None
 ) -> None:
     """Check a covariance at one time. With no `layout` it is R, which must be definite."""
     if callable(cov) and not is_traced(cov):

@@ -5,11 +5,12 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..base.checks import check_callable
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.parts import fixed_field, function_field
-from ..base.types import Crossing, Index, Numbers, Scalar, UserFunction
+from ..base.types import Index, Numbers, Scalar, UserFunction
 from ..numerics.covariance import variances
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
@@ -83,7 +84,7 @@ class Transition(Dynamics):
         return _TransitionStepper(self, layout, context, add_noise)
 
 
-def _is_whole(steps: Crossing) -> Crossing:
+def _is_whole(steps: Array) -> Array:
     return (steps > 0.5) & (abs(steps - steps.round()) <= _MISFIT + SLACK * steps)
 
 

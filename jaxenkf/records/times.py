@@ -1,15 +1,16 @@
 """The caller's times, checked and turned into steps without losing digits."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..base.checks import as_floats, host_floats, plain
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Crossing, Flag, Numbers, PyTree
+from ..base.types import AnyArray, Flag, Index, Numbers, PyTree
 from . import dates
 from .inputs import Longer, Readers, read_inputs
 from .leaves import library
@@ -25,15 +26,16 @@ class Interval(NamedTuple):
     """The time that a row covers, or a stack of these. The first row of a run has length 0.
 
     The length is taken in float64 or in integers, so it stays exact where the ends are rounded.
+    The types are those that a kernel sees. The host fills a stack with NumPy's arrays.
     """
 
-    start: Crossing
-    end: Crossing
-    length: Crossing
+    start: Array
+    end: Array
+    length: Array
     inputs: PyTree = None  # the row's own
     held: PyTree = None  # those of the row before, which drive the dynamics
     probed: AnyArray | None = None  # whether to check here that the step is stable
-    substeps: Crossing = None  # a count that overrides that of an SDE
+    substeps: Index | None = None  # a count that overrides that of an SDE
 
 
 class Moment(NamedTuple):
@@ -87,7 +89,7 @@ def read_times(
         labels = values if max(abs(ends[0]), abs(ends[-1])) >= 2**53 else None
     before = ends[0] if after is None else after.value
     starts = library(ends, before).concatenate([before.reshape(1), ends[:-1]])
-    intervals = Interval(starts, ends, lengths, probed=_probed(lengths))
+    intervals = Interval(starts, cast(Array, ends), cast(Array, lengths), probed=_probed(lengths))
     timeline = Timeline(intervals, Moment(*last, calendar), labels, TimeAxis(times, len(ends)))
     return with_inputs(timeline, inputs, after)
 

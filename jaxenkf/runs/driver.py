@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._jax.hints import sharded
 from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
 from ..base.parts import Part, construct_unchecked, hide_function, is_traced
-from ..base.types import AnyArray, Crossing, Flag, Index, PyTree, Scalar, State, UserFunction
+from ..base.types import AnyArray, Flag, Index, PyTree, Scalar, State, UserFunction
 from ..filters.cycle import Cycle
 from ..filters.stages import Diagnostics, Notes, Row, Step
 from ..models.signatures import call, named_parameter
@@ -37,12 +38,17 @@ class Carry(NamedTuple):
 
 
 def rows_of(
-    cycle: Cycle, intervals: Interval, record: AnyArray, index: Index | None, done: Index = 0
+    cycle: Cycle,
+    intervals: Interval,
+    record: AnyArray,
+    index: Index | None,
+    done: AnyArray | np.integer | int = 0,
 ) -> Row:
     """The rows for replicate `index`, which has its own record if several are stacked."""
     count = len(intervals.end)
     record = shaped("observations", record, count, cycle.size)
-    return Row(intervals, record[index] if record.ndim == 3 else record, done + jnp.arange(count))
+    values = cast(Array, record[index] if record.ndim == 3 else record)
+    return Row(intervals, values, cast(Array, done + jnp.arange(count)))
 
 
 def from_prior(cycle: Cycle, draws: Draws, intervals: Interval) -> Members:
@@ -102,10 +108,10 @@ class Start(NamedTuple):
     So first and continued runs share one compiled program.
     """
 
-    ensemble: Crossing
-    memory: list[Crossing]
-    done: Crossing
-    is_drawn: Crossing
+    ensemble: AnyArray
+    memory: list[AnyArray]
+    done: AnyArray | np.integer
+    is_drawn: Flag
 
 
 def read_start(problem: FilterProblem) -> Start:
@@ -233,7 +239,7 @@ class SaveSpec(Part):
         if self.predictions and (filled := own_column(interval.inputs, FILLED)) is not None:
             notes |= {
                 "predicted": jnp.where(filled, notes["predicted"], jnp.nan),
-                "is_report": cast(jax.Array, filled),
+                "is_report": cast(Array, filled),
             }
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 

@@ -8,13 +8,14 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ..base.errors import Status
 from ..base.memory import check_memory
@@ -168,10 +169,12 @@ def segments(
         record = np.broadcast_to(np.nan, (total, sizes.columns))
     done = np.int32(start.done)
     numbers = done + np.arange(total, dtype=np.int32)
-    rows = Row(intervals, shaped("observations", record, total, sizes.columns), numbers)
-    status, place, remembers = Status(*np.zeros(3, np.int32)), 0, np.bool_(bool(start.memory))
+    values = cast(Array, shaped("observations", record, total, sizes.columns))
+    rows = Row(intervals, values, cast(Array, numbers))
+    status, place, remembers = Status._make(np.zeros(3, np.int32)), 0, np.bool_(bool(start.memory))
     memory = start.memory or [np.zeros(x.shape, x.dtype) for x in sizes.memory]
-    carry = Carry(start.ensemble, status, memory, type(spec).past(spec, start.ensemble))
+    ensemble = cast(Array, start.ensemble)
+    carry = Carry(ensemble, status, memory, type(spec).past(spec, ensemble))
     if after is not None:
         carry, place, remembers = after.carry, after.stop, np.True_
     segment, pace = prepare(_segment, setting, spec, key), sizes.pace

@@ -146,7 +146,7 @@ def _replicate(
     signal = Signal(truth[0], draws, truth[1])
     _check_alike(signal, cycle)
 
-    def body(before: _Progress, row: tuple[Interval, Index, Scalar]) -> tuple[_Progress, None]:
+    def body(before: _Progress, row: tuple[Interval, Array, Scalar]) -> tuple[_Progress, None]:
         interval, number, weight = row
         state, values, code = signal.step(before.truth, interval, number)
         carry = before.carry._replace(status=before.carry.status.noting(code))

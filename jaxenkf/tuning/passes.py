@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ..base.checks import as_floats
 from ..base.errors import Status
@@ -48,7 +49,7 @@ class Stretch(NamedTuple):
         """Cut into windows. The last is padded with rows numbered 0, which change nothing."""
         length = min(length, len(self.rows.number))
 
-        def windows(x: AnyArray, **filling: PyTree) -> AnyArray:
+        def windows(x: AnyArray, **filling: PyTree) -> Array:
             padded = jnp.pad(x, [(0, -len(x) % length), *[(0, 0)] * (x.ndim - 1)], **filling)
             return padded.reshape(-1, length, *x.shape[1:])
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ...base.errors import Code, ErrorCode, Status, combined, flag_unless, raise_on_fault
 from ...base.parts import hide_array
@@ -105,7 +106,8 @@ def scan_exact(
         return (belief, before[1].after(code)), filtered
 
     count = len(intervals.end)
-    rows = Row(intervals, shaped("observations", record, count, size), jnp.arange(count))
+    values = cast(Array, shaped("observations", record, count, size))
+    rows = Row(intervals, values, jnp.arange(count))
     first = start, Status.fresh(combined())
     (last, status), filtered = lax.scan(jax.checkpoint(body, prevent_cse=False), first, rows)
     return last, filtered._replace(log_likelihood=filtered.log_likelihood.sum()), status

@@ -1,6 +1,7 @@
 """The observations that `analyse` is given, lined up with their predictions."""
 
 import itertools
+from typing import cast
 
 import jax
 import numpy as np
@@ -109,5 +110,5 @@ def weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyAr
 
 
 def one_row(inputs: PyTree) -> Interval:
-    zero = np.zeros(1)
+    zero = cast(jax.Array, np.zeros(1))
     return Interval(zero, zero, zero, jax.tree.map(lambda x: x[None], inputs))

@@ -1,7 +1,7 @@
 """The traced part of `analyse`: one analysis, with no observation operator to call."""
 
 import copy
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -120,7 +120,7 @@ def analysis_step(
 
     stage = _Stage(filter, layout, space, repredict, given.bounds)
     noise = Noise(draws_from(key).replicate(0))
-    row, notes = Row(Interval(zero, zero, zero, given.inputs), values, 0, noise), {}
+    row, notes = Row(Interval(zero, zero, zero, given.inputs), values, cast(Array, 0), noise), {}
     if filter.max_failed:
         known = jnp.where(failures(ensemble)[:, None], jnp.nan, predicted)
         ensemble, predicted, notes = repaired(

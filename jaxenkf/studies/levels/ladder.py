@@ -2,14 +2,14 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from ...base.parts import Part
 from ...base.types import AnyArray, Index, PyTree, Tree
@@ -119,7 +119,8 @@ class Ladder(Part):
         return Stack(repeated(carry, walk.runs))
 
     def row(self, walk: Walk, place: Index, number: Index, noise: Noise) -> Row:
-        return Row(pick(self.intervals, place), pick(walk.record, place), number, noise)
+        values = cast(Array, pick(walk.record, place))
+        return Row(pick(self.intervals, place), values, cast(Array, number), noise)
 
 
 def take(walk: Walk, carries: Carry, run: Index, row: Row) -> Carry:

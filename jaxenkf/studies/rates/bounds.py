@@ -1,6 +1,7 @@
 """Follow the quantities of the paper's lemmas along coupled paths, beside their bounds."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +56,7 @@ _SOURCES = {
 def _gain(cycle: Cycle, time: Array, ensemble: Members, step: Array, *, limit: bool) -> Array:
     """The transposed gain on an increment, from the kernels that the filters use."""
     size, interval = cycle.size, Interval(time - step, time, step)
-    row = Row(interval, jnp.zeros(size), 1)
+    row = Row(interval, jnp.zeros(size), cast(Array, 1))
     evidence = cycle.weigh(cycle.predict(ensemble, row), row).evidence
     gain = cross_covariance(evidence)
     gain = gain if limit else invert(innovation_covariance(evidence))[0] @ gain

@@ -122,7 +122,7 @@ def _replicate(
     complete = own_column(intervals.inputs, FILLED) is None
     runs = [(Cycle(s, complete=complete), draws.stream("size", s.filter.members)) for s in settings]
 
-    def body(before: _Progress, place: tuple[Interval, Index]) -> tuple[_Progress, PyTree]:
+    def body(before: _Progress, place: tuple[Interval, Array]) -> tuple[_Progress, PyTree]:
         truth, values, code = signal.step(before.truth, *place)
         row = Row(place[0], values, place[1])
         carries = [carry._replace(status=carry.status.noting(code)) for carry in before.carries]
