@@ -26,6 +26,12 @@ def barrier(values: Tree) -> Tree:
     return lax.optimization_barrier(values)
 
 
+@or_else(lambda function: function)
+def sequential_vmap(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The same function, which `vmap` runs for one item after another."""
+    return find("jax.custom_batching", "sequential_vmap")(function)
+
+
 _is_firm = contextvars.ContextVar("is_firm", default=False)
 
 

@@ -129,7 +129,9 @@ def test_analyse_equals_assimilate(seed):
     predicted = np.array([model.observation.g(0, x) for x in members])
     result = jk.analyse(filter, members, record[0], predicted=predicted, cov=COV, key=KEY)
     same_trees((result.ensemble, result.memory), (run.state.ensemble, run.state.memory))
-    same_trees(result.notes, jax.tree.map(lambda x: x[0], run.notes))
+    assert not result.unpredicted.any()  # only `analyse` notes those
+    notes = {name: x for name, x in result.notes.items() if name != "unpredicted"}
+    same_trees(notes, jax.tree.map(lambda x: x[0], run.notes))
     close(result.diagnostics.log_likelihood, run.log_likelihood)
 
 

@@ -11,10 +11,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
-from ..._jax.hints import anywhere_mapped, guarded_cond
+from ..._jax.hints import anywhere_mapped, guarded_cond, sequential_vmap
 from ..._jax.paths import paths
 from ...base.types import PyTree, Scalar, Tree
 from ...numerics.ensembles import Members, variance
