@@ -2,6 +2,7 @@
 
 import numbers
 from types import UnionType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .parts import is_traced
-from .types import Numbers
+from .types import Foreign
 
 
 def is_polars(value: object) -> bool:
     return type(value).__module__.startswith("polars.") and hasattr(type(value), "__array__")
 
 
-def is_dask_backed(value: Numbers) -> bool:
+def is_dask_backed(value: Foreign) -> bool:
     return hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None
 
 
-def plain(value: Numbers) -> np.ndarray:
+def plain(value: object) -> np.ndarray:
     """A native NumPy array, with NaN for what is masked or missing. Integers stay if they can."""
     if not isinstance(value, np.ndarray):
         value = _unwrapped(value)
@@ -30,7 +31,7 @@ def plain(value: Numbers) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def _unwrapped(value: Numbers) -> np.ndarray:
+def _unwrapped(value: Foreign) -> np.ndarray:
     """The array in a container, with the mask that `np.asarray` would drop."""
     if is_dask_backed(value):
         return plain(value.compute())
@@ -43,7 +44,7 @@ def _unwrapped(value: Numbers) -> np.ndarray:
     return np.asanyarray(value.data if hasattr(type(value), "coords") else value)
 
 
-def _plain_polars(value: Numbers) -> np.ndarray:
+def _plain_polars(value: Foreign) -> np.ndarray:
     if hasattr(type(value), "columns"):  # as a whole, it would turn dates into numbers
         columns = list(map(_plain_polars, value.get_columns()))
         are_numbers = columns and all(column.dtype.kind in "biuf" for column in columns)
@@ -53,7 +54,7 @@ def _plain_polars(value: Numbers) -> np.ndarray:
     return value.cast(float).to_numpy() if array.dtype == object and are_numbers else array
 
 
-def _plain_pandas(value: Numbers) -> np.ndarray:
+def _plain_pandas(value: Foreign) -> np.ndarray:
     array = plain(value.to_numpy())
     if array.dtype != object:
         return array
@@ -62,13 +63,13 @@ def _plain_pandas(value: Numbers) -> np.ndarray:
     return numbers if numbers.dtype.kind in "biufc" else array
 
 
-def as_floats(value: Numbers) -> Float[Array, "..."]:
+def as_floats(value: object) -> Float[Array, "..."]:
     """An array in JAX's current precision, from any container."""
     is_container = not isinstance(value, jax.Array) and hasattr(type(value), "__array__")
     return jnp.asarray(plain(value) if is_container else value, dtype=float)
 
 
-def host_floats(name: str, value: Numbers) -> Float[np.ndarray, "..."]:
+def host_floats(name: str, value: object) -> Float[np.ndarray, "..."]:
     """A float64 NumPy array, with NaN for what is masked."""
     try:
         array = plain(np.ma.asarray(value) if isinstance(value, list | tuple) else value)
@@ -82,7 +83,7 @@ def host_floats(name: str, value: Numbers) -> Float[np.ndarray, "..."]:
         ) from None
 
 
-def finite_shape(name: str, value: Numbers) -> tuple[int, ...]:
+def finite_shape(name: str, value: object) -> tuple[int, ...]:
     """The shape of an array, whose values are checked if they are known."""
     if is_traced(value):
         return jnp.shape(as_floats(value))
@@ -100,10 +101,10 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def check_scalar(
-    name: str, value: Numbers, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+    name: str, value: object, low: float = 0.0, high: float = np.inf, *, closed: bool = False
 ) -> None:
     """Require one number between `low` and `high`; the ends count only if `closed`."""
-    number = value if is_traced(value) else host_floats(name, value)
+    number = cast(Array, value) if is_traced(value) else host_floats(name, value)
     if np.ndim(number) != 0:
         raise ValueError(f"`{name}` must be one number, but has shape {np.shape(number)}.")
     if is_traced(value):

@@ -5,7 +5,7 @@ import importlib.metadata
 import platform
 import time
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,6 @@ from ..models.priors import Ensemble
 from ..models.sde import SDE
 from ..models.transition import Transition
 from ..runs.assimilate import assimilate
-from ..runs.results import Run
 from ..runs.simulate import simulate
 from ..studies.rates.convergence import convergence_study
 
@@ -73,7 +72,7 @@ class _Ring:
         model = Model(_DYNAMICS, Samples(_every_second, self.variances), Ensemble(self.members))
         filter = EnKF(_MEMBERS, ETKF(), inflation=inflation, localization=self.taper)
         arguments = model, filter, np.arange(len(self.record)), self.record
-        return cast(Run, assimilate(*arguments, key=jax.random.key(0), throw=False)).state.ensemble
+        return assimilate(*arguments, key=jax.random.key(0), throw=False).state.ensemble
 
     def by_the_book(self, inflation: float) -> Values:
         X, R = self.members, np.diag(self.variances)

@@ -55,7 +55,7 @@ BOUNDED = systems.bounded()
 def bounded_constants() -> Constants:
     """Of `tanh(A x)` and `tanh(x)` in two dimensions."""
     drift = cast(systems.Tanh, cast(SDE, BOUNDED.dynamics).drift)
-    return Constants(float(np.linalg.norm(drift.matrix, 2)), 1.0, 2**0.5)
+    return Constants(float(np.linalg.norm(np.asarray(drift.matrix), 2)), 1.0, 2**0.5)
 
 
 class Finding(NamedTuple):

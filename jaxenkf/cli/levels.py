@@ -39,11 +39,11 @@ _LEVELS, _REPLICATES, _SAMPLED_ROWS = 3, 16384, 4
 _MOST_ROWS = 2**24
 
 
-def _cosines(t: Scalar, x: State) -> State:
+def _cosines(t: Scalar, x: State) -> PyTree:
     return jax.tree.map(jnp.cos, x)
 
 
-def _squares(t: Scalar, x: State) -> State:
+def _squares(t: Scalar, x: State) -> PyTree:
     return jax.tree.map(jnp.square, x)
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import numpy.typing as npt
 
 from ..base import storage
 from ..base.storage import Header, Json
-from ..base.types import Numbers
 from ..base.version import __version__
 from ..studies.rates.convergence_result import VIEWS, ConvergenceStudy, view_name
 
@@ -72,7 +72,7 @@ def write_figure(path: Path, figure: "Figure | SubFigure") -> None:
     storage.write_atomically(path, buffer.getvalue())
 
 
-def json_numbers(values: Numbers) -> Json:
+def json_numbers(values: npt.ArrayLike) -> Json:
     """JSON has no NaN or infinity, so they become null."""
     return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
 

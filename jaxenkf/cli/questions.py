@@ -58,7 +58,9 @@ def _heeded_or_ignored(key: Key, cross_cov: Scalar) -> dict[str, Scalar]:
     return {"heeded": heeded, "ignored": ignored, "cost": ignored - heeded}
 
 
-def _kalman_bucy(cov: Numbers, observation_cov: Numbers, cross_cov: Numbers = 0.0) -> Numbers:
+def _kalman_bucy(
+    cov: float, observation_cov: np.ndarray | float, cross_cov: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Where `2P + (P + S)²/C = Q`: the exact filter's variance for `dX = −X dt`."""
     root = np.sqrt(observation_cov * (observation_cov + 2 * cross_cov + cov))
     return root - observation_cov - cross_cov

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_scalar
 from ..base.parts import construct_unchecked, is_traced, ranged_field
-from ..base.types import AnyArray, Numbers, PyTree, Scalar, Vector
+from ..base.types import AnyArray, Numbers, PyTree, Scalar, State, Vector
 from ..numerics.ensembles import Members, variance
 from ..numerics.roots import nonzero, safe_sqrt
 from ..records.containers import array_field, opened, with_labels
@@ -41,8 +41,8 @@ class AdaptiveInflation(Inflation):
     """
 
     deviation: Numbers = ranged_field("positive", 0.1)
-    initial: Numbers = ranged_field("factor", 1.0)
-    max_spread: Numbers | None = array_field("positive", None, kw_only=True)
+    initial: State = ranged_field("factor", 1.0)
+    max_spread: State | None = array_field("positive", None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_scalar("deviation", self.deviation)
@@ -87,7 +87,7 @@ class AdaptiveInflation(Inflation):
         return jnp.where(is_held, jnp.maximum(room, 1), factor), learnt
 
 
-def _check_spread(given: Numbers) -> None:
+def _check_spread(given: State) -> None:
     if is_traced(given):
         return
     values = np.asarray(given)

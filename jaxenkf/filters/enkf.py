@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from ..base.checks import check_count, check_scalar, check_type
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.parts import Part, is_literally, is_traced
-from ..base.types import Numbers, PyTree
+from ..base.types import PyTree, State
 from ..base.warnings import WarningCode
 from ..models.dynamics import Forcing, Normal, add_samples
 from ..models.model import Model
@@ -141,7 +141,7 @@ class Filter(Part):
     members: eqx.AbstractVar[int]
     analysis: eqx.AbstractVar[Analysis]
     model_noise: eqx.AbstractVar[ModelNoise]
-    inflation: eqx.AbstractVar[Inflation | Numbers]
+    inflation: eqx.AbstractVar[Inflation | State]
     localization: eqx.AbstractVar[GaspariCohn | None]
     outlier_limit: eqx.AbstractVar[float | None]
     max_failed: eqx.AbstractVar[int]
@@ -210,7 +210,7 @@ class Assembled(Filter):
     members: int = eqx.field(static=True)
     analysis: Analysis = PerturbedObs()
     model_noise: ModelNoise = SampledNoise()
-    inflation: Inflation | Numbers = array_field("factor", 1.0)
+    inflation: Inflation | State = array_field("factor", 1.0)
     localization: GaspariCohn | None = None
     outlier_limit: float | None = eqx.field(default=None, kw_only=True)
     max_failed: int = eqx.field(default=0, kw_only=True, static=True)

@@ -14,7 +14,7 @@ from ..base.checks import as_floats, check_count, check_scalar, check_type
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.memory import check_memory
 from ..base.parts import is_traced
-from ..base.types import Numbers
+from ..base.types import State
 from ..models.model import Model
 from ..models.transition import Transition
 from ..numerics.draws import Noise
@@ -224,7 +224,7 @@ class IEnKS(Filter):
     members: int = eqx.field(static=True)
     lag: int = eqx.field(default=1, static=True)
     iterations: int = eqx.field(default=10, static=True)
-    inflation: FiniteSize | Numbers = array_field("factor", 1.0)
+    inflation: Inflation | State = array_field("factor", 1.0)
     rotate: bool = eqx.field(default=False, static=True)
     tolerance: float = eqx.field(default=0.01, kw_only=True, static=True)
     outlier_limit: float | None = eqx.field(default=None, kw_only=True)
@@ -298,5 +298,5 @@ class IEnKS(Filter):
         return "IEnKS"
 
 
-def _is_one_number(value: Inflation | Numbers) -> bool:
+def _is_one_number(value: Inflation | State) -> bool:
     return np.isscalar(value) or getattr(value, "shape", None) == ()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_scalar
 from ..base.parts import Part, function_field, is_literally, is_traced, ranged_field
-from ..base.types import Flag, Numbers, PyTree, UserFunction
+from ..base.types import Flag, GivenCov, Numbers, PyTree, State, UserFunction
 from ..models.dynamics import check_unless_a_field
 from ..models.signatures import call
 from ..numerics.covariance import apply, check_cov, sized, square_root
@@ -67,7 +67,7 @@ class Inflation(Part):
 class FixedFactor(Inflation):
     """Multiplicative posterior inflation: what a number or an array as `inflation` means."""
 
-    factor: Numbers  # with no converter, which would drop its labels inside a trace
+    factor: State  # with no converter, which would drop its labels inside a trace
 
     def flattened(self, layout: Layout) -> "FixedFactor":
         if is_literally(self.factor, 1):
@@ -85,7 +85,7 @@ class FixedFactor(Inflation):
         return xp.all(xp.array([xp.all(xp.asarray(leaf) == 1) for leaf in leaves]))
 
 
-def check_inflation(given: Inflation | Numbers) -> None:
+def check_inflation(given: Inflation | State) -> None:
     if isinstance(given, Inflation):
         return
     if given is None or callable(given):
@@ -158,7 +158,7 @@ class Additive(Inflation):
             or a matrix in the flat order, or a function of `t` that gives one of these.
     """
 
-    cov: Numbers | UserFunction = array_field("covariance")
+    cov: GivenCov = array_field("covariance")
 
     def __check_init__(self) -> None:
         check_unless_a_field(_NAME, self.cov)
@@ -173,7 +173,7 @@ class Additive(Inflation):
         return _FlatAdditive(layout, _root(with_labels(self, "cov"), layout), None)
 
 
-def _root(cov: Numbers, layout: Layout) -> Float[Array, "..."]:
+def _root(cov: State, layout: Layout) -> Float[Array, "..."]:
     return square_root(sized(_NAME, layout.flatten_cov(cov, _NAME), layout.size))
 
 

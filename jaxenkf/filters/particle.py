@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int32
 from ..base.checks import as_floats, check_scalar
 from ..base.errors import ErrorCode, combined, flag_unless
 from ..base.parts import is_literally
-from ..base.types import Numbers, Scalar
+from ..base.types import Scalar, State
 from ..base.warnings import WarningCode
 from ..models.flat import FlatModel
 from ..models.model import Model
@@ -195,7 +195,7 @@ class ParticleFilter(Filter):
     if TYPE_CHECKING:  # which would otherwise take these for arguments
         analysis: Analysis = eqx.field(init=False)
         model_noise: ModelNoise = eqx.field(init=False)
-        inflation: Inflation | Numbers = eqx.field(init=False)
+        inflation: Inflation | State = eqx.field(init=False)
         localization: GaspariCohn | None = eqx.field(init=False)
         outlier_limit: float | None = eqx.field(init=False)
         max_failed: int = eqx.field(init=False)

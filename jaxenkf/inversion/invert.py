@@ -18,7 +18,7 @@ from ..base.errors import BreakdownError, finite
 from ..base.parts import is_traced
 from ..base.results import counted
 from ..base.storage import Arrays
-from ..base.types import AnyArray, Index, Numbers, PyTree, UserFunction
+from ..base.types import AnyArray, Index, PyTree, State, UserFunction
 from ..base.warnings import WarningCode, warnings_of
 from ..execution.callbacks import CallbackMonitor, monitoring
 from ..execution.calls import Call, precisely
@@ -254,7 +254,7 @@ def invert(
     forward: UserFunction,
     prior: Prior,
     data: PyTree,
-    cov: Numbers = None,
+    cov: State | None = None,
     *,
     members: int,
     key: Key,

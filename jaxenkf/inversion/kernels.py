@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..base.checks import as_floats, check_count, check_type
 from ..base.errors import Code, finite, is_sound
 from ..base.parts import Part, function_field, hide_array, is_number_list, is_traced
-from ..base.types import AnyArray, Index, Numbers, PyTree, Scalar, UserFunction, Vector
+from ..base.types import AnyArray, Index, PyTree, Scalar, State, UserFunction, Vector
 from ..filters.analyses.interface import whitened
 from ..filters.analyses.matching import matched
 from ..filters.analyses.precision import resolves
@@ -110,7 +110,7 @@ def read_inverse_problem(
     forward: UserFunction,
     prior: Prior,
     data: PyTree,
-    cov: Numbers,
+    cov: State | None,
     bounds: PyTree,
     options: InversionOptions,
     likelihood: Likelihoods | None = None,
@@ -134,7 +134,7 @@ def read_inverse_problem(
     return InverseProblem(prior, setting, forward)
 
 
-def _read_data(data: PyTree, cov: Numbers, likelihood: Likelihoods | None) -> Data:
+def _read_data(data: PyTree, cov: State | None, likelihood: Likelihoods | None) -> Data:
     if likelihood is not None:
         check_likelihood(likelihood, cov=cov)
         cov = 1.0

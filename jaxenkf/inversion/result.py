@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..base.results import Report, Table, counted, draw, plus_minus
-from ..base.types import AnyArray, PyTree, State
+from ..base.types import AnyArray, PyTree
 from ..base.warnings import WarningCode, warnings_of
 from ..records.files.stored import Stored
 from ..records.layout import Layout
@@ -57,17 +57,17 @@ class Inversion(Stored):
     notes: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def ensemble(self) -> State:
+    def ensemble(self) -> PyTree:
         """The last members, on the first axis."""
         return self.layout.unflatten(self.flat.ensemble)
 
     @property
-    def mean(self) -> State:
+    def mean(self) -> PyTree:
         """Their mean."""
         return self.layout.unflatten(self.flat.mean)
 
     @property
-    def variance(self) -> State:
+    def variance(self) -> PyTree:
         """Their variance, dividing by `members - 1`."""
         return self.layout.unflatten_variances(self.flat.variance)
 
@@ -77,7 +77,7 @@ class Inversion(Stored):
         return self.data_layout.unflatten(self.flat.predicted)
 
     @property
-    def prior_ensemble(self) -> State:
+    def prior_ensemble(self) -> PyTree:
         """The members that it began with."""
         return self.layout.unflatten(self.flat.prior)
 

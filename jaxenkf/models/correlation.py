@@ -4,6 +4,8 @@ With `S = cross_cov`, the observations' `C` and the signal's `Q`, the signal's n
 times the observations' noise, plus an independent rest of covariance `Q − S C⁻¹ Sᵀ`.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -53,13 +55,14 @@ def check_correlation(dynamics: Dynamics, observation: Observation, layout: Layo
             "have no `substeps` or `max_step`. Leave them out, and give finer `times`."
         )
     cross = _cross_cov(observation, layout, None)
-    model_cov, cov = with_labels(dynamics, "cov"), observation.lined_up(None).cov
+    model_cov = with_labels(dynamics, "cov")
+    cov = cast(np.ndarray, observation.lined_up(None).cov)
     size = cross.shape[1] if callable(cov) or not np.ndim(cov) else len(cov)
     _check_shape(cross, layout.size, size)
     if callable(model_cov) or callable(cov) or is_traced((model_cov, cov, cross)):
         return
 
-    def matrix(cov: AnyArray, size: int) -> np.ndarray:
+    def matrix(cov: object, size: int) -> np.ndarray:
         cov = np.asarray(cov, float)
         return cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size))
 

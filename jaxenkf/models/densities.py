@@ -31,7 +31,7 @@ _DRAWS = 4096  # for a quantile: that at 97.5% then errs by 0.04 standard deviat
 _FEW_OUTSIDE, _MOST_OUTSIDE = 0.1, 0.5  # shares of the members, for a warning and for a breakdown
 
 
-def check_likelihood(likelihood: Likelihoods, **gaussian: Numbers) -> None:
+def check_likelihood(likelihood: Likelihoods, **gaussian: object) -> None:
     """`gaussian` are the arguments that describe Gaussian noise, and so must be `None`."""
     for name in (name for name, value in gaussian.items() if value is not None):
         raise ValueError(

@@ -16,7 +16,7 @@ from .._jax.hints import anywhere_mapped, barrier, materialize
 from ..base.checks import check_scalar, finite_shape
 from ..base.errors import Code, combined, flag_unless
 from ..base.parts import Part, is_literally, is_number_list, is_traced
-from ..base.types import Index, Numbers, Scalar, Vector
+from ..base.types import GivenCov, Index, PyTree, Scalar, Vector
 from ..base.warnings import WarningCode
 from ..numerics.covariance import apply, check_cov, square_root
 from ..numerics.draws import Noise
@@ -89,9 +89,9 @@ class Stepper(abc.ABC):
 
 class Dynamics(Part):
     if TYPE_CHECKING:  # a type checker would take an annotation for the first field
-        cov = cast(Numbers, 0.0)
+        cov = cast(GivenCov, 0.0)
     else:
-        cov: eqx.AbstractVar[Numbers]
+        cov: eqx.AbstractVar[GivenCov]
 
     @abc.abstractmethod
     def stepper(self, layout: Layout, context: Context, add_noise: AddNoise) -> Stepper: ...
@@ -146,7 +146,7 @@ def check_step_count(name: str, length: float | None, intervals: Interval) -> No
         )
 
 
-def check_unless_a_field(name: str, cov: Numbers) -> None:
+def check_unless_a_field(name: str, cov: PyTree) -> None:
     """Check a `cov` now, unless it may be a field of variances, which only the `Model` can tell."""
     if callable(cov) or is_traced(cov):
         return

@@ -16,7 +16,7 @@ from .._jax.functions import INDEXING, TracedFunction, around_nan, in_range
 from ..base.checks import as_floats, finite_shape
 from ..base.errors import Code, combined, finite, flag_unless
 from ..base.parts import Part, Static
-from ..base.types import Numbers, PyTree, Scalar, State, UserFunction, Vector
+from ..base.types import GivenCov, Numbers, PyTree, Scalar, UserFunction, Vector
 from ..base.warnings import WarningCode
 from ..execution.callbacks import is_external
 from ..numerics.covariance import sized
@@ -164,7 +164,7 @@ def real_array(name: str, value: PyTree) -> Float[Array, "..."]:
     return array.astype(float)
 
 
-def flat_state(name: str, layout: Layout, state: State) -> Vector:
+def flat_state(name: str, layout: Layout, state: PyTree) -> Vector:
     """What a function returned for one state, which must have that state's form."""
     if layout.is_flat and eqx.is_array(state) and state.shape != (layout.size,):
         raise ValueError(
@@ -184,7 +184,7 @@ class Schedule(Generic[Derived]):
     def __init__(
         self,
         name: str,
-        cov: Numbers,
+        cov: GivenCov,
         layout: Layout,
         derive: Callable[[Cov], Derived],
         context: Context = Context(),

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..base.checks import as_floats, check_type, host_floats
 from ..base.parts import Part, is_traced
-from ..base.types import AnyArray, Numbers, Scalar
+from ..base.types import AnyArray, Numbers, Scalar, UserFunction
 from ..records.containers import array_field
 
 Column = Float[Array, " members"]
@@ -189,7 +189,7 @@ class NegativeBinomial(Counts):
         log: Whether `g` is the logarithm of the mean, and not the mean.
     """
 
-    dispersion: Numbers = array_field("positive")
+    dispersion: Numbers | UserFunction = array_field("positive")
     log: bool = eqx.field(default=False, static=True)
 
     @property
@@ -209,7 +209,7 @@ class NegativeBinomial(Counts):
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
         mean = self._mean(predicted)
-        return mean, mean + mean**2 / self.dispersion
+        return mean, mean + mean**2 / cast(Array, self.dispersion)
 
 
 class Binomial(Counts):
@@ -220,7 +220,7 @@ class Binomial(Counts):
         logit: Whether `g` is the logit of the probability of a success, and not the probability.
     """
 
-    trials: Numbers = array_field("fixed")
+    trials: Numbers | UserFunction = array_field("fixed")
     logit: bool = eqx.field(default=False, static=True)
     _values_are: ClassVar[str] = "counts: whole numbers from 0 to `trials`"
 
@@ -245,11 +245,11 @@ class Binomial(Counts):
         return jax.random.binomial(key, *lax.stop_gradient(numbers))
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
-        chance = self._probability(predicted)
-        return self.trials * chance, self.trials * chance * (1 - chance)
+        trials, chance = cast(Array, self.trials), self._probability(predicted)
+        return trials * chance, trials * chance * (1 - chance)
 
     def _allows(self, y: AnyArray) -> AnyArray:
-        return _is_count(y) & (y <= self.trials)
+        return _is_count(y) & (y <= cast(np.ndarray, self.trials))
 
     def _is_outside(self, predicted: Column) -> Bool[Array, " members"]:
         return ((predicted < 0) | (predicted > 1)) & (not self.logit)
@@ -258,16 +258,16 @@ class Binomial(Counts):
 class Normal(Family):
     """What a number stands for in a list of likelihoods."""
 
-    cov: Numbers = array_field("positive")
+    cov: Numbers | UserFunction = array_field("positive")
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
-        return jax.scipy.stats.norm.logpdf(y, predicted, jnp.sqrt(self.cov))
+        return jax.scipy.stats.norm.logpdf(y, predicted, jnp.sqrt(cast(Array, self.cov)))
 
     def sample(self, key: PRNGKeyArray, predicted: Scalar) -> Scalar:
-        return predicted + jnp.sqrt(self.cov) * jax.random.normal(key)
+        return predicted + jnp.sqrt(cast(Array, self.cov)) * jax.random.normal(key)
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
-        return predicted, jnp.full_like(predicted, self.cov)
+        return predicted, jnp.full_like(predicted, cast(Array, self.cov))
 
 
 class LogNormal(Family):
@@ -277,7 +277,7 @@ class LogNormal(Family):
         cov: The variance of the logarithm.
     """
 
-    cov: Numbers = array_field("positive")
+    cov: Numbers | UserFunction = array_field("positive")
     _values_are: ClassVar[str] = "positive numbers"
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
@@ -289,8 +289,9 @@ class LogNormal(Family):
         return jnp.maximum(predicted, 0) * jnp.exp(jnp.sqrt(as_floats(self.cov)) * normal)
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
-        mean = jnp.maximum(predicted, 0) * jnp.exp(self.cov / 2)
-        return mean, mean**2 * jnp.expm1(self.cov)
+        cov = cast(Array, self.cov)
+        mean = jnp.maximum(predicted, 0) * jnp.exp(cov / 2)
+        return mean, mean**2 * jnp.expm1(cov)
 
     def _allows(self, y: AnyArray) -> AnyArray:
         return (y > 0) & (y < np.inf)
@@ -307,8 +308,8 @@ class StudentT(Family):
         scale: What multiplies a standard Student-t number.
     """
 
-    df: Numbers = array_field("positive")
-    scale: Numbers = array_field("positive")
+    df: Numbers | UserFunction = array_field("positive")
+    scale: Numbers | UserFunction = array_field("positive")
 
     def log_prob(self, y: Scalar, predicted: Scalar) -> Scalar:
         return jax.scipy.stats.t.logpdf(y, as_floats(self.df), predicted, as_floats(self.scale))
@@ -318,8 +319,9 @@ class StudentT(Family):
         return predicted + as_floats(self.scale) * noise
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
-        variance = self.scale**2 * self.df / jnp.where(self.df > 2, self.df - 2, 1)
-        return predicted, jnp.full_like(predicted, jnp.where(self.df > 2, variance, jnp.inf))
+        df, scale = cast(Array, self.df), cast(Array, self.scale)
+        variance = scale**2 * df / jnp.where(df > 2, df - 2, 1)
+        return predicted, jnp.full_like(predicted, jnp.where(df > 2, variance, jnp.inf))
 
 
 class Censored(Family):
@@ -331,9 +333,9 @@ class Censored(Family):
         high: The value at which the instrument saturates.
     """
 
-    cov: Numbers = array_field("positive")
-    low: Numbers = array_field("fixed", -math.inf)
-    high: Numbers = array_field("fixed", math.inf)
+    cov: Numbers | UserFunction = array_field("positive")
+    low: Numbers | UserFunction = array_field("fixed", -math.inf)
+    high: Numbers | UserFunction = array_field("fixed", math.inf)
 
     def __check_init__(self) -> None:
         limits = self.low, self.high
@@ -357,17 +359,18 @@ class Censored(Family):
         return self._side(predicted + jnp.sqrt(as_floats(self.cov)) * normal)[1]
 
     def _moments(self, predicted: Column) -> tuple[Column, Column]:
-        deviation, inside = jnp.sqrt(self.cov), self._side(predicted)[1]
+        cov, low, high = cast("tuple[Array, Array, Array]", (self.cov, self.low, self.high))
+        deviation, inside = jnp.sqrt(cov), self._side(predicted)[1]
         # Of a standard normal number, clipped to the limits, less the nearest point within them.
         far = 30 * deviation
-        a, b = (jnp.clip(x - predicted, -far, far) / deviation for x in (self.low, self.high))
+        a, b = (jnp.clip(x - predicted, -far, far) / deviation for x in (low, high))
         near, (below, above) = jnp.clip(0, a, b), special.ndtr(jnp.stack([a, -b]))
         at_a, at_b = jax.scipy.stats.norm.pdf(jnp.stack([a, b]))
         between = jnp.where(a > 0, special.ndtr(-a) - above, special.ndtr(b) - below)
         mean = (a - near) * below + (b - near) * above + at_a - at_b - near * between
         square = (a - near) ** 2 * below + (b - near) ** 2 * above + (1 + near**2) * between
         square += (a - 2 * near) * at_a - (b - 2 * near) * at_b
-        return inside + deviation * mean, self.cov * jnp.maximum(square - mean**2, 0)
+        return inside + deviation * mean, cov * jnp.maximum(square - mean**2, 0)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        return super()._is_valid() & (self.low < self.high)
+        return super()._is_valid() & (cast(Array, self.low) < cast(Array, self.high))

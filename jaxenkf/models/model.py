@@ -15,7 +15,7 @@ from .._jax.traces import under_transformation
 from ..base.checks import as_floats, check_type
 from ..base.errors import NOT_COMMUTING
 from ..base.parts import Part, is_traced
-from ..base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction, Vector
+from ..base.types import AnyArray, GivenCov, Numbers, PyTree, Scalar, State, Vector
 from ..execution.callbacks import is_external
 from ..execution.compilation import run_once
 from ..numerics.covariance import check_cov
@@ -106,7 +106,7 @@ class Model(Part):
     dynamics: Dynamics
     observation: Observation
     prior: Prior
-    bounds: tuple[Numbers, Numbers] | None = array_field(None, None)
+    bounds: tuple[State | None, State | None] | None = array_field(None, None)
 
     def __check_init__(self) -> None:
         check_type("dynamics", self.dynamics, Dynamics, "SDE(drift, cov) or Transition(step, cov)")
@@ -221,7 +221,11 @@ def _check_commuting(model: Model, sde: SDE, part: Interval) -> None:
 
 
 def _check_cov_at(
-    name: str, cov: Numbers, time: Scalar | float, layout: Layout | None, inputs: PyTree = None
+    name: str,
+    cov: GivenCov | None,
+    time: Scalar | float,
+    layout: Layout | None,
+    inputs: PyTree = None,
 ) -> None:
     """Check a covariance at one time. With no `layout` it is R, which must be definite."""
     if callable(cov) and not is_traced(cov):
@@ -281,7 +285,7 @@ class _Noting(Mapping[Hashable, PyTree]):
 def _columns_read(model: Model, inputs: PyTree) -> set[Hashable] | None:
     """The columns of `inputs` that the dynamics read, or `None` if that cannot be told."""
     dynamics, taken = model.dynamics, set()
-    functions: list[tuple[UserFunction | None, str]]  # with a letter for each argument
+    functions: list[tuple[GivenCov | None, str]]  # with a letter for each argument
     if type(dynamics) is SDE:
         functions = [(dynamics.drift, "tx"), (dynamics.diffusion, "tx"), (dynamics.cov, "t")]
     elif type(dynamics) is Transition:

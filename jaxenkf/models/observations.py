@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..base.checks import as_floats, check_callable, finite_shape, host_floats
 from ..base.parts import Part, function_field, is_traced
-from ..base.types import Numbers, PyTree, Scalar, UserFunction
+from ..base.types import GivenCov, Numbers, PyTree, Scalar, State, UserFunction
 from ..numerics.covariance import check_cov
 from ..numerics.ensembles import Members
 from ..records.containers import Given, along, array_field, labelled, with_labels
@@ -33,7 +33,7 @@ class Observation(Part):
     """A row has mean `exposure × g(t, x)` and covariance `exposure × cov`."""
 
     g: UserFunction = function_field()
-    cov: Numbers = array_field("covariance")
+    cov: GivenCov = array_field("covariance")
 
     def __check_init__(self) -> None:
         check_callable("g", self.g, "(t, x)")
@@ -98,7 +98,7 @@ class Observation(Part):
         return values - predicted
 
 
-def _indexes(value: Numbers) -> list[np.ndarray | None]:
+def _indexes(value: object) -> list[np.ndarray | None]:
     labels = labelled(value).labels if isinstance(value, Given) else None
     return [labels.index(axis) for axis in range(len(labels.dims))] if labels else []
 
@@ -122,8 +122,8 @@ class Samples(Observation):
             list with one for each column, in which a number is a Gaussian variance.
     """
 
-    cov: Numbers = array_field("covariance", None)
-    period: Numbers = array_field(None, None, kw_only=True)
+    cov: GivenCov = array_field("covariance", None)
+    period: Numbers | None = array_field(None, None, kw_only=True)
     likelihood: Likelihoods | None = eqx.field(
         default=None, kw_only=True, metadata={"domain": "positive"}
     )
@@ -197,7 +197,7 @@ class Increments(Observation):
             It needs an `SDE` with a `cov`, which takes one step to a row.
     """
 
-    cross_cov: Numbers = array_field(None, None)
+    cross_cov: State | None = array_field(None, None)
 
     def __check_init__(self) -> None:
         name = "Increments.cross_cov"

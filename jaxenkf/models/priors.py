@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Hashable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..base.checks import as_floats
 from ..base.parts import Part, is_traced
-from ..base.types import AnyArray, Numbers, Scalar, State, UserFunction, Vector
+from ..base.types import AnyArray, GivenCov, Numbers, Scalar, State, UserFunction, Vector
 from ..numerics.covariance import apply, check_cov, sized, square_root
 from ..numerics.draws import Draws
 from ..numerics.ensembles import Members
@@ -47,9 +48,10 @@ class Prior(Part):
         return self.members(1, draws, time)[0]
 
 
-def _is_plain(value: State, axes: int) -> bool:
-    is_array = type(value) is np.ndarray or isinstance(value, jax.Array)
-    return is_array and value.ndim == axes and value.dtype.kind != "c"
+def _is_plain(value: object, axes: int) -> bool:
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        return value.ndim == axes and value.dtype.kind != "c"
+    return False
 
 
 class Gaussian(Prior):
@@ -64,7 +66,7 @@ class Gaussian(Prior):
     """
 
     mean: State = eqx.field(converter=carried_state)
-    cov: Numbers | UserFunction = array_field("covariance")
+    cov: GivenCov = array_field("covariance")
 
     def __check_init__(self) -> None:
         layout, arrays = self._form()
@@ -94,7 +96,7 @@ class Gaussian(Prior):
 
     def moments(self, time: Scalar) -> tuple[Vector, Float[Array, "..."]]:
         layout, arrays = self._form()
-        cov = self.cov(time) if self._varies else with_labels(self, "cov")
+        cov = cast(UserFunction, self.cov)(time) if self._varies else with_labels(self, "cov")
         cov = sized("Gaussian.cov", layout.flatten_cov(cov, "Gaussian.cov"), layout.size)
         return as_floats(layout.flatten(layout.assemble(arrays))), cov
 
@@ -178,7 +180,7 @@ def _on_host(leaf: Numbers) -> Numbers:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def lost_digits(prior: Prior, start: State = None) -> tuple[str, ...]:
+def lost_digits(prior: Prior, start: State | None = None) -> tuple[str, ...]:
     """A warning if JAX's precision cannot hold the spread of `start`, or else of the prior."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return ()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..base.checks import check_callable, check_count, check_type
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.parts import fixed_field, function_field, is_literally
-from ..base.types import Index, Numbers, PyTree, Scalar, UserFunction
+from ..base.types import GivenCov, Index, PyTree, Scalar, UserFunction
 from ..numerics.covariance import variances
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
@@ -58,7 +58,7 @@ class SDE(Dynamics):
     """
 
     drift: UserFunction = function_field()
-    cov: Numbers = array_field("covariance", 0.0)
+    cov: GivenCov = array_field("covariance", 0.0)
     diffusion: UserFunction | None = function_field(None, kw_only=True)
     solver: Solver = eqx.field(default=Euler(), kw_only=True)
     substeps: int = eqx.field(default=1, kw_only=True, static=True)

@@ -1,5 +1,8 @@
 """Ready-made models. Each has its parameters as leaves, so that `tune` can fit them."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.checks import check_count, check_scalar
 from ..base.parts import Part
-from ..base.types import Numbers, Scalar, UserFunction, Vector
+from ..base.types import AnyArray, GivenCov, Numbers, Scalar, UserFunction, Vector
 from .dynamics import RK4, Euler
 from .functions import Linear
 from .model import Model
@@ -51,18 +54,18 @@ class Cube(Part):
 class DoubleWell(Part):
     """The drift `depth · x (1 − x²)`."""
 
-    depth: Numbers = 1.0
+    depth: AnyArray | float = 1.0
 
     def __call__(self, t: Scalar, x: Vector) -> Vector:
-        return self.depth * x * (1 - x**2)
+        return cast(Array, self.depth) * x * (1 - x**2)
 
 
 class Lorenz63(Part):
     """The drift of Lorenz (1963)."""
 
-    sigma: Numbers = 10.0
-    rho: Numbers = 28.0
-    beta: Numbers = 8 / 3
+    sigma: AnyArray | float = 10.0
+    rho: AnyArray | float = 28.0
+    beta: AnyArray | float = 8 / 3
 
     def __call__(self, t: Scalar, x: Float[Array, "3"]) -> Float[Array, "3"]:
         a, b, c = x
@@ -72,7 +75,7 @@ class Lorenz63(Part):
 class Lorenz96(Part):
     """The drift of Lorenz (1996), on a ring."""
 
-    forcing: Numbers = 8.0
+    forcing: AnyArray | float = 8.0
 
     def __call__(self, t: Scalar, x: Vector) -> Vector:
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
@@ -85,7 +88,7 @@ class KuramotoSivashinsky(Part):
     Kassam and Trefethen (2005).
     """
 
-    length: Numbers = 32 * np.pi
+    length: AnyArray | float = 32 * np.pi
     substeps: int = eqx.field(default=2, static=True)
 
     def __call__(self, t0: Scalar, t1: Scalar, x: Vector, key: PRNGKeyArray) -> Vector:
@@ -116,12 +119,12 @@ class KuramotoSivashinsky(Part):
         return jnp.fft.irfft(lax.scan(substep, jnp.fft.rfft(x), length=self.substeps)[0], size)
 
 
-def _observation(g: UserFunction, cov: Numbers, continuous: bool) -> Observation:
+def _observation(g: UserFunction, cov: GivenCov, continuous: bool) -> Observation:
     return Increments(g, cov) if continuous else Samples(g, cov)
 
 
 def bounded(
-    g: UserFunction | None = None, *, cov: Numbers = 0.5, observation_cov: Numbers = 0.25
+    g: UserFunction | None = None, *, cov: GivenCov = 0.5, observation_cov: GivenCov = 0.25
 ) -> Model:
     """A spiral in two dimensions with drift `tanh(A x)`, observed continuously through `g`.
 
@@ -148,10 +151,10 @@ def bounded(
 
 def linear(
     drift: Numbers = _SPIRAL,
-    observed: Numbers = None,
+    observed: Numbers | None = None,
     *,
-    cov: Numbers = 0.5,
-    observation_cov: Numbers = 0.25,
+    cov: GivenCov = 0.5,
+    observation_cov: GivenCov = 0.25,
     continuous: bool = True,
 ) -> Model:
     """`dX = drift X dt + noise`, observed through the matrix `observed`, by default in full.
@@ -171,16 +174,17 @@ def linear(
         3
     """
     dynamics = SDE(Linear(np.array(drift) if drift is _SPIRAL else drift), cov)
-    g = Linear(np.eye(len(drift)) if observed is None else observed)
-    prior = Gaussian(np.zeros(len(drift)), 1.0)
+    size = len(cast(Sequence, drift))
+    g = Linear(np.eye(size) if observed is None else observed)
+    prior = Gaussian(np.zeros(size), 1.0)
     return Model(dynamics, _observation(g, observation_cov, continuous), prior)
 
 
 def ornstein_uhlenbeck(
-    rate: Numbers = 1.0,
+    rate: AnyArray | float = 1.0,
     *,
-    cov: Numbers = 0.5,
-    observation_cov: Numbers = 0.25,
+    cov: GivenCov = 0.5,
+    observation_cov: GivenCov = 0.25,
     continuous: bool = True,
 ) -> Model:
     """The scalar `dX = −rate X dt + noise`, observed directly.
@@ -202,10 +206,10 @@ def ornstein_uhlenbeck(
 
 
 def double_well(
-    depth: Numbers = 1.0,
+    depth: AnyArray | float = 1.0,
     *,
-    cov: Numbers = 0.5,
-    observation_cov: Numbers = 0.25,
+    cov: GivenCov = 0.5,
+    observation_cov: GivenCov = 0.25,
     continuous: bool = True,
 ) -> Model:
     """A scalar that hops between wells at −1 and 1, observed directly.
@@ -229,8 +233,8 @@ def double_well(
 
 def lorenz63(
     *,
-    cov: Numbers = 0.0,
-    observation_cov: Numbers = 2.0,
+    cov: GivenCov = 0.0,
+    observation_cov: GivenCov = 2.0,
     substeps: int = 1,
     continuous: bool = False,
 ) -> Model:
@@ -259,10 +263,10 @@ def lorenz63(
 def lorenz96(
     dimension: int = 40,
     *,
-    forcing: Numbers = 8.0,
+    forcing: AnyArray | float = 8.0,
     stride: int = 1,
-    cov: Numbers = 0.0,
-    observation_cov: Numbers = 1.0,
+    cov: GivenCov = 0.0,
+    observation_cov: GivenCov = 1.0,
     substeps: int = 1,
     continuous: bool = False,
 ) -> Model:
@@ -299,7 +303,7 @@ def kuramoto_sivashinsky(
     *,
     length: float = 32 * np.pi,
     stride: int = 1,
-    observation_cov: Numbers = 1.0,
+    observation_cov: GivenCov = 1.0,
     substeps: int = 2,
 ) -> Model:
     """The Kuramoto–Sivashinsky equation on a periodic grid. Keep a substep at or below 0.5.

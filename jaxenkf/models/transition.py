@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..base.checks import check_callable
 from ..base.errors import Code, ErrorCode, combined, finite, flag_unless
 from ..base.parts import fixed_field, function_field
-from ..base.types import Index, Numbers, Scalar, UserFunction
+from ..base.types import GivenCov, Index, Scalar, UserFunction
 from ..numerics.covariance import variances
 from ..numerics.draws import Noise
 from ..numerics.ensembles import Members
@@ -48,7 +48,7 @@ class Transition(Dynamics):
     """
 
     step: UserFunction = function_field()
-    cov: Numbers = array_field("covariance", 0.0)
+    cov: GivenCov = array_field("covariance", 0.0)
     dt: float | None = fixed_field(None, kw_only=True)
     max_gap: float | None = fixed_field(None, kw_only=True)
 

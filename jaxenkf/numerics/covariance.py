@@ -1,5 +1,7 @@
 """A covariance given as a scalar, a vector of variances or a matrix, and its square roots."""
 
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import as_floats, finite_shape, host_floats
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Numbers
+from ..base.types import AnyArray
 from .roots import negative_allowance, safe_sqrt, semidefinite_root, standardize
 from .solves import cholesky, diagonal, invert, invert_lower
 
 
-def check_cov(name: str, cov: Numbers, *, definite: bool) -> None:
+def check_cov(name: str, cov: object, *, definite: bool) -> None:
     """Refuse what is no covariance. Tolerances are relative, so units do not matter.
 
     One that must be `definite` is an observation's, where an infinite variance is a weight of zero.
@@ -29,6 +31,7 @@ def check_cov(name: str, cov: Numbers, *, definite: bool) -> None:
         )
     if is_traced(cov):
         return
+    cov = cast(np.ndarray, cov)
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if (variances < 0).any() or (definite and (variances == 0).any()):
         raise ValueError(
@@ -81,7 +84,7 @@ def _check_correlations(name: str, matrix: Float[np.ndarray, "n n"], definite: b
         )
 
 
-def sized(name: str, cov: Numbers, size: int) -> Float[Array, "..."]:
+def sized(name: str, cov: object, size: int) -> Float[Array, "..."]:
     """The covariance as a vector of variances or a symmetric matrix, of this size."""
     cov = as_floats(cov)
     if cov.shape not in ((), (size,), (size, size)):

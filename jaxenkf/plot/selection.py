@@ -1,11 +1,12 @@
 """Which leaf and which cells of a result a figure shows."""
 
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.checks import host_floats
-from ..base.types import Numbers, State
+from ..base.types import Foreign, PyTree, State
 from ..records.labels import listed
 from ..records.leaves import Leaf
 from ..records.series import Series
@@ -46,7 +47,7 @@ class Selection(NamedTuple):
     def _cells(self, values: np.ndarray) -> np.ndarray:
         return values[(slice(None), *self.cell)]
 
-    def of_given(self, name: str, states: State) -> np.ndarray:
+    def of_given(self, name: str, states: PyTree) -> np.ndarray:
         """The same of the caller's states, or of one variable alone. Replicates may share them."""
         layout, rows = self.series.layout, len(self.series.row_labels())
         if not isinstance(states, dict | tuple) and not self.free_axes and _is_column(states, rows):
@@ -66,12 +67,12 @@ class Selection(NamedTuple):
         return self._cells(values)
 
 
-def _is_column(values: Numbers, rows: int) -> bool:
+def _is_column(values: Foreign, rows: int) -> bool:
     is_array = isinstance(values, list) or hasattr(values, "shape")
     return is_array and np.shape(values) in ((rows,), (rows, 1))
 
 
-def place_of(name: str, label: object, labels: Numbers) -> int:
+def place_of(name: str, label: object, labels: Iterable[Hashable] | None) -> int:
     known = [] if labels is None else list(labels)
     if label not in known:
         raise ValueError(

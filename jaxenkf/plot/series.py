@@ -1,7 +1,7 @@
 """States, estimates and innovations over time, and fields as images."""
 
 import textwrap
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -194,7 +194,9 @@ def _band(
     if points is not None:
         ax.plot(times, points, ".", color=GREY, markersize=4, label="observations")
     if isinstance(estimate, Run):
-        is_record = observations is not None and np.size(observations) > len(times)
+        is_record = observations is not None and np.size(cast(np.ndarray, observations)) > len(
+            times
+        )
         _mark_rejected(ax, estimate, selection, points, is_record)
     return over_time(ax, _quantity(selection, selection.leaf.caption(selection.cell)))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.checks import is_dask_backed, is_polars, plain
 from ..base.parts import Part, Static, Wrapper, hide_function, is_traced
-from ..base.types import AnyArray, Numbers, PyTree
+from ..base.types import AnyArray, Foreign, PyTree
 from .labels import Coordinate, Index, Labels, Mask, aligned, are_labels, is_shuffle, reordered
 
 
@@ -49,7 +49,7 @@ def is_frame(value: object) -> bool:
     return hasattr(type(value), "iloc") and hasattr(type(value), "columns")
 
 
-def columns_of(value: Numbers) -> dict[Hashable, Numbers] | None:
+def columns_of(value: Foreign) -> dict[Hashable, Foreign] | None:
     """The columns of a pandas or polars frame, or the variables of a Dataset."""
     if is_polars(value) and hasattr(type(value), "columns"):
         return value.to_dict()
@@ -65,7 +65,7 @@ def is_foreign(value: object) -> bool:
     return hasattr(type(value), "__array__") or isinstance(value, range)
 
 
-def labels_of(value: Numbers) -> Labels | None:
+def labels_of(value: Foreign) -> Labels | None:
     if is_polars(value) and hasattr(type(value), "columns"):
         return Labels("polars", (None, None), (None, np.array(value.columns, object)))
     if hasattr(type(value), "iloc"):
@@ -98,8 +98,8 @@ def _open(node: PyTree) -> PyTree:
     return Labelled(plain(node), labels_of(node)) if is_foreign(node) else node
 
 
-def _variables(dataset: Numbers) -> dict[str, Labelled]:
-    def variable(array: Numbers) -> Labelled:
+def _variables(dataset: Foreign) -> dict[str, Labelled]:
+    def variable(array: Foreign) -> Labelled:
         labels = labels_of(array)
         return Labelled(
             plain(array), labels and dataclasses.replace(labels, dataset_attrs=dict(dataset.attrs))
@@ -213,7 +213,7 @@ def _rebuilt(node: PyTree) -> PyTree:
     return xarray.DataArray(np.asarray(values), coords, labels.dims, labels.name, labels.attrs)
 
 
-def _lazy_key(value: Numbers) -> Hashable:
+def _lazy_key(value: Foreign) -> Hashable:
     """What tells a lazy array from another, or from itself once assigned to; else `None`."""
     if is_dask_backed(value):
         from dask.base import tokenize
@@ -223,7 +223,7 @@ def _lazy_key(value: Numbers) -> Hashable:
     return id(value) if is_in_a_file and is_foreign(value) else None  # netCDF4's, or h5py's
 
 
-def _loaded(value: Numbers) -> Numbers:
+def _loaded(value: Foreign) -> Foreign:
     return value.compute() if is_dask_backed(value) else plain(value)
 
 
@@ -237,7 +237,7 @@ class Given(Wrapper):
 
     def __init__(self, given: PyTree, read: Callable[[PyTree], PyTree] | None) -> None:
         self._given, self._read = given, read
-        self._loaded: dict[Hashable, Numbers] = {}
+        self._loaded: dict[Hashable, Foreign] = {}
 
     @property
     def tree(self) -> PyTree:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.checks import is_polars
-from ..base.types import Numbers
+from ..base.types import Foreign
 
 TimeUnit = str | datetime.timedelta | np.timedelta64
-Date: TypeAlias = Numbers
+Date: TypeAlias = Foreign
 """A date or a duration: NumPy's, Python's, pandas', or of one of cftime's calendars."""
 
 _SECONDS = {
@@ -62,7 +62,7 @@ def read_unit(unit: TimeUnit | None) -> Unit:
     return found
 
 
-def with_zone(column: Numbers) -> Numbers:
+def with_zone(column: Foreign) -> Foreign:
     """polars and xarray drop a time zone on the way to NumPy, so such dates are taken out first."""
     dtype = getattr(column, "dtype", None)
     if is_polars(column) and getattr(dtype, "time_zone", None):

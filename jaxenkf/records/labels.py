@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..base.types import AnyArray, Numbers
+from ..base.types import AnyArray, Foreign
 
 Attributes: TypeAlias = Mapping[Hashable, object]
-Index: TypeAlias = Numbers
+Index: TypeAlias = Foreign
 """The labels along one axis: a pandas index or a vector."""
 
 _SHOWN_LABELS = 4

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..base.parts import Static
-from ..base.types import AnyArray, Numbers, PyTree, State
+from ..base.types import AnyArray, PyTree, State
 from .containers import Labelled, along, as_vector, labelled, opened
 from .labels import Index, Labels
 from .leaves import Leaf, inexact, library
@@ -98,11 +98,11 @@ class Layout:
                 if leaf != other:
                     leaf.check_same(name, other)
 
-    def example(self) -> State:
+    def example(self) -> PyTree:
         """A state of zeros."""
         return self.unflatten(np.zeros(self.size))
 
-    def assemble(self, arrays: list[PyTree]) -> State:
+    def assemble(self, arrays: list[PyTree]) -> PyTree:
         """The state's structure, around one value for each leaf."""
         for place, fixed in self.fixed:
             arrays = [*arrays[:place], fixed.value, *arrays[place:]]
@@ -147,7 +147,7 @@ class Layout:
 
     def _unflatten(
         self, flat: AnyArray, join: Callable[[AnyArray, AnyArray], AnyArray], fill: float = np.nan
-    ) -> State:
+    ) -> PyTree:
         if self.is_flat:
             return flat
         arrays, start = [], 0
@@ -159,15 +159,15 @@ class Layout:
             start += leaf.size
         return self.assemble(arrays)
 
-    def unflatten(self, flat: AnyArray, fill: float = np.nan) -> State:
+    def unflatten(self, flat: AnyArray, fill: float = np.nan) -> PyTree:
         """From `(..., d)` to the state's form, with `fill` in masked cells."""
         return self._unflatten(flat, _complex, fill)
 
-    def unflatten_variances(self, flat: AnyArray) -> State:
+    def unflatten_variances(self, flat: AnyArray) -> PyTree:
         """The variance of a complex number is the sum of its parts'."""
         return self._unflatten(flat, operator.add)
 
-    def unflatten_values(self, flat: AnyArray) -> State:
+    def unflatten_values(self, flat: AnyArray) -> PyTree:
         """A real value for each cell: for a complex one, the mean of its parts'."""
         return self._unflatten(flat, lambda real, imaginary: (real + imaginary) / 2)
 
@@ -218,14 +218,14 @@ class Layout:
                 raise leaf.wrong_shape(name, values.shape, "Give it that shape, or one number.")
             yield from leaf.twice(name, leaf.kept(library(values).broadcast_to(values, leaf.shape)))
 
-    def flatten_values(self, value: Numbers, name: str) -> AnyArray:
+    def flatten_values(self, value: State, name: str) -> AnyArray:
         """A setting for each component, `(d,)`, from one number, one for each leaf, or a state."""
         flat = self._flat_array(value, name)
         if flat is None:
             return _joined(list(self._cells(value, name)))
         return library(flat).broadcast_to(flat, (self.size,))
 
-    def flatten_cov(self, cov: Numbers, name: str) -> AnyArray:
+    def flatten_cov(self, cov: State, name: str) -> AnyArray:
         """A scalar, `(d,)` or `(d, d)`. What has the state's own shape is its variances."""
         flat = self._flat_array(cov, name, matrix=True)
         is_complex = any(leaf.is_complex for leaf in self.leaves)
@@ -237,7 +237,7 @@ class Layout:
         shares = [np.full(leaf.size, 0.5 if leaf.is_complex else 1.0) for leaf in self.leaves]
         return variances * np.concatenate(shares).astype(variances.dtype)
 
-    def flatten_positions(self, positions: Numbers, name: str) -> AnyArray:
+    def flatten_positions(self, positions: State, name: str) -> AnyArray:
         """`(d, space)`, from that, from `(d,)`, or from the state's form with a last axis.
 
         One array serves all leaves of its shape, and one number, such as infinity, a whole leaf.

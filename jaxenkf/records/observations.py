@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.checks import as_floats, host_floats
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Numbers, PyTree
+from ..base.types import AnyArray, Foreign, PyTree, State
 from . import dates
 from .containers import Given, Labelled, along, columns_of, is_dataset, is_foreign, labelled
 from .labels import Index, Labels, are_labels, comparable, listed, reordered
@@ -22,7 +22,7 @@ class Record(NamedTuple):
 
 def read_observations(
     name: str,
-    record: Numbers,
+    record: State,
     times: TimeAxis,
     names: np.ndarray | None = None,
     state_names: Index | None = None,
@@ -50,7 +50,7 @@ def read_observations(
     return Record(values, names, warnings)
 
 
-def as_record(name: str, row: Numbers) -> Numbers:
+def as_record(name: str, row: Foreign) -> Foreign:
     """One row's values as a record, with their labels."""
     if hasattr(type(row), "data_vars"):
         row = row.to_dataarray("observed")
@@ -70,7 +70,7 @@ def _if_they_fit(names: np.ndarray | None, values: AnyArray) -> np.ndarray | Non
     return names if names is not None and len(names) == width else None
 
 
-def _read(name: str, record: Numbers) -> tuple[np.ndarray, Labels | None]:
+def _read(name: str, record: State) -> tuple[np.ndarray, Labels | None]:
     first = record[0] if isinstance(record, list | tuple) and record else record
     is_container = is_dataset(record) or (is_foreign(first) and first is not np.ma.masked)
     try:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..base.parts import is_traced
-from ..base.types import Numbers
+from ..base.types import Foreign
 from . import dates
 from .labels import Index, Labels, comparable, counts_up
 from .tables.columns import look_like_dates, spelt_dates
@@ -31,7 +31,7 @@ class Match(NamedTuple):
 class TimeAxis:
     """The times as the caller gave them, with whatever names they came with."""
 
-    given: Numbers
+    given: Foreign
     count: int
 
     @property

@@ -1,6 +1,7 @@
 """One analysis of an ensemble that the user has forecast."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..base.checks import check_type
 from ..base.errors import Remedies, raise_on_fault
 from ..base.parts import construct_unchecked, hide_array
-from ..base.types import Numbers, PyTree, State
+from ..base.types import AnyArray, Numbers, PyTree, State
 from ..execution.compilation import run_once
 from ..execution.meshes import on_any_mesh
 from ..filters.cycle import check_filter
@@ -38,15 +39,15 @@ def analyse(
     observations: Numbers,
     *,
     predicted: Numbers,
-    cov: Numbers = None,
+    cov: Numbers | None = None,
     key: Key,
     likelihood: Likelihoods | None = None,
     memory: PyTree = None,
-    period: Numbers = None,
+    period: Numbers | None = None,
     inputs: PyTree = None,
     throw: bool = True,
     dim: Hashable = None,
-    bounds: tuple[Numbers, Numbers] | None = None,
+    bounds: tuple[State | None, State | None] | None = None,
     departures: bool = False,
     lazy: bool = False,
 ) -> Analysed:
@@ -120,6 +121,7 @@ def analyse(
         names = None if names is None else np.asarray(names)
         check_values("observations", likelihood, values, names)
         context = Context(inputs, columns=hide_array(names))
+    cov, period = cast("tuple[AnyArray | None, AnyArray | None]", (cov, period))
     given = Arrays(
         flat, values, predicted, cov, period, inputs, jax.tree.leaves(memory), likelihood, context,
         read_bounds(bounds, layout), departures=departures,

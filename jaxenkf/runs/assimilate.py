@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -199,6 +199,22 @@ def _keeping(problem: AnyProblem, departures: bool) -> AnyProblem:
     return dataclasses.replace(problem, setting=setting)
 
 
+# fmt: off
+@overload
+def assimilate(
+    model: Model, filter: Filter, times: Numbers | Reports, observations: Numbers | None = ..., *,
+    key: Key, inputs: PyTree = ..., replicates: int | None = ..., start: FilterState | None = ...,
+    save: UserFunction | None = ..., throw: bool = ..., time_unit: TimeUnit | None = ...,
+    chunk_size: int | None = ..., progress: bool | None = ..., checkpoint: PathLike | None = ...,
+    departures: bool = ...,
+) -> Run: ...
+@overload
+def assimilate(
+    model: Model, filter: Filter, times: Records, *, key: Key, save: UserFunction | None = ...,
+    throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
+    progress: bool | None = ..., checkpoint: PathLike | None = ..., departures: bool = ...,
+) -> Runs: ...
+# fmt: on
 @on_any_mesh
 def assimilate(
     model: Model,

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._jax.hints import sharded
 from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
 from ..base.parts import Part, construct_unchecked, hide_function, is_traced
-from ..base.types import AnyArray, Flag, Index, PyTree, Scalar, State, UserFunction
+from ..base.types import AnyArray, Flag, Index, PyTree, Scalar, UserFunction
 from ..filters.cycle import Cycle
 from ..filters.stages import Diagnostics, Notes, Row, Step
 from ..models.signatures import call, named_parameter
@@ -244,7 +244,7 @@ class SaveSpec(Part):
         return carry, Kept(step.mean, step.variance, step.diagnostics, notes, saved)
 
 
-def _in_form(unflatten: Callable[[AnyArray], State], layout: Layout, rows: AnyArray) -> State:
+def _in_form(unflatten: Callable[[AnyArray], PyTree], layout: Layout, rows: AnyArray) -> PyTree:
     """Unflatten in NumPy, since JAX would compile the reshapes for each length of record."""
     if layout.is_flat or is_traced(rows) or isinstance(rows, np.ndarray):
         return unflatten(rows)

@@ -91,7 +91,7 @@ def fixed_factors(filter: Filter, layout: Layout) -> AnyArray | None:
     """The numeric `inflation` of a filter, `(d,)` or `(1,)`, if it has one."""
     if isinstance(given := filter.inflation, Inflation):
         return None
-    if is_number(given):
+    if isinstance(given, int | float) and is_number(given):
         return None if given <= 1 else np.full(1, float(given))
     return layout.flatten_values(with_labels(filter, "inflation"), "inflation")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.checks import check_type
 from ..base.parts import is_traced
-from ..base.types import AnyArray, Numbers, PyTree, Scalar, State
+from ..base.types import AnyArray, Numbers, PyTree, Scalar
 from ..execution.compilation import run_once
 from ..filters.cycle import Cycle, FilterSetup
 from ..filters.enkf import Filter, OnePass
@@ -42,8 +42,8 @@ class StepInfo(NamedTuple):
         ok: False from a breakdown on, when the ensemble is NaN.
     """
 
-    mean: State
-    variance: State
+    mean: PyTree
+    variance: PyTree
     innovation: AnyArray
     innovation_variance: AnyArray
     log_likelihood: Scalar
@@ -84,7 +84,7 @@ def _one_row(
     filter: Filter,
     state: FilterState | None,
     t: Numbers,
-    record: Numbers,
+    record: object,
     inputs: PyTree,
 ) -> FilterProblem:
     """The arguments as a record of one row, which passes the same checks as any other."""

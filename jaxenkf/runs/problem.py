@@ -1,6 +1,7 @@
 """The arguments that the public calls share, read and checked once."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def read_problem(
     model: Model,
     filter: Filter,
     times: Numbers | Reports,
-    observations: Numbers | None,
+    observations: object,
     time_unit: TimeUnit | None,
     start: FilterState | None = None,
     inputs: PyTree = None,
@@ -114,7 +115,7 @@ def read_problem(
     if observations is SIMULATED:
         observed = None
     elif observations is not NOTHING:
-        observations = observations_of(times, observations)
+        observations = observations_of(times, cast("Numbers | None", observations))
         record, names, cautions = read_observations(
             "observations", observations, timeline.axis, names, layout.names
         )

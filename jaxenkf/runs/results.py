@@ -43,7 +43,7 @@ class FilterState(Stored):
 
     kind = "filter state"
 
-    ensemble: State
+    ensemble: PyTree
     rows: AnyArray
     moment: Moment
     memory: PyTree = None
@@ -177,8 +177,8 @@ class Run(Series):
 
     kind, adjective = "run", "filtered"
 
-    mean: State
-    variance: State
+    mean: PyTree
+    variance: PyTree
     ok: AnyArray
     times: AnyArray
     dates: np.ndarray | None = eqx.field(converter=hide_array)
@@ -230,7 +230,7 @@ class Run(Series):
         return self.notes.get("ess")
 
     @property
-    def inflation(self) -> State | None:
+    def inflation(self) -> PyTree:
         """The prior inflation factors at each time, in the state's form, if there are any."""
         factors = self.notes.get("inflation")
         return None if factors is None else self.layout.unflatten_values(factors)
@@ -290,8 +290,8 @@ class Run(Series):
         ax: "Axes | None" = None,
         *,
         component: Component = None,
-        truth: State = None,
-        observations: Numbers = None,
+        truth: State | None = None,
+        observations: Numbers | None = None,
         replicate: int = 0,
         leaf: str | None = None,
         row: int = -1,
@@ -358,8 +358,8 @@ class Smoothed(Series):
 
     kind, adjective = "smoothed run", "smoothed"
 
-    mean: State
-    variance: State
+    mean: PyTree
+    variance: PyTree
     ok: AnyArray
     times: AnyArray
     dates: np.ndarray | None = eqx.field(converter=hide_array)

@@ -10,7 +10,7 @@ from jax import lax
 from ..base.errors import ErrorCode, Status, finite, flag_unless
 from ..base.parts import fixed_field
 from ..base.results import Report, draw
-from ..base.types import AnyArray, Index, Numbers, PyTree, State, Vector
+from ..base.types import AnyArray, Index, Numbers, PyTree, Vector
 from ..execution.blocks import Outcome
 from ..execution.callbacks import monitoring
 from ..execution.meshes import on_any_mesh
@@ -44,7 +44,7 @@ class Simulation(Series):
 
     kind = "simulation"
 
-    states: State
+    states: PyTree
     observations: AnyArray
     ok: AnyArray
     times: AnyArray

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.checks import as_floats
 from ..base.parts import is_traced
-from ..base.types import Numbers, PyTree
+from ..base.types import AnyArray, PyTree
 from ..base.warnings import warnings_of
 from ..execution.blocks import Outcome
 from ..execution.callbacks import monitoring
@@ -19,7 +19,7 @@ from ..execution.options import Computation, RunOptions
 from ..execution.replicates import run_replicates
 from ..models.model import Model
 
-Span = tuple[Numbers, Numbers]
+Span = tuple[AnyArray | float, AnyArray | float]
 
 
 def experiment(

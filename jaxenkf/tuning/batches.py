@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from ..base.types import Numbers, PyTree
 from ..numerics.draws import Key, key_words
+from ..records.tables.reports import Reports
 from ..runs.many.records import Records
 from .curvature import Ending, unfinished
 from .objective import Objective
@@ -20,7 +21,7 @@ _RECOVERY = 1.25  # how fast the stride grows back after it has been halved
 
 
 def as_records(
-    times: Numbers | Records, observations: Numbers | None, inputs: PyTree
+    times: Numbers | Records | Reports, observations: Numbers | None, inputs: PyTree
 ) -> tuple[Records, Numbers | None, PyTree]:
     """`times`, `observations` and `inputs`, with stacked records made into `Records`."""
     if isinstance(times, Records):

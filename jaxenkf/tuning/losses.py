@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -168,7 +168,9 @@ class AgainstTruth(RowLoss):
         return as_floats(self.truth)[which]
 
     def _of_records(self, places: AnyArray) -> Self:
-        return construct_unchecked(type(self), **vars(self) | {"truth": self.truth[places]})
+        return construct_unchecked(
+            type(self), **vars(self) | {"truth": cast(np.ndarray, self.truth)[places]}
+        )
 
     def score(self, step: Step, target: AnyArray | None) -> Scalar:
         truth = as_floats(target)

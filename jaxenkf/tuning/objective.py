@@ -125,7 +125,7 @@ class Objective(Part):
         return self.task.window
 
     @property
-    def starts(self) -> dict[str, Numbers]:
+    def starts(self) -> dict[str, AnyArray | float]:
         """The leaves as they were given, by name."""
         return self.task.starts
 

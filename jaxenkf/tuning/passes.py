@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -150,13 +150,13 @@ class FitTask(Part):
         return len(self.record) if self.record.ndim == 3 else 1
 
     @property
-    def starts(self) -> dict[str, Numbers]:
+    def starts(self) -> dict[str, AnyArray | float]:
         return selection.values_of(self.leaves, self.setting.model, self.setting.filter)
 
     def values(self, offsets: Offsets) -> Offsets:
         return selection.moved(self.leaves, self.starts, offsets)
 
-    def with_values(self, values: dict[str, Numbers]) -> tuple[Model, Filter]:
+    def with_values(self, values: Mapping[str, Numbers]) -> tuple[Model, Filter]:
         return selection.replaced(self.leaves, self.setting.model, self.setting.filter, values)
 
     def build(self, offsets: Offsets) -> tuple[Model, Filter]:

@@ -1,7 +1,7 @@
 """The leaves that `where` names, and coordinates for them in which any step is allowed."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias
 
 import equinox as eqx
@@ -136,7 +136,7 @@ class FittedLeaf:
 
 def _flatten(
     model: Model, filter: Filter
-) -> tuple[list[tuple[jax.tree_util.KeyPath, Numbers]], PyTree]:
+) -> tuple[list[tuple[jax.tree_util.KeyPath, AnyArray | float]], PyTree]:
     """A list of numbers counts as one array."""
     return jax.tree.flatten_with_path((model, filter), is_leaf=_is_list)
 
@@ -249,12 +249,16 @@ def select(where: Where, model: Model, filter: Filter) -> tuple[FittedLeaf, ...]
     return tuple(leaves)
 
 
-def values_of(leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter) -> dict[str, Numbers]:
+def values_of(
+    leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter
+) -> dict[str, AnyArray | float]:
     pairs, _ = _flatten(model, filter)
     return {leaf.name: pairs[leaf.position][1] for leaf in leaves}
 
 
-def moved(leaves: tuple[FittedLeaf, ...], starts: dict[str, Numbers], offsets: Offsets) -> Offsets:
+def moved(
+    leaves: tuple[FittedLeaf, ...], starts: dict[str, AnyArray | float], offsets: Offsets
+) -> Offsets:
     return {
         leaf.name: move(
             leaf.domain, leaf.limit, as_floats(starts[leaf.name]), as_floats(offsets[leaf.name])
@@ -264,7 +268,7 @@ def moved(leaves: tuple[FittedLeaf, ...], starts: dict[str, Numbers], offsets: O
 
 
 def replaced(
-    leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter, values: dict[str, Numbers]
+    leaves: tuple[FittedLeaf, ...], model: Model, filter: Filter, values: Mapping[str, Numbers]
 ) -> tuple[Model, Filter]:
     pairs, structure = _flatten(model, filter)
     new = {leaf.position: values[leaf.name] for leaf in leaves}

@@ -5,10 +5,12 @@ import collections
 import importlib
 import typing
 
+from jaxenkf.base import types
+
 from ..support.processes import ROOT
 
 MOST_FILES = 14  # about a dozen, beside `__init__.py`
-MOST_VAGUE = 0.11  # of the annotations; lower it as aliases of `Any` get real types
+MOST_VAGUE = 0.085  # of the annotations; lower it as `PyTree` and `Foreign` give way to real types
 
 
 def _sources(top):
@@ -55,6 +57,11 @@ def test_an_alias_of_any_counts_as_any():
     scope = {"Alias": typing.Any, "Nested": list[typing.Any] | None, "Real": int, "typing": typing}
     texts = ["Alias", "dict[str, Nested]", "typing.Any", "Real | None"]
     assert [_holds_any(ast.parse(text), scope) for text in texts] == [True, True, True, False]
+
+
+def test_what_users_give_has_a_real_type():
+    assert not _is_any(types.Numbers)
+    assert not _is_any(types.State)
 
 
 def test_few_annotations_say_nothing():

@@ -5,7 +5,7 @@ expectation propagation. `reference.matched` is the textbook form.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -97,14 +97,14 @@ def stand_in(likelihood: Likelihood, y: Scalar, h: Column, together: Flag = Fals
     variance = anomalies @ anomalies / (len(h) - 1)
     if type(likelihood) in (Normal, LogNormal):
         y, slope = (y, 1) if type(likelihood) is Normal else (jnp.log(y), 1 / y)
-        root = lax.rsqrt(likelihood.cov)  # pyright: ignore[reportAttributeAccessIssue]
+        root = lax.rsqrt(cast(Array, cast(Normal, likelihood).cov))
         constant = jnp.log(root * slope / np.sqrt(2 * np.pi))
         return StandIn(root * anomalies, root * (y - mean), constant)
     if isinstance(likelihood, Counts) and not likelihood._has_link:
         # `g` is the mean itself: the noise is the members' mean variance.
         noise = moments_of(likelihood, h)[1].mean()
         root = jnp.where(noise > 0, lax.rsqrt(nonzero(noise)), 0)
-        slope = likelihood.trials if isinstance(likelihood, Binomial) else 1
+        slope = cast(Array, likelihood.trials) if isinstance(likelihood, Binomial) else 1
         log_mass = special.logsumexp(log_probs(likelihood, y, h)) - np.log(len(h))
         return _with_mass(root * slope * anomalies, root * (y - slope * mean), log_mass)
     spread = safe_sqrt(variance)
@@ -131,15 +131,16 @@ def _not_beyond(noise: StudentT, gap: Scalar, spread: Scalar, shift: Scalar) -> 
     """The precision that puts the stand-in on the value. With less, several would overshoot."""
     left = gap / nonzero(spread) - shift
     is_clear = (jnp.abs(gap) > 0.05 * spread) & (left * shift > 0)  # else it is 0 / 0
-    most = (1 + 1 / noise.df) * (spread / noise.scale) ** 2
+    most = (1 + 1 / cast(Array, noise.df)) * (spread / cast(Array, noise.scale)) ** 2
     return jnp.minimum(jnp.where(is_clear, shift, 0) / jnp.where(is_clear, left, 1), most)
 
 
 def _censored(noise: Censored, y: Scalar, mean: Scalar, spread: Scalar) -> Posterior:
-    (side, y), deviation = noise._side(y), jnp.sqrt(spread**2 + noise.cov)
+    cov = cast(Array, noise.cov)
+    (side, y), deviation = noise._side(y), jnp.sqrt(spread**2 + cov)
     gap, share = (y - mean) / deviation, spread / deviation
     density = jax.scipy.stats.norm.logpdf(gap)
-    exact = Posterior(density - jnp.log(deviation), share * gap, noise.cov / deviation**2)
+    exact = Posterior(density - jnp.log(deviation), share * gap, cov / deviation**2)
     log_mass = special.log_ndtr(-side * gap)
     hazard = jnp.exp(density - log_mass)
     lost = jnp.clip(hazard * (hazard - side * gap), 0, 1)

@@ -60,8 +60,8 @@ class GaspariCohn(Part):
     half_width: Numbers = array_field("width")
     state_positions: PyTree = places_field()
     observation_positions: Numbers | UserFunction = places_field()
-    period: Numbers = fixed_field(None)
-    max_half_width: Numbers = fixed_field(None)
+    period: Numbers | None = fixed_field(None)
+    max_half_width: Numbers | None = fixed_field(None)
 
     def __check_init__(self) -> None:
         if is_traced(self.max_half_width):
@@ -223,7 +223,7 @@ def _at_least(most: Lengths, width: Lengths) -> Lengths:
     return most
 
 
-def open_ends(period: Numbers) -> Numbers:
+def open_ends(period: Numbers | None) -> Numbers:
     if isinstance(period, list | tuple):
         return [np.inf if length is None else length for length in period]
     return np.inf if period is None else period

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from ..._jax.fingerprints import contents
 from ...base.checks import as_floats, host_floats
 from ...base.parts import Wrapper, hide_function, is_traced
-from ...base.types import AnyArray, Numbers, PyTree
+from ...base.types import AnyArray, Foreign, Numbers, PyTree
 from ...models.outside.expected import spoken_of
 from ...records.containers import Given, Labelled, along, carried, labelled, labels_of, opened
 from ...records.labels import Index, are_labels, overlap, reordered
@@ -230,7 +230,7 @@ def check_space(space: int, **others: int | None) -> None:
             )
 
 
-def on_sphere(latitude: Numbers, longitude: Numbers) -> Numbers:
+def on_sphere(latitude: Numbers, longitude: Numbers) -> Foreign:
     """Places on the Earth as points `(..., 3)` in kilometres, so that distance is the chord.
 
     Labels are kept: `DataArray`s broadcast by their dimensions and gain the dimension `"space"`,
@@ -249,7 +249,8 @@ def on_sphere(latitude: Numbers, longitude: Numbers) -> Numbers:
         12742
     """
     if not is_traced((latitude, longitude)):
-        if any(hasattr(type(x), "iloc") and x.ndim == 1 for x in (latitude, longitude)):
+        angles: list[Foreign] = [latitude, longitude]
+        if any(hasattr(type(x), "iloc") and x.ndim == 1 for x in angles):
             return _of_pandas(latitude, longitude)
         if any(hasattr(type(x), "coords") for x in (latitude, longitude)):
             return _of_xarray(latitude, longitude)
@@ -287,7 +288,7 @@ def _points(latitude: AnyArray, longitude: AnyArray) -> AnyArray:
     return xp.stack([xp.where(is_placed, RADIUS * x, otherwise) for x in axes], axis=-1)
 
 
-def _of_pandas(latitude: Numbers, longitude: Numbers) -> Numbers:
+def _of_pandas(latitude: Foreign, longitude: Foreign) -> Foreign:
     import pandas
 
     east, first, second = _degrees("longitude", longitude), *map(labels_of, (latitude, longitude))
@@ -301,7 +302,7 @@ def _of_pandas(latitude: Numbers, longitude: Numbers) -> Numbers:
     return pandas.DataFrame(points, index, pandas.Index(_AXES)) if points.ndim == 2 else points
 
 
-def _of_xarray(latitude: Numbers, longitude: Numbers) -> Numbers:
+def _of_xarray(latitude: Foreign, longitude: Foreign) -> Foreign:
     import xarray
 
     def points(north: Numbers, east: Numbers) -> AnyArray:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...base.checks import as_floats
 from ...base.errors import Code, ErrorCode, combined, flag_unless
-from ...base.types import AnyArray, PyTree, Scalar
+from ...base.types import AnyArray, Numbers, PyTree, Scalar, UserFunction
 from ...base.warnings import WarningCode
 from ...models.signatures import call
 from ...numerics.ensembles import Members
@@ -151,7 +151,8 @@ class Taper:
             return self._tables.observations
         positions = self._survey.observations
         if positions is None:
-            positions = self._tidied(read_observations(self._localization.observation_positions))
+            given = cast(Numbers, self._localization.observation_positions)
+            positions = self._tidied(read_observations(given))
         return jnp.asarray(points_of(positions, self._dtype))
 
     def _tidied(self, positions: AnyArray, used: Bool[Array, " n"] | bool = True) -> AnyArray:
@@ -191,7 +192,7 @@ class Taper:
             return self
         taper = copy.copy(self)
         if self._moves:
-            function = self._localization.observation_positions
+            function = cast(UserFunction, self._localization.observation_positions)
             given = call("observation_positions", function, time, inputs=inputs)
             check_rows("observation", len(given := read_observations(given)), self._size)
             points = jnp.asarray(points_of(taper._tidied(given, observed), self._dtype))

@@ -6,10 +6,10 @@ from typing import NoReturn, TypeAlias
 import numpy as np
 
 from ...base.checks import plain
-from ...base.types import Numbers
+from ...base.types import Foreign
 from ..dates import Spelling, are_dates
 
-Column: TypeAlias = Numbers
+Column: TypeAlias = Foreign
 """A pandas Series, indexed by the table's line numbers."""
 
 _BLANKS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>")

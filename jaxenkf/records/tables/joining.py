@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ...base.checks import plain
 from ...base.parts import is_traced
@@ -44,7 +45,7 @@ def _ago(reports: Reports, timeline: Timeline) -> Float[AnyArray, "times width"]
     own, calendar = reports._own_times, timeline.last.calendar
     assert own is not None
     if calendar is None:
-        ends = reports.times if is_traced(reports.times) else plain(reports.times)
+        ends = cast(Array, reports.times) if is_traced(reports.times) else plain(reports.times)
         return 1.0 * (ends[:, None] - own)
     ends = dates.instants("times", plain(dates.with_zone(reports.times)))
     return calendar.elapsed(ends)[:, None] - calendar.elapsed(own.ravel()).reshape(own.shape)

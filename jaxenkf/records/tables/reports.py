@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from ...base.checks import check_count, is_polars, plain
 from ...base.memory import check_memory
 from ...base.results import Report, Result, counted
-from ...base.types import AnyArray, Numbers
+from ...base.types import AnyArray, Foreign, Numbers
 from ..containers import columns_of, is_dataset, is_frame
 from ..dates import with_zone
 from ..labels import listed
@@ -47,7 +47,7 @@ class Reports(Result):
         left_out: The names of the columns that hold no numbers.
     """
 
-    times: Numbers
+    times: Foreign
     observations: Float[np.ndarray, "times width"]
     inputs: dict[Hashable, np.ndarray]
     left_out: tuple[Hashable, ...] = eqx.field(static=True, default=())
@@ -76,7 +76,7 @@ def _trimmed(name: Hashable) -> Hashable:
     return name.strip(" \t\ufeff\xa0") if isinstance(name, str) else name
 
 
-def as_frame(table: Numbers, time: Hashable) -> "DataFrame":
+def as_frame(table: Foreign, time: Hashable) -> "DataFrame":
     """A frame whose index numbers the lines, with a named index among its columns."""
     try:
         import pandas
@@ -234,7 +234,7 @@ def record_from_table(
     )
 
 
-def _checked_width(width: int | None, counts: np.ndarray, times: Numbers) -> int:
+def _checked_width(width: int | None, counts: np.ndarray, times: Foreign) -> int:
     if width is None:
         return int(counts.max())
     check_count("width", width)

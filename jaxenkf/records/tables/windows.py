@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from ...base.checks import host_floats, plain
-from ...base.types import Numbers
+from ...base.types import Foreign, Numbers
 from .. import dates
 
 _SAME_TIME = 1e-3  # of a gap: the most that counts as rounding
@@ -48,7 +48,7 @@ def _since_first(values: np.ndarray, times: np.ndarray) -> Float[np.ndarray, " n
 
 
 def windows_of(
-    distinct: Numbers, places: Int[np.ndarray, " reports"], lines: np.ndarray, given: Numbers
+    distinct: Foreign, places: Int[np.ndarray, " reports"], lines: np.ndarray, given: Numbers
 ) -> Windows:
     """Each report, whose time is `distinct[places]`, goes to the next of `given`, or its own."""
     shown = plain(dates.with_zone(given))

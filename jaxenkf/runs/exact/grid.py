@@ -199,10 +199,10 @@ def _filter(
     return filtered, status, last.lost, last.coarse
 
 
-def _read_grid(grid: Numbers, dimension: int) -> list[AnyArray]:
+def _read_grid(grid: PyTree, dimension: int) -> list[AnyArray]:
     is_several = isinstance(grid, list | tuple) and len(grid) > 0 and np.ndim(grid[0]) > 0
-    given = list(grid) if is_several or np.ndim(grid) == 2 else [grid]
-    axes: list[Numbers] = [axis if is_traced(axis) else host_floats("grid", axis) for axis in given]
+    given: list[PyTree] = list(grid) if is_several or np.ndim(grid) == 2 else [grid]
+    axes = [axis if is_traced(axis) else host_floats("grid", axis) for axis in given]
     if len(axes) != dimension or any(axis.ndim != 1 or len(axis) < 3 for axis in axes):
         raise ValueError(
             f"`grid` must be an array of 3 or more nodes for each of the {dimension} variables, "

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ...base.errors import Code, ErrorCode, Status, combined, flag_unless, raise_on_fault
 from ...base.parts import hide_array
 from ...base.results import Report
-from ...base.types import AnyArray, Numbers, PyTree, Scalar, State, Tree, Vector
+from ...base.types import AnyArray, Numbers, PyTree, Scalar, Tree, Vector
 from ...filters.enkf import EnKF
 from ...filters.stages import Row
 from ...models.model import Model
@@ -40,8 +40,8 @@ class ExactRun(Series):
 
     kind, adjective = "exact run", "exact"
 
-    mean: State
-    variance: State
+    mean: PyTree
+    variance: PyTree
     ok: AnyArray
     times: AnyArray
     dates: np.ndarray | None = eqx.field(converter=hide_array)

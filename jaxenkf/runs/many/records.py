@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.checks import plain
 from ...base.parts import Part, construct_unchecked, fixed_field, is_traced
-from ...base.types import Numbers, PyTree
+from ...base.types import AnyArray, Numbers, PyTree
 from ...models.model import Model, gap_bound, readers_of
 from ...models.priors import Prior
 from ...records import dates
@@ -181,24 +181,25 @@ class Records(Part):
     def __init__(
         self,
         times: Sequence[Numbers | Reports],
-        observations: Sequence[Numbers] | None = None,
+        observations: Sequence[Numbers | None] | None = None,
         inputs: Sequence[PyTree] | None = None,
         priors: Sequence[Prior] | None = None,
     ) -> None:
         times, units = _items("times", times), []
         count = len(times)
-        observations, inputs = (
+        rows: list[PyTree]
+        rows, inputs = (
             [None] * count if given is None else _items(name, given, count)
             for name, given in (("observations", observations), ("inputs", inputs))
         )
         for number, own in enumerate(times):
             with in_record(number):
-                observations[number] = observations_of(own, observations[number])
+                rows[number] = observations_of(own, rows[number])
                 units.append(
                     "day" if _are_dated(times_of(own)) else None
                 )  # any unit shows their faults
         timelines = _read_times(times, units)
-        records, self._names = _read_values(observations, timelines)
+        records, self._names = _read_values(rows, timelines)
         timelines = _with_inputs(timelines, times, inputs, Readers(names=self._names))
         intervals, last = stacked_times(timelines)
         cautions = [each.warnings for each in records]
@@ -219,7 +220,7 @@ class Records(Part):
     def __len__(self) -> int:
         return len(self._stack.numbers)
 
-    def __getitem__(self, indices: Numbers | slice) -> "Records":
+    def __getitem__(self, indices: int | Sequence[int] | AnyArray | slice) -> "Records":
         if is_traced(indices):
             chosen = jnp.atleast_1d(jnp.asarray(indices))
         else:

@@ -16,7 +16,7 @@ from ..._jax.traces import under_transformation
 from ...base.errors import Remedies, Status, explain
 from ...base.parts import construct_unchecked, hide_array, is_traced
 from ...base.results import Report, Result, counted
-from ...base.types import AnyArray, Flag, Index, PyTree, State
+from ...base.types import AnyArray, Flag, Index, PyTree
 from ...execution.blocks import Outcome
 from ...execution.callbacks import monitoring
 from ...execution.mapping import run_mapped
@@ -213,12 +213,12 @@ class Runs(Result):
         return xp.where(is_real, in_order(stacks, self._places), np.nan)
 
     @property
-    def mean(self) -> State:
+    def mean(self) -> PyTree:
         """The state's form, after axes for the records and the times. NaN after a record's end."""
         return self._layout.unflatten(self._padded("mean"))
 
     @property
-    def variance(self) -> State:
+    def variance(self) -> PyTree:
         """In the same form as `mean`."""
         return self._layout.unflatten_variances(self._padded("variance"))
 

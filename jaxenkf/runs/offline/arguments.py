@@ -95,7 +95,9 @@ def read_values(
     return values, predicted, names, cautions
 
 
-def weighted(values: AnyArray, cov: Numbers, names: Index | None) -> tuple[AnyArray, AnyArray]:
+def weighted(
+    values: AnyArray, cov: Numbers | None, names: Index | None
+) -> tuple[AnyArray, AnyArray]:
     """The observations, with NaN where their variance is infinite, and their covariance R."""
     if cov is None:
         raise TypeError("`cov` is missing. Give the noise's covariance, or a `likelihood`.")

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ...base.checks import is_dask_backed
 from ...base.errors import ErrorCode, Status, finite, flag_unless
 from ...base.parts import is_literally, is_traced
-from ...base.types import AnyArray, PyTree, State
+from ...base.types import PyTree, State
 from ...base.warnings import WarningCode, warnings_of
 from ...execution.compilation import run_once
 from ...filters.analyses.etkf import ETKF
@@ -159,7 +159,7 @@ def _usual_count(search: Search, arrays: list["DaskArray"], places: list[Places]
 
 def _graph(
     job: ChunkAnalysis, arrays: list["DaskArray"], layout: Layout, cells: list[list[Setting | None]]
-) -> State:
+) -> PyTree:
     """`cells` holds, for each variable, its positions and then its settings."""
     import dask.array
     from dask.delayed import delayed
@@ -184,9 +184,7 @@ def _graph(
     return layout.assemble(analysed)
 
 
-def _by_variable(
-    layout: Layout, flat: Float[AnyArray, "... d"] | float | None
-) -> list[Setting | None]:
+def _by_variable(layout: Layout, flat: object) -> list[Setting | None]:
     """Each variable's share of a setting. One that is the same everywhere stays one number."""
     if flat is None:
         return [None] * len(layout.leaves)

@@ -9,7 +9,7 @@ from jaxtyping import Inexact, Num
 
 from ...base.checks import is_dask_backed
 from ...base.parts import is_traced
-from ...base.types import AnyArray, State
+from ...base.types import AnyArray, Foreign, PyTree, State
 from ...models.priors import Ensemble
 from ...records.containers import is_dataset, with_labels
 from ...records.forms import carried_state, read_members
@@ -41,7 +41,7 @@ def in_old_type(
 class Source(NamedTuple):
     """The user's members if they are xarray's, the form of one, and the members' labels."""
 
-    given: State
+    given: Foreign
     layout: Layout
     members: Labels | None
     is_lazy: bool = False
@@ -50,7 +50,7 @@ class Source(NamedTuple):
     def dim(self) -> Hashable:
         return self.members and self.members.dims[0]
 
-    def holding(self, ensemble: State) -> Xarray:
+    def holding(self, ensemble: PyTree) -> Xarray:
         """`ensemble`, which has the members first, in the container of those given."""
         if not is_xarray(self.given):
             arrays = self.layout.split(ensemble, "ensemble")
@@ -91,7 +91,7 @@ class Source(NamedTuple):
         return arrays[0] if self.layout.is_array else Dataset({x.name: x for x in arrays})
 
 
-def unwrapped(ensemble: State, dim: Hashable) -> tuple[State, Hashable]:
+def unwrapped(ensemble: State, dim: Hashable) -> tuple[Foreign, Hashable]:
     """What an `Ensemble` was given, and the members' dimension if anything names it."""
     if not isinstance(ensemble, Ensemble):
         return ensemble, dim
@@ -103,7 +103,7 @@ def unwrapped(ensemble: State, dim: Hashable) -> tuple[State, Hashable]:
     return ensemble.array, ensemble.dim if dim is None else dim
 
 
-def state_of(given: State, dim: Hashable) -> State:
+def state_of(given: Foreign, dim: Hashable) -> PyTree:
     """Without a Dataset's variables that all members share, or that hold no numbers."""
     if dim is None or not is_dataset(given):
         return given
@@ -111,7 +111,7 @@ def state_of(given: State, dim: Hashable) -> State:
     return given[names].assign_attrs(given.attrs) if names else given
 
 
-def read_ensemble(ensemble: State, dim: Hashable, may_fail: bool) -> tuple[Source, AnyArray]:
+def read_ensemble(ensemble: PyTree, dim: Hashable, may_fail: bool) -> tuple[Source, AnyArray]:
     """Where the members came from, and the flat members."""
     is_plain = isinstance(ensemble, jax.Array) or type(ensemble) is np.ndarray
     is_flat = is_plain and ensemble.ndim == 2 and ensemble.dtype.kind == "f" and dim is None

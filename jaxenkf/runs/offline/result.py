@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ...base.results import Report, Result, counted
-from ...base.types import AnyArray, PyTree, State
+from ...base.types import AnyArray, PyTree
 from ...filters.stages import Diagnostics, Notes
 from ...records.tables.departures import departure_table
 from ...records.tables.reports import Reports
@@ -30,7 +30,7 @@ class Analysed(Result):
         ok: Whether the analysis stayed finite.
     """
 
-    ensemble: State
+    ensemble: PyTree
     diagnostics: Diagnostics
     memory: PyTree
     ok: AnyArray

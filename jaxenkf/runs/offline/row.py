@@ -112,7 +112,9 @@ def analysis_step(
     size, zero = len(values), jnp.zeros(())
     unpredicted = jnp.isfinite(values) & jnp.isnan(predicted).all(axis=0)
     values = jnp.where(unpredicted, jnp.nan, values)
-    observation = Samples(unseen, given.cov, period=given.period, likelihood=given.likelihood)
+    observation = Samples(
+        unseen, cast(AnyArray, given.cov), period=given.period, likelihood=given.likelihood
+    )
     space = ObservationSpace(observation, size, filter, taper, given.context)
 
     def repredict(weighed: Weighed, _: Members, factors: Factor) -> Predicted:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...base.checks import check_scalar, check_type
 from ...base.results import Report, Result, Table, draw
-from ...base.types import Numbers
 from ..estimates import Rate
 from .convergence_result import ConvergenceStudy, On
 from .ensemble_size import EnsembleSizeStudy
@@ -51,11 +50,11 @@ class Plan(Result):
         return draw(self, ax)
 
 
-def _predict(rate: Rate, at: Numbers) -> Numbers:
+def _predict(rate: Rate, at: np.ndarray | float) -> np.ndarray:
     return np.exp(rate.intercept) * at**rate.slope
 
 
-def _reaching(rate: Rate, error: Numbers) -> Numbers:
+def _reaching(rate: Rate, error: np.ndarray | float) -> np.ndarray:
     return (error / np.exp(rate.intercept)) ** (1 / rate.slope)
 
 

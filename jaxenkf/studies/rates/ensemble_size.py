@@ -173,7 +173,7 @@ def _against(
     return {"errors": errors, "ok": kept["ok"] & (errors < np.inf)}, said
 
 
-def _read_sizes(members: Numbers, reference: int | None) -> list[int]:
+def _read_sizes(members: Sequence[int] | AnyArray, reference: int | None) -> list[int]:
     if np.ndim(members) != 1 or len(members) == 0 or len(set(map(float, members))) < len(members):
         raise ValueError(f"`members` must be a list of different ensemble sizes, not {members!r}.")
     sizes = np.asarray(members).tolist()
