@@ -201,6 +201,12 @@ def _keeping(problem: AnyProblem, departures: bool) -> AnyProblem:
 
 # fmt: off
 @overload
+def assimilate(  # pyright: ignore[reportOverlappingOverload]  # `Records` has `__array__`
+    model: Model, filter: Filter, times: Records, *, key: Key, save: UserFunction | None = ...,
+    throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
+    progress: bool | None = ..., checkpoint: PathLike | None = ..., departures: bool = ...,
+) -> Runs: ...
+@overload
 def assimilate(
     model: Model, filter: Filter, times: Numbers | Reports, observations: Numbers | None = ..., *,
     key: Key, inputs: PyTree = ..., replicates: int | None = ..., start: FilterState | None = ...,
@@ -208,12 +214,6 @@ def assimilate(
     chunk_size: int | None = ..., progress: bool | None = ..., checkpoint: PathLike | None = ...,
     departures: bool = ...,
 ) -> Run: ...
-@overload
-def assimilate(
-    model: Model, filter: Filter, times: Records, *, key: Key, save: UserFunction | None = ...,
-    throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
-    progress: bool | None = ..., checkpoint: PathLike | None = ..., departures: bool = ...,
-) -> Runs: ...
 # fmt: on
 @on_any_mesh
 def assimilate(

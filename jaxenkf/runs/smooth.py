@@ -144,18 +144,18 @@ def _check_smoothable(model: Model, filter: Filter, lag: int | None) -> None:
 
 # fmt: off
 @overload
+def smooth(  # pyright: ignore[reportOverlappingOverload]  # `Records` has `__array__`
+    model: Model, filter: Filter, times: Records, *, key: Key, lag: int | None = ...,
+    throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
+    progress: bool | None = ...,
+) -> Runs: ...
+@overload
 def smooth(
     model: Model, filter: Filter, times: Numbers | Reports, observations: Numbers | None = ..., *,
     key: Key, lag: int | None = ..., inputs: PyTree = ..., replicates: int | None = ...,
     throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
     progress: bool | None = ...,
 ) -> Smoothed: ...
-@overload
-def smooth(
-    model: Model, filter: Filter, times: Records, *, key: Key, lag: int | None = ...,
-    throw: bool = ..., time_unit: TimeUnit | None = ..., chunk_size: int | None = ...,
-    progress: bool | None = ...,
-) -> Runs: ...
 # fmt: on
 def smooth(
     model: Model,
