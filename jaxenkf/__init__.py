@@ -61,17 +61,19 @@ from .records.files.stored import load
 from .records.tables.departures import desroziers
 from .records.tables.reports import Reports, record_from_table
 from .runs.analyse import Analysed, analyse
-from .runs.assimilate import Outlook, assimilate, forecast
+from .runs.assimilate import assimilate
 from .runs.exact.grid import grid_filter
 from .runs.exact.kalman import kalman_filter
 from .runs.exact.result import ExactRun
+from .runs.forecast import Outlook, forecast
 from .runs.kernel import StepInfo, init, step
 from .runs.likelihood import log_likelihood
 from .runs.many.records import Records
 from .runs.many.runs import Runs
-from .runs.results import FilterState, Run, Smoothed
+from .runs.results import Run, Smoothed
 from .runs.simulate import Simulation, simulate
-from .runs.smooth import smooth
+from .runs.smoothing.smooth import smooth
+from .runs.state import FilterState
 from .studies.estimates import Error, Rate
 from .studies.levels.mean_field import mean_field
 from .studies.levels.mean_field_result import MeanField

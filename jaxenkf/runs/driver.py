@@ -25,7 +25,8 @@ from ..records.observations import shaped
 from ..records.tables.held import FILLED, own_column
 from ..records.times import Interval
 from .problem import FilterProblem
-from .results import FilterState, Run
+from .results import Run
+from .state import FilterState
 
 
 class Carry(NamedTuple):

@@ -27,7 +27,7 @@ from ..records.times import Interval
 from .assimilate import state_after
 from .driver import Start, begin, from_prior, read_start, resume, rows_of, take_row
 from .problem import NOTHING, FilterProblem, read_problem
-from .results import FilterState
+from .state import FilterState
 
 
 class StepInfo(NamedTuple):

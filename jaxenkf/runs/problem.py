@@ -25,7 +25,7 @@ from ..records.observations import check_aligned, doubt_totals, read_observation
 from ..records.tables.joining import observations_of, times_of, with_reports
 from ..records.tables.reports import Reports
 from ..records.times import Interval, Timeline, read_times, with_inputs
-from .results import FilterState
+from .state import FilterState
 
 NOTHING = object()
 """In the place of `observations`, for a forecast."""

@@ -31,7 +31,7 @@ from ..records.times import Interval, Moment
 from ..runs.driver import Carry, Kept, SaveSpec, begin, from_prior, run_of, take_row
 from ..runs.many.problem import unless_padding, with_prior
 from ..runs.many.stacks import Stack, taken
-from ..runs.results import FilterState
+from ..runs.state import FilterState
 from . import selection
 from .losses import RowLoss, UsersLoss
 from .selection import FittedLeaf, Offsets

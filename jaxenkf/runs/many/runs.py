@@ -30,7 +30,8 @@ from ...records.times import Moment
 from ..driver import Carry, Kept, SaveSpec, run_of
 from ..health import filter_warnings, fixed_factors
 from ..problem import remedies_for
-from ..results import FilterState, Run, Smoothed
+from ..results import Run, Smoothed
+from ..state import FilterState
 from .problem import RecordsProblem, scan_record
 from .records import Reading
 from .stacks import Stack, taken

@@ -10,7 +10,7 @@ from ...base.types import Index
 from ...filters.cycle import Cycle
 from ...numerics.draws import Draws
 from ..driver import Carry, Kept
-from ..smoothers import Moments, Smoother
+from ..smoothing.smoothers import Moments, Smoother
 
 
 class _Delayed(Draws):

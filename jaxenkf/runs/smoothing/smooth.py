@@ -4,38 +4,38 @@ from typing import cast, overload
 
 import jax.numpy as jnp
 
-from ..base.checks import check_count
-from ..base.errors import ErrorCode, Status, combined, finite, flag_unless
-from ..base.memory import check_memory
-from ..base.parts import is_traced
-from ..base.types import AnyArray, Index, Numbers, PyTree
-from ..base.warnings import WarningCode
-from ..execution.blocks import Outcome
-from ..execution.callbacks import monitoring
-from ..execution.compilation import run_once
-from ..execution.options import Computation, RunOptions
-from ..execution.replicates import run_one_or_many
-from ..filters.analyses.precision import keeps_digits
-from ..filters.cycle import Cycle, FilterSetup
-from ..filters.enkf import DeterministicNoise, Filter, OnePass
-from ..filters.ienks import IEnKS
-from ..filters.stages import Diagnostics, Notes
-from ..models.model import Model
-from ..numerics.draws import Draws, Key, draws_from
-from ..records.dates import TimeUnit
-from ..records.tables.held import refuse_own_times
-from ..records.tables.reports import Reports
-from .assimilate import goes_in_segments, own_arrays, run_in_segments, scan_rows, task_of
-from .driver import Carry, Kept, SaveSpec
-from .health import filter_warnings, fixed_factors
-from .many.problem import read_records
-from .many.records import Records
-from .many.runs import Finished, Runs, runs_of
-from .many.smoothing import Shortened
+from ...base.checks import check_count
+from ...base.errors import ErrorCode, Status, combined, finite, flag_unless
+from ...base.memory import check_memory
+from ...base.parts import is_traced
+from ...base.types import AnyArray, Index, Numbers, PyTree
+from ...base.warnings import WarningCode
+from ...execution.blocks import Outcome
+from ...execution.callbacks import monitoring
+from ...execution.compilation import run_once
+from ...execution.options import Computation, RunOptions
+from ...execution.replicates import run_one_or_many
+from ...filters.analyses.precision import keeps_digits
+from ...filters.cycle import Cycle, FilterSetup
+from ...filters.enkf import DeterministicNoise, Filter, OnePass
+from ...filters.ienks import IEnKS
+from ...filters.stages import Diagnostics, Notes
+from ...models.model import Model
+from ...numerics.draws import Draws, Key, draws_from
+from ...records.dates import TimeUnit
+from ...records.tables.held import refuse_own_times
+from ...records.tables.reports import Reports
+from ..assimilate import goes_in_segments, own_arrays, run_in_segments, scan_rows, task_of
+from ..driver import Carry, Kept, SaveSpec
+from ..health import filter_warnings, fixed_factors
+from ..many.problem import read_records
+from ..many.records import Records
+from ..many.runs import Finished, Runs, runs_of
+from ..many.smoothing import Shortened
+from ..problem import FilterProblem, conclude, read_problem, remedies_for
+from ..results import Smoothed
+from ..segments import RunTask
 from .particle_smoother import ParticleSmoother
-from .problem import FilterProblem, conclude, read_problem, remedies_for
-from .results import Smoothed
-from .segments import RunTask
 from .smoothers import (
     BackwardSmoother,
     IteratedSmoother,

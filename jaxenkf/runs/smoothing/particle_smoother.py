@@ -5,15 +5,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.errors import Code, combined
-from ..base.types import PyTree, Scalar
-from ..filters.cycle import Cycle
-from ..filters.particle import least_effective_size
-from ..filters.stages import Row, Step
-from ..numerics.draws import Draws
-from ..numerics.ensembles import Members, effective_size, weighted_moments
-from ..records.layout import Layout
-from .driver import Carry, Kept
+from ...base.errors import Code, combined
+from ...base.types import PyTree, Scalar
+from ...filters.cycle import Cycle
+from ...filters.particle import least_effective_size
+from ...filters.stages import Row, Step
+from ...numerics.draws import Draws
+from ...numerics.ensembles import Members, effective_size, weighted_moments
+from ...records.layout import Layout
+from ..driver import Carry, Kept
 from .smoothers import Moments, Smoother
 
 

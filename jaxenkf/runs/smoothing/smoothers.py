@@ -10,21 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..base.errors import Code, combined, flag_unless
-from ..base.types import PyTree, Scalar, Tree
-from ..base.warnings import WarningCode
-from ..filters.cycle import Cycle
-from ..filters.inflation import spread_ratio
-from ..filters.innovations import redraw_failed
-from ..filters.localization.taper import Taper
-from ..filters.stages import Notes, Row, Step, Weighed
-from ..numerics.draws import Draws, Noise
-from ..numerics.ensembles import Members, center, covariance, moments, variance
-from ..numerics.roots import Basis, nonzero, safe_sqrt, spanned
-from ..numerics.solves import Square, checked_inverse
-from ..records.layout import Layout
-from ..records.tables.held import has_own_times
-from .driver import Carry, Kept, SaveSpec
+from ...base.errors import Code, combined, flag_unless
+from ...base.types import PyTree, Scalar, Tree
+from ...base.warnings import WarningCode
+from ...filters.cycle import Cycle
+from ...filters.inflation import spread_ratio
+from ...filters.innovations import redraw_failed
+from ...filters.localization.taper import Taper
+from ...filters.stages import Notes, Row, Step, Weighed
+from ...numerics.draws import Draws, Noise
+from ...numerics.ensembles import Members, center, covariance, moments, variance
+from ...numerics.roots import Basis, nonzero, safe_sqrt, spanned
+from ...numerics.solves import Square, checked_inverse
+from ...records.layout import Layout
+from ...records.tables.held import has_own_times
+from ..driver import Carry, Kept, SaveSpec
 
 _LINEAR_WITHIN = 1e-3  # of an increment
 _NEAR = 0.2  # the weight at about one half-width

@@ -1,0 +1,1 @@
+"""`smooth`, and the ensemble and particle smoothers behind it."""
