@@ -21,9 +21,13 @@ def _printed(*arguments, devices=4):
     return finish(start("-m", sharded.__name__, *arguments, JAX_NUM_CPU_DEVICES=str(devices)))[0]
 
 
-@pytest.mark.parametrize("name", ["etkf", "letkf"])
+@pytest.mark.parametrize(
+    ("name", "size"), [("etkf", 2**13), pytest.param("letkf", 2**17, marks=pytest.mark.heavy)]
+)
 @pytest.mark.slow
-def test_each_devices_share_falls_as_devices_are_added(name):
+def test_each_devices_share_falls_as_devices_are_added(name, size, monkeypatch):
+    """The local solves take about 6 MB on each device, so the LETKF's state must dwarf that."""
+    monkeypatch.setenv("STATE_SIZE", str(size))
     meshes = {"variables": 2}, {"variables": 4}, {"members": 2, "variables": 2}
     two, four, both = json.loads(_printed("shares", name, *map(json.dumps, meshes)))
     assert four < 0.75 * two < 0.75**2

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import sys
 
 import jax
@@ -15,7 +16,7 @@ from jaxenkf.execution import compilation
 
 # Nothing here may touch a device before the processes have met, as `support.common` does.
 KEY = np.zeros(2, np.uint32)
-SIZE, MEMBERS, STRIDE = 2**13, 16, 2**7
+SIZE, MEMBERS, STRIDE = int(os.environ.get("STATE_SIZE", 2**13)), 16, 2**7
 
 
 def close(actual, expected, atol=1e-11):

@@ -8,8 +8,8 @@ from ...support.processes import finish, start
 
 pytestmark = [pytest.mark.slow, pytest.mark.portable]
 
-PROGRAM = """
-import concurrent.futures, signal, threading, time, traceback
+PROGRAM = r"""
+import concurrent.futures, re, signal, threading, time, traceback
 import jax, numpy as np, jaxenkf as jk
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -35,7 +35,7 @@ with concurrent.futures.ThreadPoolExecutor(1) as pool:
             shown = traceback.format_exc()
         woken.set()
         time.sleep(0.3)
-        print(len(calls), "callback" in shown.lower().replace("callback.py", ""), flush=True)
+        print(len(calls), "callback" in re.sub(r"callbacks?\.py", "", shown.lower()), flush=True)
         woken.clear(), calls.clear()
 print(signal.getsignal(signal.SIGINT) is signal.default_int_handler, signal.set_wakeup_fd(-1))
 """
