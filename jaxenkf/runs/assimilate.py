@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import TypeVar, overload
 
 import jax
@@ -169,7 +170,7 @@ def filter_record(
         else:
             whole = Computation(_whole, (task,), "run", _settings(task), stacked=own_arrays)
             outcome = run_one_or_many(whole, options)
-        remedies = remedies_for(model, filter)._replace(record=problem.record)
+        remedies = functools.partial(remedies_for, model, filter, problem.record)
         results, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     kept, likelihood, ensemble, memory = results
     sentences += _unweighted(filter, spec.save)
@@ -184,6 +185,7 @@ def filter_record(
     )  # fmt: skip
 
 
+_NO_SAVE = SaveSpec()
 AnyProblem = TypeVar("AnyProblem", bound=FilterProblem)
 
 
@@ -282,4 +284,9 @@ def assimilate(
     problem = read_problem(model, filter, times, observations, time_unit, start, inputs)
     problem = _keeping(problem, departures)
     options = RunOptions(key, replicates, chunk_size, progress, checkpoint, throw)
-    return filter_record(problem, construct_unchecked(SaveSpec, save=save), options, Run)
+    return filter_record(
+        problem,
+        _NO_SAVE if save is None else construct_unchecked(SaveSpec, save=save),
+        options,
+        Run,
+    )

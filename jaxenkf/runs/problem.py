@@ -1,6 +1,7 @@
 """The arguments that the public calls share, read and checked once."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -165,13 +166,16 @@ def _observed(record: AnyArray, rows: int) -> np.ndarray | None:
     return present if len(present) == rows else None
 
 
-def remedies_for(model: Model, filter: Filter | None = None) -> Remedies:
+def remedies_for(
+    model: Model, filter: Filter | None = None, record: AnyArray | None = None
+) -> Remedies:
     can_redraw = filter is not None and not (isinstance(filter, IEnKS) or filter._has_weights)
     has_limit = getattr(model.dynamics, "max_gap", None) is not None
     return Remedies(
         isinstance(model.dynamics, SDE),
         can_redraw,
         model.observation._likelihood is not None,
+        record=record,
         max_gap=has_limit,
     )
 
@@ -181,12 +185,13 @@ def conclude(
     monitor: CallbackMonitor,
     options: RunOptions,
     timeline: Timeline,
-    remedies: Remedies,
+    remedies: Callable[[], Remedies],
 ) -> tuple[Tree, Status, tuple[str, ...]]:
     """Raise if a single run broke down. Otherwise add the external simulators' warnings."""
     results, status = outcome
     cautions = monitor.warnings(results)
     if options.throw and options.replicates is None:
         status = status.on_host()
-        results = raise_on_fault(results, status, timeline.label, remedies)
+        if is_traced(status.fault) or status.fault:  # a stream of sound rows need not pay for this
+            results = raise_on_fault(results, status, timeline.label, remedies())
     return results, status, cautions

@@ -145,9 +145,9 @@ def simulate(
     options = RunOptions(key, replicates, chunk_size, progress, throw=throw)
     computation = Computation(simulated, (model, context_of(model, intervals), intervals))
     with monitoring(model) as monitor:
-        outcome, remedies = run_one_or_many(computation, options), remedies_for(model)
+        outcome = run_one_or_many(computation, options)
         (states, record), status, sentences = conclude(
-            outcome, monitor, options, timeline, remedies
+            outcome, monitor, options, timeline, lambda: remedies_for(model)
         )
     layout = model.layout
     return Simulation(

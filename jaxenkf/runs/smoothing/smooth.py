@@ -1,5 +1,6 @@
 """Estimate past states from later observations too."""
 
+import functools
 from typing import cast, overload
 
 import jax.numpy as jnp
@@ -223,7 +224,7 @@ def smooth(
                 outcome = run_once(_after_segments, task.setting, smoother, key, last, kept)
         else:
             outcome = run_one_or_many(Computation(_whole, (task,), stacked=own_arrays), options)
-        remedies = remedies_for(model, filter)._replace(record=problem.record)
+        remedies = functools.partial(remedies_for, model, filter, problem.record)
         found, status, sentences = conclude(outcome, monitor, options, timeline, remedies)
     mean, variance = layout.unflatten(found[0][0]), layout.unflatten_variances(found[0][1])
     cautions = (*problem.cautions, *sentences)
