@@ -100,6 +100,9 @@ def test_a_healthy_run_has_no_warning(name):
         run = jk.assimilate(setup.model, setup.filter, setup.times, truth.observations, key=key)
         errors = np.sqrt(np.mean((run.mean - truth.states) ** 2, axis=1))
         if errors[setup.times >= setup.burn_in].mean() < 1.25 * setup.rmse:
-            assert run.warnings == ()
+            # Particles can recover from a row that left five of them, but its likelihood cannot.
+            has_collapsed = isinstance(setup.filter, jk.ParticleFilter) and run.ess.min() <= 5
+            true = "The effective sample size collapsed" if has_collapsed else ()
+            assert [sentence for sentence in run.warnings if not sentence.startswith(true)] == []
             healthy += 1
     assert healthy
