@@ -75,12 +75,11 @@ def _looped(x):
 @pytest.mark.parametrize(
     ("function", "shape", "sign"),
     [
-        (_shared, (8,), r"(?s)multiply\((\S+), \1\).*multiply\((\S+), \2\)"),
         (_looped, (2,), "xla_cpu_small_call"),
         (lambda x: jnp.sin(x) * x, (2**20,), "outer_dimension_partitions"),
         (lambda x: jnp.sum(x * x, 1), (512, 512), "__ynn_fusion"),
     ],
-    ids=["barriers stay", "loops stay loops", "no threads", "no library sums"],
+    ids=["loops stay loops", "no threads", "no library sums"],
 )
 def test_each_xla_option_takes_effect(function, shape, sign):
     """XLA ignores the name of a pass that it does not know, so look at the program."""
@@ -88,8 +87,17 @@ def test_each_xla_option_takes_effect(function, shape, sign):
     wide = Footprint(1, 1, widest=2**14, tiny=False, factors=False)
     assert not re.search(sign, options.compile_for_device(lowered, wide).as_text())
     if not re.search(sign, lowered.compile().as_text()):
-        assert function is not _shared
         pytest.skip("XLA does not do that here in any case")
+
+
+@pytest.mark.heavy
+def test_barriers_stay_with_our_options_and_go_without_them():
+    """The study's speed hangs on this."""
+    lowered = jax.jit(_shared).lower(np.ones(8, np.float32))
+    ours = options.compile_for_device(lowered, Footprint(1, 1, 2**14, False, False)).as_text()
+    assert "opt-barrier" in ours
+    assert len(re.findall(r"multiply\((\S+), \1\)", ours)) == 1
+    assert "opt-barrier" not in lowered.compile().as_text()
 
 
 def test_an_option_that_xla_has_dropped_does_not_take_the_others_along(monkeypatch):
