@@ -83,8 +83,8 @@ _EXPLANATIONS = {
     "that function's domain, or keep the state inside it with the model's `bounds`.",
     ErrorCode.OBSERVATION_COV: "the observation's `cov` is no covariance. Keep it finite, "
     "symmetric and positive definite at every time.",
-    ErrorCode.OBSERVATION: "the observation operator, the function `g`, gave NaN or infinity. Make "
-    "it finite for every state that a member can reach.",
+    ErrorCode.OBSERVATION: "the observation function `g` gave NaN or infinity. Make it finite for "
+    "every state that a member can reach.",
     ErrorCode.POSITIONS: "`observation_positions` gave NaN for a value that was observed, or a "
     "latitude beyond 90. Give each observed value a position, or mark the value as missing.",
     ErrorCode.WIDTH: "`half_width` is not positive, or exceeds `max_half_width`, which would cut "
